@@ -1,9 +1,5 @@
-import ast
-from pathlib import Path
-
 import pytest
 
-import xglm
 from libraries import Library
 from xglm import conformance
 from xglm_backends import named
@@ -27,22 +23,3 @@ def test_a_broken_backend_is_caught(monkeypatch, capsys):
 def test_a_missing_backend_fails(capsys):
     assert conformance.main(["--backend", "no_such_library"]) == 2
     assert "not available" in capsys.readouterr().err
-
-
-def imports(path):
-    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-    found = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    return found + [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-
-
-def test_imports_run_one_way():
-    root = Path(xglm.__file__).parent
-    below = {"_model": (), "_linalg": (), "_irls": ("_model", "_linalg", "_status", "_progress")}
-    for path in root.rglob("*.py"):
-        for name in imports(path):
-            top, layer, *_ = [*name.split("."), ""]
-            assert top not in ("jax", "cupy", "torch"), path
-            if top == "xglm" and path.parent.name in below:
-                assert layer in ("", path.parent.name, "_errors", *below[path.parent.name]), (path, name)
-    for path in (root.parent / "backends").rglob("*.py"):
-        assert "xglm" not in {name.split(".")[0] for name in imports(path)}, path

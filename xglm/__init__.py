@@ -3,16 +3,17 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
+from xglm._api.anova import anova
+from xglm._api.chunks import fit_chunks
+from xglm._api.fit import Fit
+from xglm._api.fitting import fit, scan
 from xglm._errors import FitWarning, InputError
-from xglm._fitting import fit, scan
-from xglm._formula import fit_formula
-from xglm._large.chunks import Chunk, fit_chunks
+from xglm._formulas.fitting import fit_formula
 from xglm._model.family import Family
 from xglm._model.links import Link, Power
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Tweedie
-from xglm._results.comparison import anova
-from xglm._results.fit import Fit
+from xglm._scheduling.stream import Chunk
 from xglm._status import Status
 
 __version__ = "0.1.0"

@@ -13,9 +13,9 @@ from typing import Any, Self
 import numpy as np
 
 import xglm
+from xglm._api.report import warn
 from xglm._errors import FitWarning, InputError, optional
 from xglm._model.model import find_model
-from xglm._results.report import warn
 
 optional("sklearn", "sklearn")
 

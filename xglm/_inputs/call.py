@@ -7,8 +7,7 @@ from xglm._errors import InputError
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, library_of
 from xglm._inputs.options import Options
-from xglm._irls.opening import FIRST_ALPHA
-from xglm._irls.spec import Data, Spec
+from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm_backends import Array
 
 

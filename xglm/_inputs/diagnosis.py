@@ -10,7 +10,7 @@ from xglm._errors import InputError
 from xglm._inputs.arrays import position
 from xglm._inputs.call import Layout
 from xglm._inputs.shapes import ARGUMENTS
-from xglm._irls.spec import Data, Spec
+from xglm._problem.spec import Data, Spec
 
 FLAG = 'To mark such fits and go on with the others, pass invalid="flag".'
 

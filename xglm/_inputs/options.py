@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from xglm._errors import InputError
-from xglm._irls.spec import MAX_ITER, Spec
 from xglm._model.binomial import Binomial
 from xglm._model.model import find_model
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Poisson
+from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Backend
 
 

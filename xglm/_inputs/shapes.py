@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xglm._errors import InputError
-from xglm._irls.spec import Data, Spec
+from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
 MOST_COLUMNS = 10_000

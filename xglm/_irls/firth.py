@@ -1,10 +1,10 @@
 """Firth's penalty: half the log-determinant of the expected information."""
 
 from xglm._irls.least_squares import Local
-from xglm._irls.pieces import Piece
-from xglm._irls.spec import Spec
 from xglm._linalg.designs import Stacked
 from xglm._model.links import slope_of
+from xglm._problem.pieces import Piece
+from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 

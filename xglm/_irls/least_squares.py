@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from xglm._irls.pieces import Piece
-from xglm._irls.problem import Problem, diagonal_of
-from xglm._irls.rows import Triangle
-from xglm._irls.spec import Spec
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem, diagonal_of
+from xglm._problem.rows import Triangle
+from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 

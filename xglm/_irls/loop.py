@@ -7,15 +7,15 @@ results that pass every check. The guarded round starts the few other fits again
 from collections.abc import Callable
 from functools import partial
 
-from xglm._irls import edges, guards
+from xglm._irls import barriers, safeguards
 from xglm._irls.least_squares import collect
 from xglm._irls.measures import Measure
 from xglm._irls.newton import Point, Probe, Trial, examine, far_reaching, settle
-from xglm._irls.opening import Facts, Opening, open_with, opening_question
-from xglm._irls.problem import Problem
-from xglm._irls.rows import Largest, Whole
+from xglm._irls.start import Facts, Opening, open_with, opening_question
 from xglm._irls.state import Guard, State
 from xglm._linalg.products import stretch
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest, Whole
 from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
@@ -47,7 +47,7 @@ def trial_of(problem: Problem, facts: Facts, state: State) -> Trial:
     spec, guard, point = problem.spec, state.guard, state.point
     if guard is None:
         return Trial(state.trial, point.alpha)
-    barrier = edges.Barrier(guard.barrier, edges.room_of(spec, facts), point.coef) if spec.model.edges else None
+    barrier = barriers.Barrier(guard.barrier, barriers.room_of(spec, facts), point.coef) if spec.model.edges else None
     return Trial(state.trial, point.alpha, barrier, facts.anchor, state.active & (state.n_iter == 0))
 
 
@@ -55,9 +55,9 @@ def conclude_step(problem: Problem, facts: Facts, state: State, probe: Probe) ->
     spec = problem.spec
     xp = spec.xp
     if problem.guarded:
-        verdict = guards.judge(problem, facts, state, probe)
+        verdict = safeguards.judge(problem, facts, state, probe)
         point = settle(problem, facts, probe, state.point.solved.careful, verdict.accepted)
-        return guards.advance(problem, facts, state, probe, verdict, point)
+        return safeguards.advance(problem, facts, state, probe, verdict, point)
 
     # A fit that has ended is evaluated at the same point again, which is cheaper than masking its results.
     point = settle(problem, facts, probe, None, state.active)
@@ -84,7 +84,7 @@ def begin(problem: Problem, opening: Opening) -> tuple[Facts, State]:
         return facts, State(point, coef, n_iter, active, n_iter + int(Status.NOT_CONVERGED), None)
 
     if model.edges and not (spec.intercept and problem.without_offset):
-        facts = facts._replace(anchor=edges.move_inside(problem, facts))
+        facts = facts._replace(anchor=barriers.move_inside(problem, facts))
     unknown = zero + xp.nan
     measure = Measure(
         unknown,

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from xglm._irls.pieces import Response
-from xglm._irls.rows import Largest
-from xglm._irls.spec import Spec
 from xglm._model.power_families import Gaussian
+from xglm._problem.pieces import Response
+from xglm._problem.rows import Largest
+from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 

@@ -3,14 +3,14 @@
 from functools import partial
 from typing import NamedTuple
 
-from xglm._irls import edges, firth
-from xglm._irls.alpha import update_alpha
+from xglm._irls import barriers, firth
 from xglm._irls.least_squares import Local, Question, Solved, Sums, collect, factorise, solve, steers, trusted
 from xglm._irls.measures import Measure, measure
-from xglm._irls.opening import Facts
-from xglm._irls.pieces import Piece
-from xglm._irls.problem import Problem
-from xglm._irls.spec import Spec
+from xglm._irls.start import Facts
+from xglm._irls.theta import update_alpha
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem
+from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 
@@ -19,7 +19,7 @@ class Trial(NamedTuple):
 
     coef: Array
     alpha: Array | None
-    barrier: edges.Barrier | None = None
+    barrier: barriers.Barrier | None = None
     rival: Array | None = None  #: Other coefficients, whose deviance is wanted if any fit is `first`.
     first: Array | None = None
 
@@ -28,7 +28,7 @@ class Extra(NamedTuple):
     squares: Array  #: Σ pull².
     weight: Array  #: Σ W.
     measure: Measure | None
-    walls: edges.Walls | None
+    walls: barriers.Walls | None
     rival: Array | None
 
 
@@ -102,7 +102,7 @@ def _local(spec: Spec, guarded: bool, trial: Trial, root: Array | None, exact: A
 
     walls = None
     if trial.barrier is not None:
-        more = edges.local(spec, piece, eta, trial.barrier)
+        more = barriers.local(spec, piece, eta, trial.barrier)
         pull, weights, walls = pull + more.pull, weights + more.weights, more.extra
     measured = measure(spec, trial.alpha, response, eta)
     rival = spec.backend.when(

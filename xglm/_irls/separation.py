@@ -7,11 +7,11 @@ while the deviance settles, and come to point along a ray on which no row's fit 
 from functools import partial
 from typing import NamedTuple
 
-from xglm._irls.opening import Facts
-from xglm._irls.pieces import Piece
-from xglm._irls.problem import Problem
-from xglm._irls.rows import Largest
-from xglm._irls.spec import Spec
+from xglm._irls.start import Facts
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest
+from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 

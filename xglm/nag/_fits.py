@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from xglm._fitting import fit_data
+from xglm._api.about import About
+from xglm._api.fit import Fit, solution_of
+from xglm._api.fitting import fit_data
+from xglm._api.report import warn
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options
-from xglm._irls.solution import null_of, root_of
 from xglm._linalg.centring import uncenter
 from xglm._linalg.factor import null_basis
-from xglm._results.about import About
-from xglm._results.fit import Fit
-from xglm._results.report import warn
+from xglm._problem.solution import null_of, root_of
 from xglm._status import ADVICE, Status
 from xglm.nag._arguments import array, link_of, not_negative, pack, refuse, selected, with_ones
 from xglm.nag._codes import NagError, NagWarning
@@ -276,7 +276,7 @@ def _announce(family: str, status: Status) -> None:
 
 def _table(family: str, fit: Fit, design: Any, t: Any, offset: Any) -> Any:
     """NAG's `v`: seven columns of per-row results, then R, or at deficient rank P*."""
-    spec, (n, size) = fit._spec, design.shape
+    (spec, core), (n, size) = solution_of(fit), design.shape
     v = np.zeros((n, size + OFFSET_COLUMN + 1))
     root_weights = np.sqrt(fit.working_weights)
     with np.errstate(all="ignore"):
@@ -296,7 +296,7 @@ def _table(family: str, fit: Fit, design: Any, t: Any, offset: Any) -> Any:
         r = np.linalg.qr(design * root_weights[:, None], mode="r")
         v[:size, OFFSET_COLUMN + 1 :] = r * np.sign(np.diag(r))[:, None]
         return v
-    core, rank = fit._with_axes(1), int(fit.rank)
+    rank = int(fit.rank)
     directions, inverse_values, _ = np.linalg.svd(
         uncenter(root_of(spec, core), core.center, np)[0, :, :rank], full_matrices=False
     )

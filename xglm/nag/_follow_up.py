@@ -5,17 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xglm._model.model import find_model
-from xglm.nag._arguments import (
-    array,
-    letter,
-    link_of,
-    not_negative,
-    pack,
-    refuse,
-    selected,
-    unpack,
-    with_ones,
-)
+from xglm.nag._arguments import array, letter, link_of, not_negative, pack, refuse, selected, unpack, with_ones
 from xglm.nag._codes import NagError
 from xglm.nag._fits import OFFSET_COLUMN
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xglm._api.chunks import solve_chunks
+from xglm._api.fit import Fit
+from xglm._api.report import warn
 from xglm._inputs.options import Options
-from xglm._large.chunks import Chunk, solve_chunks
-from xglm._results.fit import Fit
-from xglm._results.report import warn
+from xglm._scheduling.stream import Chunk
 from xglm._status import Status
 from xglm.nag._arguments import BINOMIAL_LINKS, letter, not_negative, pack
 from xglm.nag._codes import NagError, NagWarning
@@ -209,7 +210,7 @@ def _outcome(fit: Fit) -> int:
         (4, status & (Status.SEPARATED | Status.BOUNDARY), "A fitted value tends to 0 or to its denominator."),
         (45, status & Status.NOT_CONVERGED, "The iteration did not converge. Raise maxit."),
         (57, status & Status.SATURATED, "No residual degrees of freedom are left."),
-        (58, fit.deviance <= 1e-12 * fit._core.count, "The fit is exact."),
+        (58, fit.deviance <= 1e-12 * (fit.df_resid + fit.rank), "The fit is exact."),
     ]
     for info, happened, text in outcomes:
         if happened:

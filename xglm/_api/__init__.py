@@ -1,0 +1,1 @@
+"""The entry points and `Fit`. They check arguments and delegate."""

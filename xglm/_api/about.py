@@ -1,0 +1,39 @@
+"""What a result knows besides its numbers."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from xglm._inputs.call import Layout
+from xglm._problem.spec import Data
+from xglm._scheduling.source import Source
+
+
+class Formula(Protocol):
+    """The transforms of a fit from a formula."""
+
+    @property
+    def text(self) -> str: ...
+
+    @property
+    def success(self) -> str | None:
+        """Which level of a two-level response counts as a success."""
+
+    @property
+    def terms(self) -> dict[str, tuple[int, ...]]:
+        """The columns of each term that no other term contains."""
+
+    def rows(self, frame: Any, given: dict[str, Any]) -> dict[str, Any]:
+        """The arrays for a new frame."""
+
+    def by_group(self, frame: Any, data: Data, by: str, known: tuple[Any, ...]) -> Source:
+        """The rows of a new frame, each in the group that its column `by` names."""
+
+
+@dataclass(frozen=True)
+class About:
+    layout: Layout
+    penalised: bool = False
+    constrained: bool = False
+    formula: Formula | None = None
+    by: str | None = None
+    groups: tuple[Any, ...] | None = None  #: The label of each fit, under `by`.

@@ -1,0 +1,77 @@
+"""`anova`: the test between two fits."""
+
+from typing import Any
+
+from xglm._api.fit import Fit
+from xglm._errors import InputError
+from xglm._inference.comparison import compare, signature
+from xglm._inference.wald import Test
+from xglm._inputs.shapes import batch_shape, with_axes
+from xglm._problem.spec import Spec
+from xglm._scheduling.source import InMemory, Task
+from xglm_backends import Array
+from xglm_backends.trees import tree_map
+
+
+def anova(smaller: Fit, larger: Fit) -> Test:
+    """Test a model against a larger one that contains it, on the same rows.
+
+    The statistic is χ², the fall in deviance over the scale, when the scale is known, and F when it is
+    estimated. With an estimated theta it is the likelihood ratio. Batches broadcast. That the models
+    are nested is for the caller to ensure.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> x, y = [0, 0, 1, 1, 2, 2], [2, 3, 6, 7, 8, 15]
+    >>> test = xglm.anova(xglm.fit(x, y, "poisson", columns=[]), xglm.fit(x, y, "poisson"))
+    >>> int(test.df), bool(test.p_value < 0.001)
+    (1, True)
+    """
+    _check_comparable(smaller, larger)
+    spec = larger._spec
+    backend = spec.backend
+    axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch}))
+
+    def side(fit: Fit) -> Any:
+        misfit = fit.log_likelihood if spec.estimate_alpha else fit._core.deviance
+        arrays = (fit._core, misfit, fit._sums.moments, _row_signature(fit, smaller, larger))
+        return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
+
+    test, same = Task(compare).run(spec, axes, side(smaller), side(larger))
+    if not backend.traced(same):
+        if not backend.to_numpy(same).all():
+            raise InputError(
+                "The two fits are not on the same rows: their responses, weights, trials or theta differ. If rows "
+                "were dropped as missing, drop the same ones from both."
+            )
+        df = backend.to_numpy(test.df)
+        if (df <= 0).all() and (not larger._batch or (df < 0).any()):
+            raise InputError("The second fit has no higher rank than the first. Pass the smaller model first.")
+    return tree_map(backend.expose, test)
+
+
+def _check_comparable(smaller: Any, larger: Any) -> None:
+    for name, fit in (("smaller", smaller), ("larger", larger)):
+        if not isinstance(fit, Fit):
+            raise InputError(f"{name} is a {type(fit).__name__}, but must be a Fit.")
+        fit._refuse_penalised("anova")
+
+    def described(spec: Spec) -> str:
+        scale = "estimated" if spec.scale is None else f"{spec.scale:g}"
+        theta = ", theta estimated" * spec.estimate_alpha
+        return f"family {spec.model.family.name}, link {spec.model.link.name}, scale {scale}{theta}"
+
+    a, b = smaller._spec, larger._spec
+    if a.model != b.model or described(a) != described(b):
+        raise InputError(
+            f"anova needs one family, link and scale, but the fits have ({described(a)}) and ({described(b)})."
+        )
+    if (a.backend, a.bits) != (b.backend, b.bits):
+        raise InputError("The two fits are in different array libraries or dtypes. Fit both in the same.")
+
+
+def _row_signature(fit: Fit, *both: Fit) -> Array | None:
+    if not all(isinstance(one._source, InMemory) for one in both):
+        return None
+    return fit._needing_data("anova").per_fit(fit._spec, Task(signature), fit._core)

@@ -1,0 +1,62 @@
+"""`fit_chunks`: rows that a source hands over a chunk at a time."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from typing import Any
+
+from xglm import _progress
+from xglm._api.about import About
+from xglm._api.fit import Fit, make_fit
+from xglm._api.passes import solve_in_passes
+from xglm._api.report import report
+from xglm._errors import InputError
+from xglm._inputs.options import Options, switch
+from xglm._model.family import Family
+from xglm._model.links import Link
+from xglm._scheduling.batch import Flat
+from xglm._scheduling.stream import Stream
+
+
+def fit_chunks(
+    source: Iterable[Any] | Callable[[], Iterable[Any]],
+    family: str | Family = "gaussian",
+    link: str | Link | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit rows that do not fit in memory, with one pass over them for each iteration.
+
+    The result holds no data: see `Fit.diagnostics`.
+
+    Parameters
+    ----------
+    source
+        A list, or a function that returns a fresh iterable for each pass, of `(x, y)` pairs or `Chunk`s.
+    family, link, **options
+        As in `fit`. Trials, weights and offsets belong in the chunks.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> chunks = [([0, 1], [1, 3]), ([2, 3, 4], [5, 7, 9])]
+    >>> xglm.fit_chunks(chunks).coef.round(6)
+    array([1., 2.])
+    """
+    for name in ("trials", "weights", "offset"):
+        if options.pop(name, None) is not None:
+            raise InputError(f"{name} belongs to the rows, so pass it in each chunk: xglm.Chunk(x, y, {name}=...).")
+    checked = Options.of("fit_chunks", family, link, options)
+    fit, stream = solve_chunks(source, checked)
+    return report(fit, stream.explain if checked.raises else None)
+
+
+def solve_chunks(source: Any, options: Options) -> tuple[Fit, "Stream"]:
+    """The fit, without a warning. Too few rows only set its status."""
+    with _progress.progress_bar("chunk", None) if switch("progress", options.progress) else nullcontext():
+        stream = Stream(source, options)
+        spec, count = stream.spec, math.prod(stream.batch)
+        with spec.backend.running(stream.like):
+            problem = stream.problem(count)
+            restore = Flat(spec.backend, None, stream.batch).restore
+            solution, kept = solve_in_passes(problem, count, lambda: stream.with_offset, options.monitor, restore)
+    return make_fit(spec, About(stream.layout, options.ridge is not None), solution, None, kept), stream

@@ -1,0 +1,131 @@
+"""`fit` and `scan` on Dask arrays and frames."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from xglm import _progress
+from xglm._api.about import About
+from xglm._api.fit import Fit, make_fit
+from xglm._api.passes import solve_in_passes
+from xglm._api.report import report
+from xglm._errors import InputError
+from xglm._inference.likelihood import Kept
+from xglm._inputs import diagnosis
+from xglm._inputs.arrays import library_of
+from xglm._inputs.call import Layout, read_call
+from xglm._inputs.options import Options, switch
+from xglm._problem.problem import problem_of
+from xglm._problem.solution import Solution
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.batch import Flat
+from xglm._scheduling.dask_blocks import Column, DaskRows, OnDask, flat
+from xglm._scheduling.passes import first_look
+from xglm._scheduling.rounds import fit_in_memory
+from xglm_backends import is_array
+
+_FIELDS = {"candidates": "candidate"}
+_BLOCKS_FOR_EACH_TICK = 32
+
+
+def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
+    spec, data, layout = _read(options, given)
+    source, kept = OnDask(data), None
+    by_rows, shown = len(source.row_chunks) > 1, switch("progress", options.progress)
+    if options.monitor is not None and len(source.columns) > 1:
+        raise InputError("monitor cannot follow Dask arrays that are chunked along the batch. Use progress=True.")
+    if by_rows or options.monitor is not None:
+        with _progress.progress_bar("sweep", None) if shown else nullcontext():
+            solution, kept = source.assemble([_by_rows(spec, options, data, column) for column in source.columns])
+    else:
+        jobs = [column.merged(spec, partial(fit_in_memory, spec)) for column in source.columns]
+        parts: list[Solution] = []
+        with _progress.progress_bar("block", len(jobs)) if shown else nullcontext():
+            step = _BLOCKS_FOR_EACH_TICK if shown else len(jobs)
+            for first in range(0, len(jobs), step):
+                parts += dask.compute(*jobs[first : first + step])
+                _progress.advance("block", len(parts) - first)
+        solution = source.assemble(parts)
+    fit = make_fit(spec, About(layout, data.ridge is not None), solution, source, kept)
+    return report(fit, partial(_explain, spec, source, layout) if options.raises else None)
+
+
+def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
+    """Check the call on stand-ins of the same shapes and dtypes, which take no memory."""
+    labels = tuple(given["x"].columns) if hasattr(given["x"], "columns") and library_of(given["x"]) == "dask" else None
+    if labels is not None and options.columns is not None:
+        options = replace(options, columns=[labels.index(c) if c in labels else c for c in options.columns])
+    lazy = {name: _as_array(name, value) for name, value in given.items() if library_of(value) == "dask"}
+    stand_ins = {name: np.broadcast_to(np.zeros((), array.dtype), array.shape) for name, array in lazy.items()}
+    for name, value in given.items():
+        if name not in lazy and is_array(value) and library_of(value) != "numpy":
+            raise InputError(f"{name} is a {library_of(value)} array, but beside Dask arrays it must be a NumPy one.")
+    spec, data, layout = read_call(options, given | stand_ins, pick="x" not in lazy)
+    for name, array in lazy.items():
+        field = _FIELDS.get(name, name)
+        shape = getattr(data, field).shape
+        array = array.reshape(shape) if array.ndim else da.broadcast_to(array, shape)
+        if name == "x" and layout.columns is not None:
+            array = array[..., list(layout.columns)]
+        data = data._replace(**{field: array})
+    return spec, data, replace(layout, labels=labels or layout.labels)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if not isinstance(value, da.Array):
+        if not hasattr(value, "to_dask_array"):
+            raise InputError(f"{name} is a Dask {type(value).__name__}, but must be a Dask array, frame or series.")
+        dtypes = dict(value.dtypes) if value.ndim == 2 else {value.name: value.dtype}
+        for label, dtype in dtypes.items():
+            if getattr(dtype, "kind", "O") not in "fiub":
+                raise InputError(f"{name} has the column {label!r} of type {dtype}, which is not numeric. Convert it.")
+        narrow = all(dtype == np.float32 for dtype in dtypes.values())
+        value = value.astype("float32" if narrow else "float64").to_dask_array(lengths=True)
+    if not isinstance(value._meta, np.ndarray) or value.dtype.kind not in "fiub":
+        kind = f"{type(value._meta).__name__} blocks of {value.dtype}"
+        raise InputError(f"{name} has {kind}, but needs NumPy blocks of real numbers. Convert them with map_blocks.")
+    # A copy, since finding the sizes changes the array in place.
+    return value.copy().compute_chunk_sizes() if any(map(math.isnan, value.shape)) else value
+
+
+def _by_rows(spec: Spec, options: Options, data: Data, column: Column) -> tuple[Solution, Kept]:
+    count = math.prod(column.batch)
+    first = column._replace(blocks=column.blocks[:1])
+    center, small = first.merged(spec, partial(_first_look, spec, count)).compute()
+    with spec.backend.running(small.y):
+        problem = problem_of(spec, small, DaskRows(spec, column, center), center, True)
+        restore = Flat(spec.backend, None, column.batch).restore
+        return solve_in_passes(problem, count, lambda: data.offset is not None, options.monitor, restore)
+
+
+def _first_look(spec: Spec, count: int, data: Data) -> tuple[Any, Data]:
+    """The centre, and the block without its rows but with a start."""
+    data = flat(spec, data)
+    center, start = first_look(spec, data, count)
+    return center, data.rows(slice(0, 0))._replace(start=start)
+
+
+def _explain(spec: Spec, source: OnDask, layout: Layout, at: tuple[int, ...]) -> str:
+    column = next(c for c in source.columns if all(s.start <= i < s.stop for s, i in zip(c.where, at, strict=True)))
+    corner = tuple(part.start for part in column.where)
+    inside = tuple(i - start for i, start in zip(at, corner, strict=True))
+    jobs = [
+        column._replace(blocks=[block]).merged(spec, partial(_search, spec, layout, inside, (*corner, row)))
+        for block, row in zip(column.blocks, accumulate(source.row_chunks, initial=0), strict=False)
+    ]
+    messages, used = zip(*dask.compute(*jobs), strict=True)
+    return diagnosis.conclude(spec, next(filter(None, messages), None), sum(used), spec.coefficients(source.data), at)
+
+
+def _search(
+    spec: Spec, layout: Layout, at: tuple[int, ...], origin: tuple[int, ...], data: Data
+) -> tuple[str | None, int]:
+    one, place = diagnosis.member(spec, data, at, origin)
+    return diagnosis.bad_value(spec, one, layout, place), int(diagnosis.rows_in_use(one).sum())

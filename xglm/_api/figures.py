@@ -1,0 +1,399 @@
+"""The numbers that a fit gives."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xglm._api.about import About
+from xglm._errors import InputError
+from xglm._inference import likelihood, per_row, profile, robust, wald
+from xglm._inference.likelihood import Kept, ResponseSums
+from xglm._inference.wald import Estimate, Prediction, Test
+from xglm._inputs.diagnosis import check_new_rows
+from xglm._inputs.new_rows import read_functions, read_groups, read_rows
+from xglm._inputs.options import number, one_of, switch
+from xglm._inputs.shapes import with_axes
+from xglm._problem.solution import Core, Solution, blank, flagged
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.source import InMemory, Source, Task
+from xglm._status import FAILED, Status
+from xglm_backends import Array, is_array
+from xglm_backends.trees import tree_map
+
+
+class Diagnostics(NamedTuple):
+    """Per-row results for given rows. `residuals` are of the kind that was asked for."""
+
+    linear_predictor: Array
+    fitted: Array
+    residuals: Array
+    leverage: Array
+
+
+def _once(compute: Callable[[Any], Any]) -> Any:
+    """A property that is computed when first read."""
+
+    @wraps(compute)
+    def read(fit: "Figures") -> Any:
+        if compute.__name__ in fit._cache:
+            return fit._cache[compute.__name__]
+        backend = fit._spec.backend
+        with backend.running(fit._core.coef):
+            value = tree_map(backend.expose, compute(fit))
+        # A value inside a transformation must not outlive it, nor be served in place of a tracked one.
+        if not backend.traced(value) and not backend.may_track(fit._solution):
+            fit._cache[compute.__name__] = value
+        return value
+
+    return property(read)
+
+
+class Figures:
+    """The numbers of a `Fit`, most of them computed when first read."""
+
+    __slots__ = ("_about", "_cache", "_kept", "_solution", "_source", "_spec")
+    _spec: Spec
+    _about: About
+    _solution: Solution
+    _source: Source | None
+    _kept: Kept | None
+    _cache: dict[str, Any]
+
+    def __setattr__(self, name: str, value: Any = None) -> None:
+        raise AttributeError(f"A Fit is immutable, so {name} cannot be changed.")
+
+    __delattr__ = __setattr__
+
+    # The fit itself
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients, shape (..., p), the intercept first. At deficient rank, those of least norm."""
+        return self._spec.backend.expose(self._solution.coef)
+
+    @property
+    def se(self) -> Array:
+        """Their standard errors, from the expected information."""
+        return self._spec.backend.expose(self._solution.se)
+
+    @_once
+    def cov(self) -> Array:
+        """Their covariance, shape (..., p, p)."""
+        return self._run(Task(wald.covariance), self._solution)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each coefficient."""
+        return self._about.layout.names(self._spec.intercept)
+
+    @property
+    def groups(self) -> tuple[Any, ...] | None:
+        """The label of each member, for a batch made with `by=`."""
+        return self._about.groups
+
+    @property
+    def deviance(self) -> Array:
+        """The deviance, without any penalty. It is infinite for gamma errors with a response of 0."""
+        return self._spec.backend.expose(self._solution.deviance)
+
+    @property
+    def df_resid(self) -> Array:
+        """The rows in use less the rank; under ridge, less the sum of the leverages."""
+        return self._spec.backend.expose(self._core.df_resid)
+
+    @property
+    def rank(self) -> Array:
+        """The rank of the weighted design."""
+        return self._spec.backend.expose(self._core.rank)
+
+    @property
+    def scale(self) -> Array:
+        """The known scale, or Pearson's χ² over `df_resid`."""
+        return self._spec.backend.expose(self._solution.scale)
+
+    @_once
+    def theta(self) -> Array | None:
+        """The negative binomial's theta, infinite at the Poisson limit. None for other families."""
+        xp, alpha = self._spec.xp, self._core.alpha
+        if alpha is None:
+            return None
+        return self._shown(xp.where(alpha > 0, 1 / xp.where(alpha > 0, alpha, 1.0), xp.inf))
+
+    @property
+    def n_iter(self) -> Array:
+        """The number of steps taken."""
+        return self._spec.backend.expose(self._core.n_iter)
+
+    @property
+    def status(self) -> Array:
+        """An integer of `Status` flags, 0 when all is well."""
+        return self._spec.backend.expose(self._core.status)
+
+    @_once
+    def converged(self) -> Array:
+        """Whether a finite optimum was reached inside the valid means."""
+        return ~flagged(self._core, FAILED)
+
+    # Likelihood
+
+    @_once
+    def null_deviance(self) -> Array:
+        """The deviance with the intercept and the offset alone."""
+        if self._kept is not None:
+            return self._kept.null_deviance
+        return self._needing_data("null_deviance").per_fit(self._spec, Task(likelihood.null_deviance), self._core)
+
+    @_once
+    def log_likelihood(self) -> Array:
+        """The log-likelihood by R's conventions, without any penalty. NaN for a quasi-likelihood."""
+        return self._run(Task(likelihood.log_likelihood), self._core, self._sums)
+
+    @_once
+    def aic(self) -> Array:
+        """Akaike's criterion. An estimated scale or theta counts as a parameter."""
+        return 2 * self._parameters() - 2 * self.log_likelihood
+
+    @_once
+    def bic(self) -> Array:
+        """Schwarz's criterion, with the rows in use as the sample size."""
+        return self._spec.xp.log(self._spec.floats(self._core.count)) * self._parameters() - 2 * self.log_likelihood
+
+    @_once
+    def adjusted_deviance(self) -> Array:
+        """For gamma errors, 2 Σ w (log μ + y/μ), which stays finite at y = 0."""
+        if not self._spec.model.family._infinite_at_zero:
+            raise InputError(
+                f"adjusted_deviance is for gamma errors, not {self._spec.model.family.name}. Use deviance."
+            )
+        return self._shown(self._core.deviance + self._sums.adjustment)
+
+    # Row by row
+
+    @_once
+    def linear_predictor(self) -> Array:
+        """η with the offset, shape (..., n)."""
+        return self._per_row("linear_predictor", Task(per_row.linear_predictor))
+
+    @_once
+    def fitted(self) -> Array:
+        """The means, shape (..., n). For binomial errors with trials they are counts."""
+        return self._per_row("fitted", Task(per_row.fitted))
+
+    @_once
+    def working_weights(self) -> Array:
+        """The prior weights times (dμ/dη)² / V(μ), shape (..., n)."""
+        return self._per_row("working_weights", Task(per_row.working_weights))
+
+    @_once
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix, shape (..., n)."""
+        return self._per_row("leverage", Task(per_row.leverage), True)
+
+    @_once
+    def cooks_distance(self) -> Array:
+        """Cook's distance, shape (..., n). NaN for a row with leverage 1."""
+        return self._per_row("cooks_distance", Task(per_row.cooks_distance), True)
+
+    def residuals(self, kind: str = "deviance", standardized: bool = False) -> Array:
+        """The residuals, shape (..., n).
+
+        Parameters
+        ----------
+        kind
+            "deviance", "pearson", "response", "working" or "anscombe".
+        standardized
+            Whether to divide them by their standard deviation, √(scale · (1 − leverage)).
+        """
+        options = one_of("kind", kind, per_row.RESIDUALS), switch("standardized", standardized)
+        return self._per_row("residuals", Task(per_row.residuals, options), standardized)
+
+    def diagnostics(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        trials: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        kind: str = "deviance",
+    ) -> Diagnostics:
+        """η, fitted values, residuals and leverages of the given rows. It needs none of the fit's own data.
+
+        For a fit from a formula, `x` is a frame that also holds the response.
+        """
+        if y is None and self._about.formula is None:
+            raise InputError("y is None, but residuals need the response of each row.")
+        given = {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset}
+        return self._on_rows(Task(_diagnostics, (one_of("kind", kind, per_row.RESIDUALS),)), given)
+
+    def predict(self, x: Any, offset: Any = None, trials: Any = None) -> Array:
+        """The means for new rows `x`, shape (..., m, columns), laid out as in the fit.
+
+        A frame is matched by column name. The offset is 0 and the trials are 1 unless given.
+        """
+        return self._on_rows(Task(per_row.fitted), {"x": x, "trials": trials, "offset": offset})
+
+    def prediction(
+        self,
+        x: Any,
+        offset: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+        future: bool = False,
+        level: float = 0.95,
+    ) -> Prediction:
+        """Predictions for new rows, with standard errors and intervals.
+
+        The interval for the mean is made on the link scale. With `future=True`, `mean_se` and the interval
+        are for a new observation of the given weight: a normal approximation, cut to the valid range.
+        """
+        task = Task(wald.prediction, (switch("future", future), _level(level)))
+        return self._on_rows(task, {"x": x, "trials": trials, "weights": weights, "offset": offset})
+
+    # Inference
+
+    @_once
+    def estimable(self) -> Array:
+        """Whether the data determine each coefficient, shape (..., p)."""
+        return self._run(Task(wald.estimable), self._core)
+
+    @_once
+    def z_values(self) -> Array:
+        """`coef` over `se`, and NaN for what is not estimable."""
+        return self._run(Task(wald.z_values), self._solution)
+
+    @_once
+    def p_values(self) -> Array:
+        """Two-sided Wald p-values: by the normal law at a known scale, else by Student's t."""
+        return self._run(Task(wald.p_values), self._solution)
+
+    def conf_int(self, level: float = 0.95, method: str = "wald") -> Array:
+        """Confidence intervals, shape (..., p, 2), by the method "wald" or "profile".
+
+        Profile intervals use the penalised likelihood of a penalised fit, hold theta at its estimate, and
+        are NaN for a fit that has not converged.
+        """
+        if one_of("method", method, ("wald", "profile")) == "wald":
+            return self._run(Task(wald.wald_interval, (_level(level),)), self._solution)
+        if self._about.constrained:
+            raise InputError(
+                "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
+            )
+        task = Task(profile.profile_interval, (_level(level),))
+        return self._needing_data("A profile interval").per_fit(self._spec, task, self._core)
+
+    def estimate(self, f: Any) -> Estimate:
+        """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out."""
+        result = self._on_functions(Task(wald.estimate, (self._about.constrained,)), "f", f)
+        single = (f.ndim if is_array(f) else np.ndim(f)) == 1
+        return tree_map(lambda a: self._spec.backend.expose(a[..., 0]), result) if single else result
+
+    def wald_test(self, f: Any) -> Test:
+        """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable."""
+        return self._on_functions(Task(wald.wald_test, (self._about.constrained,)), "f", f)
+
+    def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:
+        """A sandwich covariance, shape (..., p, p), by the conventions of R's sandwich package.
+
+        Parameters
+        ----------
+        kind
+            "HC0", "HC1", "HC2" or "HC3". With groups, only the first two.
+        groups
+            A cluster label for each row. The result then has the factor G/(G − 1) for G clusters.
+        """
+        kind, source = one_of("kind", kind, robust.KINDS), self._needing_data("robust_cov")
+        task = Task(robust.meat, (kind,))
+        if groups is None:
+            meat = source.summed(self._spec, task, self._core)
+        elif kind in ("HC2", "HC3"):
+            raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
+        else:
+            meat = source.per_fit(self._spec, task, self._core, read_groups(self._spec, groups, self._core.coef))
+        return self._run(Task(robust.sandwich, (kind, groups is not None)), self._core, meat)
+
+    # Plumbing
+
+    @property
+    def _core(self) -> Core:
+        return self._solution.core
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self._core.status.shape)
+
+    @_once
+    def _sums(self) -> ResponseSums:
+        if self._kept is not None:
+            return self._kept.sums
+        return self._needing_data("log_likelihood").summed(self._spec, Task(likelihood.response_sums), self._core)
+
+    def _parameters(self) -> Array:
+        spec, core = self._spec, self._core
+        return spec.floats(core.count) - spec.floats(core.df_resid) + ((spec.scale is None) + spec.estimate_alpha)
+
+    def _shown(self, values: Array) -> Array:
+        return blank(self._spec, flagged(self._core, Status.INVALID_DATA), values)
+
+    def _needing_data(self, what: str) -> Source:
+        if self._source is None:
+            raise InputError(
+                f"{what} needs the data, which this fit does not hold. For fitted values, residuals and "
+                "leverages, pass rows to diagnostics(x, y)."
+            )
+        return self._source
+
+    def _refuse_penalised(self, what: str) -> None:
+        if self._about.penalised or self._spec.firth:
+            raise InputError(
+                f"{what} compares deviances, which follow no known law under ridge or Firth's penalty. "
+                'Use wald_test, or conf_int(method="profile").'
+            )
+
+    def _host(self, arrays: Any) -> Any:
+        return tree_map(self._spec.backend.to_numpy, arrays)
+
+    def _with_axes(self, axes: int) -> Core:
+        return tree_map(lambda a: with_axes(a, a.ndim + axes - len(self._batch)), self._core)
+
+    def _run(self, task: Task, *arrays: Any) -> Any:
+        return tree_map(self._spec.backend.expose, task.run(self._spec, len(self._batch), *arrays))
+
+    def _per_row(self, what: str, task: Task, needs_leverage: bool = False) -> Array:
+        source, core = self._needing_data(what), self._core
+        if needs_leverage and isinstance(source, InMemory):
+            core = core._replace(packed=source.per_fit(self._spec, Task(per_row.refreshed), core))
+        return source.per_row(self._spec, task, core)
+
+    def _on_functions(self, task: Task, name: str, functions: Any) -> Any:
+        rows = read_functions(self._spec, name, functions, self._core.coef, self._batch)
+        result = task.run(self._spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
+        return tree_map(self._spec.backend.expose, result)
+
+    def _on_rows(self, task: Task, given: dict[str, Any]) -> Any:
+        spec, about = self._spec, self._about
+        frame = given["x"]
+        if about.formula is not None:
+            given = about.formula.rows(frame, given)
+            if about.by is not None and about.groups is not None and about.by in getattr(frame, "columns", ()):
+                data = read_rows(spec, about.layout, self._core.coef, (), given)
+                return about.formula.by_group(frame, data, about.by, about.groups).per_row(spec, task, self._core)
+        data = read_rows(spec, about.layout, self._core.coef, self._batch, given)
+        if "y" in given:
+            check_new_rows(spec, data, about.layout)
+        return task.run(spec, data.y.ndim - 1, data, self._with_axes(data.y.ndim - 1))
+
+
+def _level(level: float) -> float:
+    return number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
+
+
+def _diagnostics(spec: Spec, data: Data, core: Core, kind: str) -> Diagnostics:
+    return Diagnostics(
+        per_row.linear_predictor(spec, data, core),
+        per_row.fitted(spec, data, core),
+        per_row.residuals(spec, data, core, kind, False),
+        per_row.leverage(spec, data, core),
+    )

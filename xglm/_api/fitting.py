@@ -1,0 +1,174 @@
+"""The entry points for arrays: `fit` and `scan`."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
+
+from xglm._api.about import About
+from xglm._api.fit import Fit, make_fit
+from xglm._api.report import report
+from xglm._errors import InputError
+from xglm._inputs.arrays import library_of
+from xglm._inputs.call import read_call
+from xglm._inputs.diagnosis import explain
+from xglm._inputs.options import Options, switch
+from xglm._model.family import Family
+from xglm._model.links import Link
+from xglm._problem.spec import Data, Spec
+from xglm._progress import progress_bar
+from xglm._scheduling.rounds import fit_in_memory
+from xglm._scheduling.source import InMemory
+from xglm._scheduling.tall import is_tall
+
+PER_ROW = ("trials", "weights", "offset")
+
+
+def fit(
+    x: Any,
+    y: Any,
+    family: str | Family = "gaussian",
+    link: str | Link | None = None,
+    *,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    intercept: bool = Options.intercept,
+    columns: Any = None,
+    scale: float | str | None = None,
+    start: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    rank_tol: float | None = None,
+    method: str = Options.method,
+    monitor: Callable[..., Any] | None = None,
+    missing: str = Options.missing,
+    invalid: str = Options.invalid,
+    ridge: Any = None,
+    firth: bool = Options.firth,
+    progress: bool = Options.progress,
+) -> Fit:
+    """Fit a generalized linear model, or a batch of them.
+
+    The leading axes of all arrays broadcast, and each position is a fit of its own. Results have the
+    library, device and floating dtype of the inputs.
+
+    Parameters
+    ----------
+    x
+        The predictors, shape (..., n, columns), or (n,) for one column. It may be a frame or a Dask array.
+    y
+        The response, shape (..., n). For binomial errors, the successes out of `trials`.
+    family
+        "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial" (which
+        estimates theta), or a `Family`.
+    link
+        "identity", "log", "sqrt", "inverse", "logit", "probit", "cloglog", "cauchit", or a `Link`. The
+        default is the canonical link, but the log for Tweedie and negative binomial errors.
+    trials, weights, offset
+        Scalars, or shape (..., n). A row with zero trials or zero weight is out of the model.
+    intercept
+        Whether to add an intercept, as coefficient 0.
+    columns
+        The indices of the columns of `x` to use, in that order.
+    scale
+        A known scale, or "pearson" to estimate it. The default is 1 for counts, else the estimate.
+    start
+        First coefficients, shape (..., p). A start much worse than the mean response is set aside.
+    tol
+        Stop when the deviance changes by less than tol · (1 + deviance). By default the fit goes on until
+        each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32).
+    max_iter
+        The most steps to take; 100 by default.
+    rank_tol
+        Singular values up to this share of the largest count as 0, with columns scaled to equal length.
+        The default is 256 times the dtype's epsilon.
+    method
+        "auto", or "qr" for Householder QR at every step.
+    monitor
+        A function, called after each step with the iteration, the deviance, the coefficients and the rank.
+    missing
+        "raise", or "drop" to leave a row with NaN out of the fits that it belongs to.
+    invalid
+        "raise", or "flag" to give a fit with bad data NaN results and the status `INVALID_DATA`.
+    ridge
+        Minimise deviance/2 + Σ ridge · β²/2, leaving the intercept free. A scalar, or it broadcasts
+        against (..., columns).
+    firth
+        Penalise by Jeffreys' prior. For binomial and Poisson errors.
+    progress
+        Show a progress bar.
+
+    Raises
+    ------
+    InputError
+        For a wrong call or wrong data. A numerical outcome never raises: see `Fit.status`.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> tonsils = xglm.fit([1, 0, -1], [19, 29, 24], "binomial", trials=[516, 560, 293])
+    >>> tonsils.coef.round(4)
+    array([-2.8682, -0.4264])
+    >>> xglm.fit([0, 1, 2, 3], [[1, 2, 4, 9], [5, 3, 2, 2]], "poisson").coef.shape
+    (2, 2)
+    """
+    options = Options(
+        *(family, link, intercept, columns, scale, start, tol, max_iter, rank_tol),
+        *(method, monitor, missing, invalid, ridge, firth, progress),
+    )
+    return _fit(options, {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset})
+
+
+def scan(
+    x: Any,
+    candidates: Any,
+    y: Any,
+    family: str | Family = "gaussian",
+    link: str | Link | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit `y` on `x` and one more column, for each row of `candidates`, shape (..., n).
+
+    The candidate's coefficient is the last. No design is formed for each candidate, and integer
+    candidates are converted a block at a time. The options are those of `fit`.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> genotypes = [[0, 1, 2, 0, 1, 2], [1, 1, 1, 1, 1, 1]]
+    >>> xglm.scan([3, 1, 4, 1, 5, 9], genotypes, [2, 7, 1, 8, 2, 8], "poisson").estimable[:, -1]
+    array([ True, False])
+    """
+    if candidates is None:
+        raise InputError("candidates is None, but must have shape (..., rows).")
+    given = {"x": x, "y": y, "candidates": candidates} | {name: options.pop(name, None) for name in PER_ROW}
+    return _fit(Options.of("scan", family, link, options), given)
+
+
+def _fit(options: Options, given: dict[str, Any]) -> Fit:
+    if any(library_of(value) == "dask" for value in given.values()):
+        from xglm._api.dask_fit import fit_dask
+
+        return fit_dask(options, given)
+    spec, data, layout = read_call(options, given)
+    result = fit_data(options, spec, data, About(layout, data.ridge is not None))
+    return report(result, partial(explain, spec, data, layout) if options.raises else None)
+
+
+def fit_data(options: Options, spec: Spec, data: Data, about: About) -> Fit:
+    """Fit checked arrays, without an error for invalid data or a warning."""
+    backend = spec.backend
+    if options.monitor is not None and backend.traced(data):
+        raise InputError("monitor works only in an eager fit, not under jit, vmap or grad. Leave it out there.")
+    with backend.running(data.y), _bar(options, spec, data):
+        solution = fit_in_memory(spec, data, options.monitor)
+        return make_fit(spec, about, solution, InMemory.guarding(backend, data))
+
+
+def _bar(options: Options, spec: Spec, data: Data) -> AbstractContextManager[None]:
+    if not switch("progress", options.progress):
+        return nullcontext()
+    count = math.prod(data.batch)
+    return progress_bar("pass", None) if count == 1 and is_tall(spec, data) else progress_bar("fit", count)

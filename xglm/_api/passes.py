@@ -1,0 +1,42 @@
+"""Fits rows that are costly to pass over, and learns on the way what a result without data must keep."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from xglm._inference.likelihood import Kept, null_deviance_of, sum_response
+from xglm._irls.finish import run
+from xglm._linalg.products import stretch, stretch_all
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Rows
+from xglm._problem.solution import Solution, blank, flagged
+from xglm._scheduling.passes import Escort
+from xglm._scheduling.rounds import Monitor, watcher
+from xglm._status import Status
+from xglm_backends import Array
+
+
+def solve_in_passes(
+    problem: Problem,
+    count: int,
+    with_offset: Callable[[], bool],
+    monitor: Monitor | None,
+    restore: Callable[[Any], Any],
+) -> tuple[Solution, Kept]:
+    """`with_offset` is consulted only after the first pass."""
+    spec = problem.spec
+
+    def keep(alpha: Array | None, rows: Rows) -> Kept:
+        sums = stretch_all(rows.ask(partial(sum_response, spec, alpha)), count, spec.xp)
+        return Kept(sums, stretch(null_deviance_of(spec, rows, sums.moments, alpha, with_offset()), count, spec.xp))
+
+    watch = None if monitor is None else watcher(problem, monitor, restore)
+    if spec.estimate_alpha:  # What is kept depends on the final θ.
+        solution = run(problem, count, watch)
+        kept = keep(solution.core.alpha, problem.rows)
+    else:
+        escort = Escort(problem.rows, partial(keep, problem.alpha))
+        solution = run(problem._replace(rows=escort), count, watch)
+        kept = escort.finish()
+    invalid = flagged(solution.core, Status.INVALID_DATA)
+    return restore((solution, kept._replace(null_deviance=blank(spec, invalid, kept.null_deviance))))

@@ -1,0 +1,63 @@
+"""What a call says when it ends: an error for invalid data, and at most one warning."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from xglm._api.fit import Fit
+from xglm._errors import FitWarning, InputError
+from xglm._inference.estimable import constant_columns
+from xglm._scheduling.source import InMemory, Task
+from xglm._status import ADVICE, Status
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None) -> Fit:
+    """Raise with `explain` of the first invalid fit, unless that is None. Under a trace, say nothing."""
+    backend, core = fit._spec.backend, fit._core
+    if backend.traced(fit._solution):
+        return fit
+    status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
+    notes = []
+    if status.any():
+        invalid = status & int(Status.INVALID_DATA) != 0
+        if explain is not None and invalid.any():
+            raise InputError(explain(tuple(int(i) for i in np.unravel_index(invalid.argmax(), status.shape))))
+        for flag, advice in ADVICE.items():
+            if count := np.count_nonzero(status & int(flag)):
+                share = f" in {count:,} of {status.size:,} fits" if status.ndim else ""
+                notes.append(f"{flag.name}{share}: {advice}.")
+    if fit._spec.intercept and fit._about.by is None and (rank < core.coef.shape[-1]).any():
+        notes += _constant_column(fit)
+    if notes:
+        warn(FitWarning(" ".join(notes)))
+    return fit
+
+
+def _constant_column(fit: Fit) -> list[str]:
+    spec, layout = fit._spec, fit._about.layout
+    constant = spec.backend.to_numpy(fit._run(Task(constant_columns), fit._core))
+    for *at, j in np.argwhere(constant[..., : 1 + len(layout.used)])[:100]:
+        if isinstance(fit._source, InMemory):  # It may be constant only among the rows that have weight.
+            x = fit._source.data.x
+            own = tuple(int(i) if size > 1 else 0 for i, size in zip(at, x.shape, strict=False))
+            column = spec.backend.to_numpy(x[(*own, slice(None), int(j) - 1)]).astype(float)
+            if np.nanmax(column) - np.nanmin(column) > 1e-6 * np.nanmax(np.abs(column)):
+                continue
+        return [
+            f"The column {fit.names[j]} is constant, so it and the intercept split one coefficient between them. "
+            "Remove it, or pass intercept=False."
+        ]
+    return []
+
+
+def warn(warning: Warning) -> None:
+    """Warn at the caller's line, however deep inside xglm this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Formulas and groups. Their libraries load only when used."""

@@ -1,0 +1,133 @@
+"""One fit for each group of a frame's rows.
+
+Groups of like size are padded with zero weights and fitted together, so padding adds at most half.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xglm._errors import InputError
+from xglm._formulas.columns import Table
+from xglm._inputs import diagnosis
+from xglm._inputs.call import Layout
+from xglm._inputs.shapes import align
+from xglm._problem.solution import Core
+from xglm._problem.spec import ROW_VECTORS, Data, Spec
+from xglm._scheduling.source import InMemory, Source, Task, with_groups
+from xglm_backends.trees import leaves, tree_map
+
+
+class _Bucket(NamedTuple):
+    groups: Any
+    rows: Any  #: (groups, longest): positions in the frame. Padding repeats a group's last row.
+    real: Any
+
+
+class Grouped(NamedTuple):
+    """`data` has one batch axis: of length 1 for the rows, and of 1 or `size` for the parameters."""
+
+    data: Data
+    codes: Any  #: The group of each row, or −1 for none.
+    size: int  #: The number of groups.
+
+    def _buckets(self) -> Iterator[_Bucket]:
+        order = np.argsort(self.codes, kind="stable")[np.count_nonzero(self.codes < 0) :]
+        sizes = np.bincount(self.codes[order], minlength=self.size)
+        starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
+        classes = np.ceil(np.log(sizes[present]) / np.log(1.5))
+        for size_class in np.unique(classes):
+            groups = present[classes == size_class]
+            own, places = sizes[groups, None], np.arange(sizes[groups].max())
+            yield _Bucket(groups, order[starts[groups, None] + np.minimum(places, own - 1)], places < own)
+
+    def _padded(self, bucket: _Bucket) -> Data:
+        arrays = {
+            name: array[0][bucket.rows] if name in ("x", *ROW_VECTORS) else array[bucket.groups % len(array)]
+            for name, array in self.data._asdict().items()
+            if array is not None
+        }
+        return Data(**arrays | {"weights": np.where(bucket.real, arrays.get("weights", 1.0), 0.0)})
+
+    def by_group(self, function: Callable[[Data, Any], Any]) -> Any:
+        """`function(data, groups)` of each bucket, joined in the order of the groups."""
+        buckets = list(self._buckets())
+        order = np.argsort(np.concatenate([bucket.groups for bucket in buckets]))
+        parts = [function(self._padded(bucket), bucket.groups) for bucket in buckets]
+        return tree_map(lambda *arrays: np.concatenate(arrays)[order], *parts)
+
+    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+        source = self if groups is None else self._replace(data=with_groups(spec, self.data, groups))
+        return source.by_group(lambda data, chosen: task.run(spec, 1, data, tree_map(lambda a: a[chosen], core)))
+
+    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
+        return self.per_fit(spec, task, core)
+
+    def per_row(self, spec: Spec, task: Task, core: Core) -> Any:
+        """In the order of the frame's rows, each under its own group's fit."""
+        whole = None
+        for bucket in self._buckets():
+            part = task.run(spec, 1, self._padded(bucket), tree_map(lambda a, b=bucket: a[b.groups], core))
+            if whole is None:
+                whole = tree_map(
+                    lambda a: np.full(self.codes.size, np.nan if a.dtype.kind == "f" else 0, a.dtype), part
+                )
+            for target, values in zip(leaves(whole), leaves(part), strict=True):
+                target[bucket.rows[bucket.real]] = values[bucket.real]
+        return whole
+
+    def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> Source | None:
+        if index.ndim == 0:
+            return InMemory(tree_map(lambda a: a[int(index) % len(a), ...], self.data.rows(self.codes == index)))
+        if index.ndim > 1 or np.unique(index).size < index.size:
+            return None
+        renumbered = np.full(self.size + 1, -1)
+        renumbered[index] = np.arange(index.size)
+        codes = renumbered[self.codes]
+        data = tree_map(lambda a: a[index] if len(a) > 1 else a, self.data.rows(codes >= 0))
+        return Grouped(data, codes[codes >= 0], index.size)
+
+    def explain(self, spec: Spec, layout: Layout, labels: tuple[Any, ...], at: tuple[int, ...]) -> str:
+        rows = np.flatnonzero(self.codes == at[0])
+        one, place = diagnosis.member(spec, self.data.rows(rows), at)
+        bad = diagnosis.bad_value(spec, one, layout, lambda field, i: place(field, (rows[i[0]], *i[1:]) if i else i))
+        text = diagnosis.conclude(spec, bad, int(diagnosis.rows_in_use(one).sum()), spec.coefficients(self.data), ())
+        return f"In the group {labels[at[0]]!r}: {text} {diagnosis.FLAG}"
+
+
+def group_codes(table: Table, by: Any, drop: bool) -> tuple[Any, tuple[Any, ...]]:
+    """Each row's group, and the groups' labels in sorted order."""
+    if not isinstance(by, str):
+        raise InputError(f"by is {by!r}, but must be the name of one column. Combine several columns into one first.")
+    codes, labels = pd.factorize(table.column(by), sort=True)
+    if (codes < 0).any() and not drop:
+        raise InputError(
+            f'The column {by!r} is missing in row {codes.argmin()}. To leave such rows out, pass missing="drop".'
+        )
+    return codes, tuple(labels.tolist())
+
+
+def grouped(data: Data, codes: Any, count: int) -> Grouped:
+    data = align(data, (1,))
+    vectors = [getattr(data, name) for name in ROW_VECTORS]
+    if data.batch not in ((1,), (count,)) or any(v is not None and len(v) > 1 for v in vectors):
+        raise InputError(
+            f"With by=, the batch is the {count} groups, but the other arguments make a batch of shape {data.batch}. "
+            "Give ridge, start and theta once, or once for each group."
+        )
+    return Grouped(data, codes, count)
+
+
+def in_known_groups(frame: Any, data: Data, by: str, known: tuple[Any, ...]) -> Grouped:
+    """New rows, each in the group that its column `by` names."""
+    codes, labels = group_codes(Table(frame, "x"), by, False)
+    numbers = {label: number for number, label in enumerate(known)}
+    for label in labels:
+        if label not in numbers:
+            raise InputError(
+                f"The column {by!r} has the level {label!r}, which the fit has not seen. Leave such rows out."
+            )
+    own = np.array([numbers[label] for label in labels], dtype=int)[codes]
+    return grouped(data, own, len(known))

@@ -1,1 +1,0 @@
-"""Formulas, groups and tables. Their libraries load only when used."""

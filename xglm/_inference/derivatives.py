@@ -1,0 +1,86 @@
+"""Derivatives of the optimum, by differentiating Newton steps taken at it.
+
+The steps use the backend's own Jacobian of the score, so they rest on the observed information for
+every link, penalty and estimated θ. The loop that found the optimum is never differentiated.
+"""
+
+from functools import partial
+
+from xglm._inference.fitted import fitted_piece, refreshed_root
+from xglm._irls.firth import weight_slope
+from xglm._irls.measures import measure
+from xglm._linalg.cholesky import solve_positive
+from xglm._linalg.products import apply, apply_transpose, choose
+from xglm._model.negative_binomial import alpha_terms
+from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.batch import over_fits
+from xglm._status import FAILED
+from xglm_backends import Array
+
+
+def attach_derivatives(spec: Spec, data: Data, solution: Solution) -> Solution:
+    return spec.backend.implicit(partial(spec.backend.compiled(_polish), spec), data, solution)
+
+
+def _polish(spec: Spec, data: Data, solution: Solution) -> Solution:
+    return over_fits(spec, _newton_step, (data, solution.core), data.batch, 0)
+
+
+def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
+    """One step, and the results where it ends. A failed fit keeps its results, with zero derivatives."""
+    xp, backend, model = spec.xp, spec.backend, spec.model
+    dead, size = flagged(core, FAILED), core.coef.shape[1]
+
+    def living(values: Array | None) -> Array:
+        return None if values is None else xp.where(dead[(..., *[None] * (values.ndim - 1))], 0.0, values)
+
+    coef, root, ridge = living(core.coef), living(root_of(spec, core)), living(spec.floats(data.ridge))
+    alpha = living(core.alpha if spec.estimate_alpha else spec.floats(data.alpha))
+    piece = fitted_piece(spec, data, core, dead)
+    design, response = piece.design, piece.response
+
+    def moved(by: Array) -> tuple[Array, Array]:
+        """Along the columns of the root the curvature is about 1, whatever the conditioning."""
+        return coef + apply(root, by[:, :size], xp), alpha * xp.exp(by[:, size]) if spec.estimate_alpha else alpha
+
+    def score(by: Array) -> Array:
+        beta, shape = moved(by)
+        eta = piece.eta(beta, xp)
+        terms = model.family._with(shape)._terms(response.y, eta, model.link, xp, False)
+        pull = response.weigh(terms.score)
+        if spec.firth:
+            weights = response.weigh(terms.expected)
+            leverage = weights * design.quadratic(refreshed_root(spec, design, weights, root, None), xp)
+            pull = pull + leverage * weight_slope(spec, eta) / 2
+        total = design.transpose_times(pull, xp)
+        total = apply_transpose(root, total if ridge is None else total - ridge * beta, xp)
+        if not spec.estimate_alpha:
+            return total
+        safe = xp.where(shape > 0, shape, 1.0)[:, None]
+        slope = alpha_terms(response.y, model.link.inverse(eta, xp), safe, xp)[0]
+        return xp.concat([total, (response.total(slope, xp) * shape)[:, None]], axis=1)
+
+    frozen = xp.all(root == 0, axis=1)
+    if spec.estimate_alpha:
+        frozen = xp.concat([frozen, (alpha == 0)[:, None]], axis=1)
+    frozen = xp.astype(frozen, spec.dtype)
+    value, slope = backend.jacobian(score, xp.zeros_like(frozen))
+    curvature = frozen[:, None, :] * backend.eye(frozen.shape[1], frozen) - slope
+    beta, shape = moved(solve_positive(curvature, value, backend))
+
+    eta = piece.eta(beta, xp)
+    weights = response.weigh(model.family._with(shape)._terms(response.y, eta, model.link, xp, False).expected)
+    root = refreshed_root(spec, design, weights, root, ridge)
+    measured = measure(spec, shape, response, eta)
+    smooth = core._replace(
+        coef=beta,
+        packed=root + null_of(spec, core),
+        deviance=measured.deviance,
+        pearson=measured.pearson,
+        alpha=shape,
+    )
+    if ridge is not None:
+        shrunk = xp.vecdot(xp.vecdot(root, root), ridge)
+        smooth = smooth._replace(df_resid=spec.floats(core.count - core.rank) + shrunk)
+    return present(spec, choose(dead, core, smooth, xp))

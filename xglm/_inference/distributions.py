@@ -1,0 +1,36 @@
+"""Tails and quantiles of test statistics: the normal and χ² laws at a known scale, else Student's and F."""
+
+import math
+
+from xglm._problem.solution import Core
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+from xglm_backends.series import erfcx
+
+
+def _df(spec: Spec, core: Core, like: Array) -> Array:
+    df = spec.backend.stop_gradient(spec.floats(core.df_resid))
+    return df[(..., *[None] * (like.ndim - df.ndim))]
+
+
+def two_sided(spec: Spec, core: Core, z: Array) -> Array:
+    """The p-value of an estimate over its standard error. The tail is computed itself, never as 1 − p."""
+    xp = spec.xp
+    if spec.scale is None:
+        return upper_tail(spec, core, z * z, xp.ones_like(z))
+    return xp.minimum(erfcx(xp.abs(z) * math.sqrt(0.5), spec.bits) * xp.exp(-z * z / 2), 1.0)
+
+
+def upper_tail(spec: Spec, core: Core, statistic: Array, df: Array) -> Array:
+    """The p-value of a χ² statistic, or of an F statistic if the scale is estimated."""
+    if spec.scale is None:
+        return spec.backend.special("fdtrc", df, _df(spec, core, statistic), statistic)
+    return spec.backend.special("chdtrc", df, statistic)
+
+
+def quantile(spec: Spec, core: Core, level: float) -> Array:
+    """The half-width of an interval, in standard errors. Shape (batch,)."""
+    tail = spec.backend.full(core.status.shape, (1 - level) / 2, core.coef)
+    if spec.scale is None:
+        return -spec.backend.special("stdtrit", _df(spec, core, tail), tail)
+    return -spec.backend.special("ndtri", tail)

@@ -1,0 +1,87 @@
+"""What a rank-deficient fit can tell: estimable functions, and constraints that make it unique."""
+
+from xglm._linalg.centring import recenter, uncenter
+from xglm._linalg.products import apply, norms
+from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
+from xglm._problem.spec import Spec
+from xglm._status import Status
+from xglm_backends import Array
+
+
+def _tolerance(spec: Spec) -> float:
+    return 1e-7 if spec.bits == 64 else 2e-3
+
+
+def null_projector(spec: Spec, core: Core) -> Array:
+    """The projector onto the null space of the unit-length columns, with exact zeros between unrelated ones."""
+    xp, null = spec.xp, spec.backend.stop_gradient(null_of(spec, core))
+    projector = xp.matmul(null, null.mT)
+    sizes = norms(null, xp)
+    noise = core.noise[:, None, None] * xp.maximum(sizes[:, :, None], sizes[:, None, :])
+    return xp.where(xp.abs(projector) > noise, projector, 0.0)
+
+
+def is_estimable(spec: Spec, core: Core, functions: Array) -> Array:
+    """Whether each row of `functions`, shape (batch, m, p), is orthogonal to the null space.
+
+    Each product must vanish beside the terms that make it up. So the verdict depends neither on
+    the size of a function nor on the units of the columns.
+    """
+    xp, projector = spec.xp, null_projector(spec, core)
+    scaled = functions / core.lengths[:, None, :]
+    allowed = xp.matmul(xp.abs(scaled), xp.abs(projector)) * _tolerance(spec)
+    vanishes = xp.all(xp.abs(xp.matmul(scaled, projector)) <= allowed, axis=2)
+    return vanishes & ~flagged(core, Status.INVALID_DATA)[:, None]
+
+
+def constrain(spec: Spec, core: Core, constraints: Array) -> Solution:
+    """Move along the null space to where constraints·β = 0. A fit that they do not identify becomes invalid."""
+    xp, backend = spec.xp, spec.backend
+    number, size = constraints.shape[1:]
+    scaled = constraints / core.lengths[:, None, :]
+    projector = null_projector(spec, core)
+    # Only the columns in the null space bear on identification, whatever the units of the others.
+    lengths = norms(scaled * xp.astype(xp.linalg.diagonal(projector) > 0, spec.dtype)[:, None, :], xp)
+    lengths = xp.where(lengths > 0, lengths, 1.0)[:, :, None]
+    unit, seen = constraints / lengths, xp.matmul(scaled / lengths, projector)
+    left, values, right = xp.linalg.svd(
+        backend.stop_gradient(xp.where(xp.isfinite(seen), seen, 0.0)), full_matrices=False
+    )
+    suits = (core.rank == size - number) & (xp.min(values, axis=1) > _tolerance(spec))
+    suits = suits & ~flagged(core, Status.INVALID_DATA)
+    inverse = xp.matmul(right.mT / xp.where(suits[:, None], values, xp.inf)[:, None, :], left.mT)
+    shift = xp.matmul(xp.matmul(projector, inverse) / core.lengths[:, :, None], unit)
+
+    before = root_of(spec, core)
+    coef = core.coef - recenter(apply(shift, uncenter(core.coef, core.center, xp), xp), core.center, xp)
+    root = before - recenter(xp.matmul(shift, uncenter(before, core.center, xp)), core.center, xp)
+    status = xp.where(suits, core.status, core.status | int(Status.INVALID_DATA))
+    solution = present(spec, core._replace(coef=coef, packed=root, status=status))
+    # A coefficient that the constraints set to 0 is left as rounding error, which must not be tested.
+    terms = apply(xp.abs(shift), norms(uncenter(before, core.center, xp), xp), xp)
+    fixed = norms(uncenter(root, core.center, xp), xp) < terms * spec.limits.eps**0.7
+    return solution._replace(coef=xp.where(fixed, 0.0, solution.coef), se=xp.where(fixed, 0.0, solution.se))
+
+
+def constant_columns(spec: Spec, core: Core) -> Array:
+    """Which columns are multiples of the intercept's. Shape (batch, p)."""
+    xp, projector = spec.xp, null_projector(spec, core)
+    own, shared = xp.linalg.diagonal(projector), xp.abs(projector[:, 0, :])
+    return (xp.abs((own + own[:, :1]) / 2 + shared - 1) < _tolerance(spec)) & (
+        spec.backend.arange(own.shape[1], own) > 0
+    )
+
+
+def complaint(given: int, needed: list[int]) -> str:
+    """Why `given` constraints suit no fit, when the fits need as many as in `needed`."""
+    if needed == [0]:
+        return "The fit has full rank, so it takes no constraints: any would change the model."
+    if given not in needed:
+        return (
+            f"c has {given} rows, but the number of constraints must be the coefficients less the rank, "
+            f"which is {' or '.join(map(str, needed))}."
+        )
+    return (
+        "The constraints in c do not identify the model: some combination of them is estimable, and so would "
+        "change the fit. Constrain the coefficients that `estimable` marks as False."
+    )

@@ -1,0 +1,52 @@
+"""Sandwich covariances, with the expected information as the bread."""
+
+from xglm._inference.per_row import InModel
+from xglm._linalg.centring import uncenter
+from xglm._problem.solution import Core, blank, flagged, root_of
+from xglm._problem.spec import Data, Spec
+from xglm._status import Status
+from xglm_backends import Array
+
+KINDS = ("HC0", "HC1", "HC2", "HC3")
+
+
+def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
+    """The sum of squares of the rows' or the clusters' scores, in coordinates where the bread is the identity."""
+    xp, rows = spec.xp, InModel.of(spec, data, core)
+    score = rows.score_and_weights()[0]
+    if kind in ("HC2", "HC3"):
+        score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
+    scores = xp.matmul(root_of(spec, core).mT, rows.piece.design.dense(xp)) * score[:, None, :]
+    if data.groups is None:
+        return xp.matmul(scores, scores.mT)
+    used = xp.astype(rows.piece.response.weights != 0, spec.dtype)[:, None, :]
+    totals = _cluster_totals(spec, xp.concat([used, scores], axis=1), data.groups)
+    clusters = xp.sum(xp.astype(totals[:, 0, :] > 0, spec.dtype), axis=1)
+    factor = blank(spec, clusters < 2, clusters / xp.maximum(clusters - 1, 1.0))
+    return xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT) * factor[:, None, None]
+
+
+def _cluster_totals(spec: Spec, values: Array, groups: Array) -> Array:
+    """Each cluster's sum in one of its rows, and 0 in the others. Shapes do not depend on the labels."""
+    xp, length = spec.xp, values.shape[2]
+    order = xp.argsort(groups, axis=1)
+    labels = xp.take_along_axis(groups, order, axis=1)[:, None, :]
+    values = xp.take_along_axis(values, xp.broadcast_to(order[:, None, :], values.shape), axis=2)
+    reach = 1
+    while reach < length:  # A running sum within clusters, by doubling.
+        earlier = xp.where(labels[:, :, reach:] == labels[:, :, :-reach], values[:, :, :-reach], 0.0)
+        values = xp.concat([values[:, :, :reach], values[:, :, reach:] + earlier], axis=2)
+        reach *= 2
+    inner = xp.where(labels[:, :, 1:] != labels[:, :, :-1], values[:, :, :-1], 0.0)
+    return xp.concat([inner, values[:, :, -1:]], axis=2)
+
+
+def sandwich(spec: Spec, core: Core, middle: Array, kind: str, clustered: bool) -> Array:
+    xp = spec.xp
+    half = uncenter(root_of(spec, core), core.center, xp)
+    cov = xp.matmul(half, xp.matmul(middle, half.mT))
+    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED)
+    if kind == "HC1":
+        df = xp.where(undefined, 1.0, spec.floats(core.df_resid))
+        cov = cov * ((spec.floats(core.count) - int(clustered)) / df)[:, None, None]
+    return blank(spec, undefined, cov)

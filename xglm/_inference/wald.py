@@ -1,0 +1,175 @@
+"""Wald tests, intervals and predictions. Each function takes one block of fits."""
+
+from typing import NamedTuple
+
+from xglm._inference.distributions import quantile, two_sided, upper_tail
+from xglm._inference.estimable import is_estimable
+from xglm._inference.per_row import Predictor
+from xglm._linalg.centring import uncenter
+from xglm._linalg.cholesky import solve_positive
+from xglm._linalg.designs import Stacked
+from xglm._linalg.products import apply, apply_transpose, norms, root
+from xglm._problem.solution import Core, Solution, blank, finite_scale, root_of
+from xglm._problem.spec import Data, Spec
+from xglm_backends import Array
+
+
+class Estimate(NamedTuple):
+    """Linear functions of the coefficients. All but `estimable` is NaN for a function that is not estimable."""
+
+    value: Array
+    se: Array
+    z_value: Array
+    p_value: Array
+    estimable: Array
+
+
+class Test(NamedTuple):
+    """A χ² test when the scale is known, else an F test with `df` in the numerator."""
+
+    statistic: Array
+    df: Array
+    p_value: Array
+
+
+class Prediction(NamedTuple):
+    """Predictions for new rows. The interval is NaN for a row that is not `estimable`."""
+
+    eta: Array
+    eta_se: Array
+    mean: Array
+    mean_se: Array
+    lower: Array
+    upper: Array
+    estimable: Array
+
+
+def covariance(spec: Spec, solution: Solution) -> Array:
+    xp, core = spec.xp, solution.core
+    scale, undefined = finite_scale(spec, core)
+    half = xp.where(solution.se[:, :, None] == 0, 0.0, uncenter(root_of(spec, core), core.center, xp))
+    return blank(spec, undefined, xp.matmul(half, half.mT) * scale[:, None, None])
+
+
+def estimable(spec: Spec, core: Core) -> Array:
+    return is_estimable(spec, core, spec.backend.eye(core.coef.shape[1], core.coef)[None, ...])
+
+
+def _ratio(spec: Spec, core: Core, value: Array, se: Array, spread: Array, testable: Array) -> Array:
+    """`value` over `se`, where `spread` is `se` at unit scale."""
+    xp = spec.xp
+    testable = testable & ~xp.isnan(se) & ~((se == 0) & (value == 0))
+    if core.pearson is not None:
+        # In an exact fit, such as that of a constant response, an effect of 0 is rounding over rounding.
+        own = norms(root_of(spec, core), xp)
+        level = 0.0 if spec.model.eta_has_units or not spec.intercept else spec.backend.eye(own.shape[1], own)[:1, :]
+        sizes = (xp.abs(core.coef) + level) / xp.where(own > 0, own, xp.inf)
+        noise = 32 * spec.limits.eps * xp.max(sizes, axis=1, keepdims=True)
+        testable = testable & ~((core.pearson[:, None] <= noise * noise) & (xp.abs(value) <= noise * spread))
+    return xp.where(testable, xp.where(testable, value, 0.0) / xp.where(testable, se, 1.0), xp.nan)
+
+
+def z_values(spec: Spec, solution: Solution) -> Array:
+    core = solution.core
+    spread = norms(uncenter(root_of(spec, core), core.center, spec.xp), spec.xp)
+    return _ratio(spec, core, solution.coef, solution.se, spread, estimable(spec, core))
+
+
+def p_values(spec: Spec, solution: Solution) -> Array:
+    return two_sided(spec, solution.core, z_values(spec, solution))
+
+
+def wald_interval(spec: Spec, solution: Solution, level: float) -> Array:
+    xp, core = spec.xp, solution.core
+    width = xp.where(estimable(spec, core), solution.se, xp.nan) * quantile(spec, core, level)[:, None]
+    return xp.stack([solution.coef - width, solution.coef + width], axis=-1)
+
+
+def _functions(spec: Spec, core: Core, functions: Array, constrained: bool) -> tuple[Array, Array]:
+    """The values, and a root of their unscaled covariance."""
+    xp, half = spec.xp, root_of(spec, core)
+    if core.center is not None:
+        functions = functions - functions[:, :, :1] * core.center[:, None, :]
+    value, spread = apply(functions, core.coef, xp), xp.matmul(functions, half)
+    if constrained:  # A function that the constraints set to 0 is left as rounding error.
+        terms = (
+            norms(functions / core.lengths[:, None, :], xp) * xp.max(norms(half, xp) * core.lengths, axis=1)[:, None]
+        )
+        fixed = norms(spread, xp) < terms * spec.limits.eps**0.7
+        value, spread = xp.where(fixed, 0.0, value), xp.where(fixed[:, :, None], 0.0, spread)
+    return value, spread
+
+
+def estimate(spec: Spec, core: Core, functions: Array, constrained: bool) -> Estimate:
+    xp, (scale, undefined) = spec.xp, finite_scale(spec, core)
+    good = is_estimable(spec, core, functions)
+    value, spread = _functions(spec, core, functions, constrained)
+    se = blank(spec, undefined, root(xp.vecdot(spread, spread) * scale[:, None], xp))
+    z = _ratio(spec, core, value, se, norms(spread, xp), good)
+    return Estimate(xp.where(good, value, xp.nan), xp.where(good, se, xp.nan), z, two_sided(spec, core, z), good)
+
+
+def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Test:
+    """Rows that repeat what others say add no degrees of freedom."""
+    xp, (scale, undefined) = spec.xp, finite_scale(spec, core)
+    value, spread = _functions(spec, core, functions, constrained)
+    good = xp.all(is_estimable(spec, core, functions) & xp.all(xp.isfinite(spread), axis=2), axis=1) & ~undefined
+    spread = xp.where(good[:, None, None], spread, 0.0)
+    lengths = norms(spread, xp)
+    lengths = xp.where(lengths > 0, lengths, 1.0)
+    unit = spread / lengths[:, :, None]
+    left, values, _ = xp.linalg.svd(spec.backend.stop_gradient(unit), full_matrices=False)
+    kept = values > spec.limits.eps**0.7 * values[:, :1]
+    whiten = left / xp.where(kept, values, xp.inf)[:, None, :]
+    # Whitened, the covariance is the identity. Solving with it all the same carries its derivatives.
+    white, turned = xp.matmul(whiten.mT, unit), apply_transpose(whiten, value / lengths, xp)
+    gram = xp.matmul(white, white.mT) + xp.astype(~kept, spec.dtype)[:, None, :] * spec.backend.eye(kept.shape[1], unit)
+    df = xp.sum(xp.astype(kept, spec.dtype), axis=1)
+    chi_square = xp.vecdot(turned, solve_positive(gram, turned, spec.backend)) / scale
+    return test_of(spec, core, blank(spec, ~good, chi_square), df)
+
+
+def test_of(spec: Spec, core: Core, chi_square: Array, df: Array) -> Test:
+    xp = spec.xp
+    some = xp.where(df > 0, df, 1.0)
+    statistic = xp.where(df > 0, chi_square if spec.scale is not None else chi_square / some, xp.nan)
+    return Test(statistic, xp.astype(df, xp.int32), upper_tail(spec, core, statistic, some))
+
+
+def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -> Prediction:
+    xp, model, rows = spec.xp, spec.model, Predictor.of(spec, data, core)
+    link, eta, (scale, undefined) = model.link, rows.eta, finite_scale(spec, core)
+    variance = Stacked(rows.columns).quadratic(root_of(spec, core), xp) * scale[:, None]
+    eta_se, mean, slope = (
+        root(variance, xp),
+        link.inverse(eta, xp) * rows.trials,
+        link.derivative(eta, xp) * rows.trials,
+    )
+    variance = variance * slope * slope
+    if future:
+        own = scale[:, None] * rows.trials * model.family._with(core.alpha)._variance_at(eta, link, xp)
+        variance = variance + (own if data.weights is None else own / spec.floats(data.weights))
+    mean_se, width = root(variance, xp), quantile(spec, core, level)[:, None]
+    if future:
+        low, high = model.family.mean_range
+        lower = xp.maximum(mean - width * mean_se, low)
+        upper = xp.minimum(mean + width * mean_se, high * rows.trials if spec.counts_successes else high)
+    else:
+        lower, upper = (end * rows.trials for end in _mean_interval(spec, eta, width * eta_se))
+
+    good = is_estimable(spec, core, rows.given.mT) & ~rows.holes
+    eta_se, mean_se = (blank(spec, undefined, rows.shown(spec, se)) for se in (eta_se, mean_se))
+    lower, upper = (blank(spec, undefined, xp.where(good, end, xp.nan)) for end in (lower, upper))
+    return Prediction(rows.shown(spec, eta), eta_se, rows.shown(spec, mean), mean_se, lower, upper, good)
+
+
+def _mean_interval(spec: Spec, eta: Array, width: Array) -> tuple[Array, Array]:
+    """The interval for η as means. An end beyond an edge or a pole stops there."""
+    xp, model = spec.xp, spec.model
+    ends = []
+    for end in (eta - width, eta + width):
+        mean = model.link.inverse(end, xp)
+        for edge in model.edges:
+            mean = xp.where((edge.eta - end) * edge.outward <= 0, edge.mean, mean)
+        ends.append(xp.where(end * eta <= 0, xp.sign(eta) * xp.inf, mean) if model.has_pole else mean)
+    return xp.minimum(*ends), xp.maximum(*ends)

@@ -1,0 +1,93 @@
+"""Reads the arrays that are given to a result: new rows, functions of the coefficients, and clusters."""
+
+from typing import Any
+
+import numpy as np
+
+from xglm._errors import InputError
+from xglm._inputs import shapes
+from xglm._inputs.arrays import gather, is_table, library_of, position
+from xglm._inputs.call import Layout
+from xglm._problem.spec import Data, Spec
+from xglm_backends import Array, is_array
+
+
+def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], given: dict[str, Any]) -> Data:
+    """New rows, laid out as x was. For a scan, the candidate is one more column at the end."""
+    x, columns = (
+        given["x"],
+        None if layout.columns is None else (*layout.columns, *[layout.width] * layout.scan),
+    )
+    width = layout.width + layout.scan
+    if x is None:
+        raise InputError("x is None, but must hold the new rows. The fit's own rows are in `fitted`.")
+    if is_table(x) and layout.labels is not None:
+        wanted = [*(layout.labels[j] for j in layout.used), *["candidate"] * layout.scan]
+        for label in wanted:
+            if label not in list(x.columns):
+                raise InputError(f"x has no column {label!r}. The fit needs the columns {wanted}.")
+        x, columns, width = x[wanted], None, len(wanted)
+    arrays = gather(given | {"x": x}, like)[2]
+    x = shapes.as_matrix(arrays["x"])
+    if x.shape[-1] != width:
+        raise InputError(
+            f"x has shape {tuple(arrays['x'].shape)}, but the fit needs {width} columns, laid out as they were"
+            f"{' with the candidate last' * layout.scan} and without the intercept. A single row is x[None, :]."
+        )
+    if "trials" in arrays and not spec.counts_successes:
+        raise InputError(f'trials is for binomial errors, not "{spec.model.family.name}". Leave it out.')
+    with spec.backend.running(like):
+        for name in ("trials", "weights"):
+            _refuse(spec, name, arrays.get(name), lambda values: values < 0, "must not be negative")
+        _refuse(spec, "x", x, spec.xp.isinf, "must be finite")
+        arrays.setdefault("y", spec.backend.full((x.shape[-2],), 0.0, like))
+        rows = [
+            shapes.as_rows(name, arrays[name], x.shape[-2], spec.xp, spec.counts_successes) if name in arrays else None
+            for name in ("y", "trials", "weights", "offset")
+        ]
+        return shapes.align(Data(shapes.select(spec, x, columns), *rows), batch)
+
+
+def _refuse(spec: Spec, name: str, values: Array | None, is_wrong: Any, rule: str) -> None:
+    if values is None or spec.backend.traced(values):
+        return
+    wrong = is_wrong(spec.floats(values))
+    if not spec.backend.traced(wrong) and spec.xp.any(wrong):
+        at = tuple(np.argwhere(spec.backend.to_numpy(wrong))[0]) if values.ndim else ()
+        raise InputError(f"{name}{position(at)} is {spec.backend.to_numpy(values)[at]:g}, but {rule}.")
+
+
+def read_functions(spec: Spec, name: str, functions: Any, like: Array, batch: tuple[int, ...]) -> Array:
+    """Rows of weights on the coefficients, shape (..., m, p), with at least the batch's axes."""
+    if functions is None:
+        raise InputError(f"{name} is None, but must have one entry for each coefficient.")
+    array, size = (
+        gather({"x" if is_table(functions) else name: functions}, like)[2].popitem()[1],
+        like.shape[-1],
+    )
+    if tuple(array.shape[-1:]) != (size,) or 0 in array.shape:
+        raise InputError(
+            f"{name} has shape {tuple(array.shape)}, but needs rows with one entry for each of the {size} "
+            f"coefficients{', the intercept first' * spec.intercept}."
+        )
+    with spec.backend.running(like):
+        _refuse(spec, name, array, lambda values: ~spec.xp.isfinite(values), "must be finite")
+        axes = len(shapes.batch_shape({"the fit": batch, name: tuple(array.shape[:-2])}))
+        return shapes.with_axes(spec.floats(array), axes + 2)
+
+
+def read_groups(spec: Spec, groups: Any, like: Array) -> Array:
+    """Cluster labels of any kind, as numbers."""
+    if is_array(groups) and library_of(groups) != "numpy":
+        array = gather({"groups": groups}, like)[2]["groups"]
+        if spec.xp.isdtype(array.dtype, "real floating"):
+            _refuse(spec, "groups", array, spec.xp.isnan, "every row needs a label")
+        return spec.xp.astype(array, spec.xp.int32) if array.dtype == spec.xp.bool else array
+    labels = np.asarray(groups)
+    codes: dict[Any, int] = {}
+    numbers = np.array([codes.setdefault(label, len(codes)) for label in labels.ravel().tolist()], dtype=np.int32)
+    for label, code in codes.items():
+        if label is None or type(label).__name__ == "NAType" or label != label:
+            at = np.unravel_index(int(np.argmax(numbers == code)), labels.shape)
+            raise InputError(f"groups{position(tuple(map(int, at)))} is missing, but every row needs a label.")
+    return spec.backend.asarray(numbers.reshape(labels.shape), like)

@@ -1,1 +1,0 @@
-"""Data that is not in memory at once: chunks and Dask."""

@@ -1,0 +1,121 @@
+"""Some rows of a block of fits, made ready for arithmetic."""
+
+from typing import Any, NamedTuple
+
+from xglm._linalg.designs import Design, InPlace, Stacked
+from xglm._linalg.products import stretch
+from xglm._problem.spec import Data, Spec
+from xglm_backends import Array
+
+
+class Response(NamedTuple):
+    """Each array has shape (batch, n). None stands for all ones, or for no offset.
+
+    A row that is out of the model has a harmless y and η, so that its zero weight cancels it exactly.
+    """
+
+    y: Array  #: For binomial errors, a proportion.
+    weights: Array | None  #: The prior weights times the trials.
+    prior: Array | None
+    trials: Array | None
+    offset: Array | None
+    live: Array | None  #: 1 where η follows the coefficients, 0 where it is held at the harmless value.
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def total(self, values: Array, xp: Any) -> Array:
+        """The weighted sum over the rows. `values` of shape (batch, 1) are the same for each."""
+        if self.weights is None:
+            return values[:, 0] * self.y.shape[1] if values.shape[1] == 1 else xp.sum(values, axis=1)
+        if values.shape[1] == 1:
+            return values[:, 0] * xp.sum(self.weights, axis=1)
+        return xp.vecdot(values, self.weights)
+
+
+class Piece(NamedTuple):
+    design: Design
+    response: Response
+
+    def move(self, step: Array, xp: Any) -> Array:
+        """The change in η that a change in the coefficients makes."""
+        change, live = self.design.times(step, xp), self.response.live
+        return change if live is None else change * live
+
+    def eta(self, coef: Array, xp: Any) -> Array:
+        eta, offset = self.move(coef, xp), self.response.offset
+        return eta if offset is None else eta + offset
+
+
+def fill(values: Array, absent: Array, value: float, xp: Any) -> Array:
+    return xp.where(absent, value, values)
+
+
+def columns_of(spec: Spec, x: Array, candidate: Array | None, scrub: bool = False) -> tuple[Array, Array | None]:
+    """Xᵀ with its row of ones, and which rows had holes that are now zeros.
+
+    Holes are NaN when missing values are dropped, and with `scrub` whatever is not finite.
+    """
+    xp, backend = spec.xp, spec.backend
+    parts = [spec.floats(x).mT]
+    if candidate is not None:
+        parts.append(spec.floats(candidate)[:, None, :])
+    if spec.intercept:
+        parts.insert(0, backend.full((1, 1, x.shape[1]), 1.0, parts[0]))
+    count = max(part.shape[0] for part in parts)
+    columns = backend.pack([stretch(part, count, xp) for part in parts])
+    if not (scrub or spec.drop_missing):
+        return columns, None
+    holes = ~xp.isfinite(columns) if scrub else xp.isnan(columns)
+    return fill(columns, holes, 0.0, xp), xp.any(holes, axis=1)
+
+
+def response_of(
+    spec: Spec, data: Data, absent: Array | None, scrub: bool = False, keep: Array | None = None
+) -> Response:
+    """The row vectors, with the `absent` rows and the missing ones given weight 0.
+
+    Unless `scrub` is set, bad values survive in some form, for the first pass to notice.
+    Rows in `keep` retain their own y and η even at weight 0, for the sake of derivatives.
+    """
+    xp, model = spec.xp, spec.model
+    y, trials, prior, offset = map(spec.floats, data[1:5])
+    if spec.drop_missing:
+        for vector in (y, trials, prior, offset):
+            if vector is not None:
+                absent = xp.isnan(vector) if absent is None else absent | xp.isnan(vector)
+    if absent is not None:
+        y = fill(y, absent, 0.0, xp)
+        prior = xp.astype(~absent, spec.dtype) if prior is None else fill(prior, absent, 0.0, xp)
+        trials, offset = (v if v is None else fill(v, absent, 0.0, xp) for v in (trials, offset))
+
+    weights = prior
+    if trials is not None:
+        # A success out of no trials must come out as a proportion above 1.
+        y = y / fill(trials, trials == 0, 1.0 if scrub else 1e-30, xp)
+        weights = trials if prior is None else prior * trials
+    if weights is None:
+        return Response(y, None, None, None, offset, None)
+    live = xp.astype(weights != 0 if keep is None else (weights != 0) | keep, spec.dtype)
+    if prior is not None:
+        own = live if scrub or trials is None else xp.astype(prior != 0, spec.dtype)
+        y = y * own + (1 - own) * model.safe_mean
+    held = (1 - live) * model.safe_eta
+    return Response(y, weights, prior, trials, held if offset is None else offset * live + held, live)
+
+
+def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:
+    if center is None:
+        return Stacked(columns)
+    unchanged = stretch(columns, max(columns.shape[0], center.shape[0]), spec.xp)
+    return Stacked(spec.backend.unless_skipped(center != 0, lambda: columns - center[:, :, None], unchanged))
+
+
+def piece_of(spec: Spec, data: Data, center: Array | None, stride: int = 1) -> Piece:
+    """A slice of rows for one use. Unless it needs mending, copying it would cost as much as using it."""
+    if spec.drop_missing or data.candidate is not None or data.x.shape[2] == 0:
+        columns, absent = columns_of(spec, data.x, data.candidate)
+        return Piece(centred(spec, columns, center), response_of(spec, data, absent))
+    x = spec.floats(data.x)
+    x = x if center is None else x - center[:, None, 1:]
+    return Piece(InPlace(x, spec.intercept, stride), response_of(spec, data, None))

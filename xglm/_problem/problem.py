@@ -1,0 +1,68 @@
+"""A block of fits, in the coordinates in which it is best iterated."""
+
+from typing import NamedTuple
+
+from xglm._linalg.centring import find_center, recenter
+from xglm._linalg.factor import Rank, kept_columns
+from xglm._linalg.products import apply
+from xglm._problem.pieces import Piece, centred, columns_of, response_of
+from xglm._problem.rows import Rows, Whole
+from xglm._problem.spec import Data, Spec
+from xglm_backends import Array
+
+_CENTER_ROWS = 1024
+
+
+class Basis(NamedTuple):
+    """Orthonormal columns Z that span a shared design X. Columns beyond the rank are zero."""
+
+    forward: Array  #: Z = X·forward, with X centred.
+    backward: Array  #: X = Z·backward.
+    rank: Rank
+    sound: Array  #: Whether the null space holds row by row, and so under any weights.
+
+
+class Problem(NamedTuple):
+    spec: Spec
+    rows: Rows
+    center: Array | None
+    basis: Basis | None
+    ridge: Array | None
+    start: Array | None
+    alpha: Array | None
+    without_offset: bool
+    #: Whether steps are tested and Householder QR stands by. Without that, a fit in trouble just stops.
+    guarded: bool
+    start_eta: Array | None = None  #: η at the start, where that is cheaper to know than to compute.
+
+
+def problem_of(
+    spec: Spec, data: Data, rows: Rows, center: Array | None, guarded: bool, basis: Basis | None = None
+) -> Problem:
+    start = spec.floats(data.start)
+    if start is not None:
+        start = recenter(start, center, spec.xp)
+        start = start if basis is None else apply(basis.backward, start, spec.xp)
+    ridge, alpha = spec.floats(data.ridge), spec.floats(data.alpha)
+    return Problem(spec, rows, center, basis, ridge, start, alpha, data.offset is None, guarded)
+
+
+def own_problem(spec: Spec, data: Data, guarded: bool) -> Problem:
+    """Each fit on its own centred columns."""
+    columns, absent = columns_of(spec, data.x, data.candidate)
+    response = response_of(spec, data, absent)
+    center = find_center(columns, response.live, spec.backend) if spec.intercept else None
+    return problem_of(spec, data, Whole(Piece(centred(spec, columns, center), response)), center, guarded)
+
+
+def rough_center(spec: Spec, data: Data) -> Array | None:
+    """A centre from a thin sample of the rows. Any point amid the data serves."""
+    sample = data.rows(slice(0, data.y.shape[1], max(1, data.y.shape[1] // _CENTER_ROWS)))
+    return own_problem(spec, sample, False).center
+
+
+def diagonal_of(problem: Problem) -> Array | None:
+    """What to add to the diagonal of each Gram matrix: the penalty, or 1 for each zero column of a basis."""
+    if problem.basis is None:
+        return problem.ridge
+    return 1 - kept_columns(problem.basis.rank.rank, problem.basis.forward, problem.spec.backend)

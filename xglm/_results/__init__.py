@@ -1,1 +1,0 @@
-"""The result of a fit, and everything computed from it."""

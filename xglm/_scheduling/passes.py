@@ -1,0 +1,70 @@
+"""Saves passes over rows that are costly to read."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import rough_center
+from xglm._problem.rows import Rows
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.tall import start_from
+from xglm_backends import Array
+
+T = TypeVar("T")
+
+
+class _Unanswered(Exception):
+    """Carries the question at which a replay ran out of answers."""
+
+
+class _Replay:
+    def __init__(self, answers: list[Any]) -> None:
+        self._answers = iter(answers)
+
+    def ask(self, question: Callable[[Piece], T]) -> T:
+        for answer in self._answers:
+            return answer
+        raise _Unanswered(question)
+
+
+class Escort(Generic[T]):
+    """Rows on whose passes a second computation rides along.
+
+    After each pass the passenger is run again on the answers so far, up to its next question. So it
+    can be ordinary code, such as the IRLS loop itself.
+    """
+
+    def __init__(self, rows: Rows, passenger: Callable[[Rows], T]) -> None:
+        self._rows, self._passenger = rows, passenger
+        self._answers: list[Any] = []
+        self._replay()
+
+    def _replay(self) -> None:
+        try:
+            self._result, self._pending = self._passenger(_Replay(self._answers)), None
+        except _Unanswered as stop:
+            self._pending = stop.args[0]
+
+    def ask(self, question: Callable[[Piece], Any]) -> Any:
+        if self._pending is None:
+            return self._rows.ask(question)
+        answer, other = self._rows.ask(partial(both, question, self._pending))
+        self._answers.append(other)
+        self._replay()
+        return answer
+
+    def finish(self) -> T:
+        while self._pending is not None:
+            self._answers.append(self._rows.ask(self._pending))
+            self._replay()
+        return self._result
+
+
+def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: Piece) -> tuple[Any, Any]:
+    return first(piece), second(piece)
+
+
+def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array | None]:
+    """A centre and a start, from the first chunk alone."""
+    return rough_center(spec, first), start_from(spec, first, count) if first.start is None else first.start

@@ -1,0 +1,142 @@
+"""Fits data in memory: chooses the form of the design, and sends blocks through the two rounds."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from xglm import _progress
+from xglm._inference.derivatives import attach_derivatives
+from xglm._irls.finish import run
+from xglm._irls.loop import Watcher
+from xglm._irls.state import State
+from xglm._linalg.centring import uncenter
+from xglm._problem.problem import Problem, own_problem
+from xglm._problem.shared import common_of, has_pairs, shared_problem, shares_design
+from xglm._problem.solution import Solution, flagged
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.batch import Flat, block_length, dense_elements
+from xglm._scheduling.tall import fit_tall, guarded_problem, is_tall
+from xglm._status import Status
+from xglm_backends import Array
+from xglm_backends.generic import Index
+from xglm_backends.trees import tree_map
+
+Monitor = Callable[[int, Array, Array, Array], Any]
+
+
+def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solution:
+    backend = spec.backend
+    plain = backend.stop_gradient(data)
+    if monitor is not None:
+        flat = Flat(backend, plain, data.batch)
+        problem = guarded_problem(spec, flat.block(slice(0, flat.count))[0])
+        solution = flat.restore(run(problem, flat.count, watcher(problem, monitor, flat.restore)))
+    elif spec.tol is not None or spec.householder or is_tall(spec, data):
+        solution = backend.compiled(_guarded_round)(spec, plain, None)
+    else:
+        solution, unfinished = _plain_round(spec, plain)
+        if backend.traced(unfinished) or unfinished:
+            solution = backend.compiled(_guarded_round)(spec, plain, solution)
+    return attach_derivatives(spec, data, solution) if backend.tracks(data) else solution
+
+
+def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -> Watcher:
+    xp = problem.spec.xp
+    calls = 0
+
+    def watch(state: State, before: Array) -> None:
+        nonlocal calls
+        point = state.point
+        assert point.measure is not None and point.solved.rank is not None
+        if xp.any(state.n_iter > before):
+            calls += 1
+            coef = uncenter(point.coef, problem.center, xp)
+            monitor(calls, *restore((point.measure.deviance + 0, coef + 0, point.solved.rank.rank + 0)))
+
+    return watch
+
+
+def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
+    """The solution, and whether any fit needs the guarded round."""
+    backend, count = spec.backend, math.prod(data.batch)
+    # Each lane of a scan would repeat the fit without the candidate.
+    lanes = backend.lanes(data, count // _plain_block(spec, data)) if data.candidate is None else 1
+    if lanes == 1:
+        return backend.compiled(_single_lane)(spec, data)
+    length = -(-count // lanes)
+    parts = backend.side_by_side(_lane, (spec, length, shares_design(data)), data, range(0, count, length))
+    return backend.compiled(_joined)((spec, data.batch), parts)
+
+
+def _plain_block(spec: Spec, data: Data) -> int:
+    size, length = spec.coefficients(data), data.y.shape[-1]
+    paired = shares_design(data) and has_pairs(size - (data.candidate is not None), length)
+    return block_length(spec, data.y, 3 * length + size * size if paired else dense_elements(spec, data))
+
+
+def _single_lane(spec: Spec, data: Data, share: bool = False) -> tuple[Solution, Array]:
+    return _joined((spec, data.batch), [_lane((spec, math.prod(data.batch), share or shares_design(data)), data, None)])
+
+
+def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> Solution:
+    """So many fits from `first` on, with one batch axis. Past the end, the last fit repeats."""
+    spec, length, share = static
+    from_base = data.candidate is not None and data.start is None
+    if from_base:
+        data = data._replace(start=_start_without_candidate(spec, data))
+    flat = Flat(spec.backend, data, data.batch)
+    prepare = partial(own_problem, guarded=False)
+    if share and spec.coefficients(data) > (data.candidate is not None):
+        weights = flat.tree.weights
+        shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
+        common = common_of(spec, flat.tree.x, shared_weights, data.ridge is not None)
+        prepare = partial(shared_problem, common=common, from_base=from_base)
+
+    def block(index: Index) -> Solution:
+        arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
+        solution = run(prepare(spec, arrays), count)
+        _progress.advance("fit", count)
+        return solution
+
+    return spec.backend.map(block, length, _plain_block(spec, data))
+
+
+def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> tuple[Solution, Array]:
+    spec, batch = static
+    xp, solution = spec.xp, parts[0]
+    if len(parts) > 1:
+        solution = tree_map(lambda *arrays: xp.concat(arrays, axis=0)[: math.prod(batch), ...], *parts)
+    return Flat(spec.backend, None, batch).restore(solution), xp.any(flagged(solution.core, Status.NOT_CONVERGED))
+
+
+def _start_without_candidate(spec: Spec, data: Data) -> Array | None:
+    """Most candidates of a scan matter little, so the fit without any is nearly theirs."""
+    xp, base = spec.xp, data._replace(candidate=None)
+    if data.ridge is not None or base.batch == data.batch or spec.coefficients(base) == 0:
+        return None
+    # In the shared basis, a deficient design is no obstacle to the plain round.
+    coef = _single_lane(spec, base, shares_design(data))[0].coef
+    return xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)
+
+
+def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution:
+    """Fit what the plain round left unfinished, or everything if there was none."""
+    backend = spec.backend
+    flat = Flat(backend, data, data.batch)
+    length = 1 if is_tall(spec, data) else block_length(spec, data.y, 2 * dense_elements(spec, data))
+
+    def block(index: Index) -> Solution:
+        arrays, count = flat.block(index)
+        solution = _guarded_fit(spec, arrays, count)
+        _progress.advance("fit", count if earlier is None else 0)
+        return solution
+
+    if earlier is None:
+        return flat.restore(backend.map(block, flat.count, length))
+    results = Flat(backend, earlier, flat.shape).tree
+    return flat.restore(backend.redo(block, flagged(results.core, Status.NOT_CONVERGED), results, length))
+
+
+def _guarded_fit(spec: Spec, data: Data, count: int) -> Solution:
+    return fit_tall(spec, data, count) if is_tall(spec, data) else run(own_problem(spec, data, True), count)

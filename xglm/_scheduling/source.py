@@ -1,0 +1,123 @@
+"""How a result reaches its data, for the figures that are computed when first asked for."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol
+
+from xglm._errors import InputError
+from xglm._inputs.shapes import align, as_rows
+from xglm._linalg.products import stretch
+from xglm._problem.solution import Core
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.batch import Flat, dense_elements, over_fits
+from xglm_backends import Array, Backend
+from xglm_backends.trees import leaves, tree_map
+
+_MOST_COPIED = 2**20
+_SAMPLED = 61
+
+
+class Task(NamedTuple):
+    """`function(spec, *arrays, *options)`, written for one block of fits. It is hashable, for a compiler."""
+
+    function: Callable[..., Any]
+    options: tuple[Hashable, ...] = ()
+
+    def __call__(self, spec: Spec, *arrays: Any) -> Any:
+        return self.function(spec, *arrays, *self.options)
+
+    def run(self, spec: Spec, axes: int, *arrays: Any) -> Any:
+        """On arrays that each have `axes` batch axes."""
+        with spec.backend.running(next(leaves(arrays))):
+            return spec.backend.compiled(_run)((spec, self, axes), arrays)
+
+
+def _run(static: tuple[Spec, Task, int], arrays: tuple[Any, ...]) -> Any:
+    spec, task, axes = static
+    shape = tuple(map(max, zip(*(leaf.shape[:axes] for leaf in leaves(arrays)), strict=True)))
+    if isinstance(arrays[0], Data):
+        size = 2 * dense_elements(spec, arrays[0])
+    else:
+        size = 4 * sum(math.prod(leaf.shape[axes:]) for leaf in leaves(arrays))
+    return over_fits(spec, task.__call__, arrays, shape, size)
+
+
+class Source(Protocol):
+    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
+        """A task that treats each row alone and returns shape (batch, n)."""
+
+    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+        """A task that needs all the rows of a fit at once."""
+
+    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
+        """A task whose results add over any split of the rows."""
+
+    def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "Source | None":
+        """The data of the fits at a NumPy array of flat positions."""
+
+
+class InMemory(NamedTuple):
+    """The arrays of the call. Small ones are copies; of large ones a sample shows later changes."""
+
+    data: Data
+    samples: tuple[Array | None, ...] | None = None
+
+    @classmethod
+    def guarding(cls, backend: Backend, data: Data) -> "InMemory":
+        if not backend.mutable:
+            return cls(data)
+        large = [a is not None and math.prod(a.shape) > _MOST_COPIED for a in data]
+        kept = Data(*(a if a is None or big else backend.copy(a) for a, big in zip(data, large, strict=True)))
+        return cls(kept, tuple(backend.copy(_sample(a)) if big else None for a, big in zip(data, large, strict=True)))
+
+    def checked(self, spec: Spec) -> Data:
+        for name, array, then in zip(Data._fields, self.data, self.samples or (), strict=False):
+            now = None if then is None else _sample(array)
+            if now is not None and not spec.xp.all((now == then) | ((now != now) & (then != then))):
+                raise InputError(
+                    f"{name} has been changed since the fit, which keeps a reference to an array this large. "
+                    "Read what you need before you reuse the array, or fit a copy."
+                )
+        return self.data
+
+    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
+        return self.per_fit(spec, task, core)
+
+    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+        with spec.backend.running(self.data.y):
+            data = self.checked(spec)
+        if groups is not None:
+            data = with_groups(spec, data, groups)
+        return task.run(spec, core.status.ndim, data, core)
+
+    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
+        return self.per_fit(spec, task, core)
+
+    def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "InMemory":
+        with spec.backend.running(self.data.y):
+            return InMemory.guarding(spec.backend, take_members(spec, self.checked(spec), batch, index))
+
+
+def with_groups(spec: Spec, data: Data, groups: Array) -> Data:
+    grouped = align(data._replace(groups=as_rows("groups", groups, data.y.shape[-1], spec.xp)))
+    if groups.ndim == 0 or grouped.y.ndim != data.y.ndim:
+        raise InputError(f"groups has shape {tuple(groups.shape)}, but needs one label for each row of a fit.")
+    return grouped
+
+
+def _sample(array: Array) -> Array:
+    return array[tuple(slice(0, size, max(1, size // _SAMPLED)) for size in array.shape)]
+
+
+def take_members(spec: Spec, tree: Any, batch: tuple[int, ...], index: Any, expand: bool = False) -> Any:
+    """The fits at flat positions `index`, in its shape. What all fits share stays shared, unless expanded."""
+    backend, like = spec.backend, next(leaves(tree))
+    with backend.running(like):
+        taken = Flat(backend, tree, batch).block(backend.asarray(index.ravel().astype("int32"), like))[0]
+
+        def shaped(array: Array) -> Array:
+            array = stretch(array, index.size, backend.xp) if expand else array
+            axes = index.shape if array.shape[0] == index.size else (1,) * index.ndim
+            return backend.xp.reshape(array, (*axes, *array.shape[1:]))
+
+        return tree_map(shaped, taken)

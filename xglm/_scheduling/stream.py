@@ -1,0 +1,177 @@
+"""Rows that a source hands over a chunk at a time."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from xglm import _progress
+from xglm._errors import InputError
+from xglm._inputs import diagnosis
+from xglm._inputs.arrays import is_table
+from xglm._inputs.call import Layout, read_call
+from xglm._inputs.options import Options
+from xglm._irls.start import piece_faults
+from xglm._linalg.products import stretch
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import problem_of
+from xglm._problem.rows import merge
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.batch import Flat
+from xglm._scheduling.passes import both, first_look
+from xglm._scheduling.slices import Sliced
+from xglm_backends import Array, is_array
+
+T = TypeVar("T")
+
+
+_FRESH = (
+    "A fit needs several passes, so pass a list, or a function that makes a fresh generator each time it is called."
+)
+
+
+class Chunk(NamedTuple):
+    """Some rows for `fit_chunks`. The arrays are as in `fit`."""
+
+    x: Any
+    y: Any
+    trials: Any = None
+    weights: Any = None
+    offset: Any = None
+
+
+class Stream:
+    """The rows of a source. It holds one chunk at a time, and checks each pass against the first."""
+
+    def __init__(self, source: Any, options: Options) -> None:
+        if isinstance(source, Iterator):
+            raise InputError(f"source is a generator or iterator, which can be read only once. {_FRESH}")
+        if (
+            isinstance(source, str)
+            or is_array(source)
+            or is_table(source)
+            or not (callable(source) or isinstance(source, Iterable))
+        ):
+            raise InputError(
+                f"source is a {type(source).__name__}, but must be a list of chunks or a function that yields them."
+            )
+        self._source, self._options = source, options
+        self._rows: int | None = None
+        self._center: Array | None = None
+        self._used: Any = 0
+        self.with_offset = False
+        # The first chunk is needed before the first pass, which then goes on from it.
+        self._open: Iterator[tuple[int, Spec, Data, Layout]] | None = self._chunks()
+        self._first = next(self._open, None)
+        if self._first is None:
+            raise InputError("source has no rows: it gave no chunks, or only empty ones.")
+        _, self.spec, data, self.layout = self._first
+        self.batch = data.batch
+        with self.spec.backend.running(data.y):
+            self.like = self.spec.backend.full((), 0.0, data.y, self.spec.dtype)
+
+    def problem(self, count: int) -> Any:
+        assert self._first is not None
+        first = self._flat(self._first[2])
+        self._center, start = first_look(self.spec, first, count)
+        return problem_of(self.spec, first._replace(start=start), self, self._center, True)
+
+    def _chunks(self) -> Iterator[tuple[int, Spec, Data, Layout]]:
+        items = self._source() if callable(self._source) else self._source
+        if not isinstance(items, Iterable):
+            raise InputError(f"source returned a {type(items).__name__}, but must return an iterable of chunks.")
+        number = 0
+        for item in items:  # Not enumerate, which would keep the last chunk alive while the next is read.
+            if not isinstance(item, Chunk) and not (isinstance(item, tuple | list) and len(item) == 2):
+                raise InputError(
+                    f"Chunk {number} is a {type(item).__name__}, but must be a pair (x, y) or an xglm.Chunk."
+                )
+            try:
+                spec, data, layout = read_call(self._options, Chunk(*item)._asdict(), whole=False)
+            except InputError as error:
+                raise InputError(f"In chunk {number}: {error}") from None
+            if data.y.shape[-1]:
+                yield number, spec, data, layout
+            number += 1  # noqa: SIM113
+            del item, data
+
+    def _flat(self, data: Data) -> Data:
+        flat = Flat(self.spec.backend, self.spec.backend.stop_gradient(data), data.batch)
+        return flat.block(slice(0, flat.count))[0]
+
+    def ask(self, question: Callable[[Piece], T]) -> T:
+        chunks, chunk = self._open or self._chunks(), self._first
+        self._open = self._first = None
+        total: Any = None
+        rows = 0
+        while chunk := chunk or next(chunks, None):
+            answer = self._answer(question, *chunk)
+            total = answer if total is None else merge(total, answer)
+            rows += chunk[2].y.shape[-1]
+            chunk = None
+            _progress.advance("chunk")
+        if rows == 0:
+            raise InputError(f"source gave no rows on a later pass, so it seems it can be read only once. {_FRESH}")
+        if rows != (self._rows or rows):
+            raise InputError(
+                f"The number of rows changed between passes: source gave {self._rows:,} at first and then {rows:,}. "
+                "It must give the same rows each time."
+            )
+        self._rows = rows
+        return total
+
+    def _answer(self, question: Callable[[Piece], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
+        self._check_like_first(number, spec, data, layout)
+        spec, xp = self.spec, self.spec.xp
+        rows = Sliced(spec, self._flat(data), self._center)
+        if self._rows is not None:
+            return rows.ask(question)
+        self.with_offset |= data.offset is not None
+        answer, (faults, used) = rows.ask(partial(both, question, partial(_inspect, spec)))
+        self._used = self._used + used
+        if self._options.raises and xp.any(faults != 0):
+            at = np.unravel_index(np.argmax(spec.backend.to_numpy(faults != 0)), data.batch)
+            one, place = diagnosis.member(spec, data, tuple(map(int, at)))
+
+            def with_row(field: str, index: tuple[int, ...]) -> str:
+                return f"In chunk {number}, row {index[0]}: {place(field, index)}" if index else place(field, index)
+
+            raise InputError(
+                diagnosis.conclude(spec, diagnosis.bad_value(spec, one, layout, with_row), 0, 0, tuple(map(int, at)))
+            )
+        return answer
+
+    def _check_like_first(self, number: int, spec: Spec, data: Data, layout: Layout) -> None:
+        if spec.backend.traced(data):
+            raise InputError(
+                "fit_chunks reads its source in Python, so it cannot run under jit, vmap or grad. Use fit."
+            )
+        single = math.prod(data.batch) == math.prod(self.batch) == 1
+        widened = spec.bits > self.spec.bits and data.x.dtype == spec.dtype
+        differences = {
+            "{} columns": (layout.width, self.layout.width),
+            "the columns {}": (layout.labels or self.layout.labels, self.layout.labels or layout.labels),
+            "the batch shape {}": (self.batch if single else data.batch, self.batch),
+            "{} arrays": (spec.backend.name, self.spec.backend.name),
+            "the dtype float{}": (spec.bits if widened else self.spec.bits, self.spec.bits),
+        }
+        for what, (found, expected) in differences.items():
+            if found != expected:
+                raise InputError(
+                    f"In chunk {number}: x has {what.format(found)}, but the first chunk has {what.format(expected)}. "
+                    "All chunks must agree."
+                )
+
+    def explain(self, at: tuple[int, ...]) -> str:
+        """Why a fit is invalid although no value was bad."""
+        spec, size = self.spec, len(self.layout.used) + self.spec.intercept
+        used = spec.backend.to_numpy(stretch(self._used, math.prod(self.batch), spec.xp)).reshape(self.batch)
+        return diagnosis.conclude(spec, None, int(used[at]), size, at)
+
+
+def _inspect(spec: Spec, piece: Piece) -> tuple[Array, Array]:
+    response = piece.response
+    used = response._replace(weights=response.live).total(spec.xp.ones_like(response.y[:1, :1]), spec.xp)
+    return piece_faults(spec, piece), used
