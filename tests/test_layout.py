@@ -18,9 +18,9 @@ LAYERS = [
     ["_inference"],
     ["_presentation"],
     ["_api"],
-    ["_formulas", "nag", "sklearn"],
+    ["_formulas"],
     ["__init__"],
-    ["conformance"],
+    ["nag", "sklearn", "conformance"],
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
 MODULES = {".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")}
