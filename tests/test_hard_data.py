@@ -148,7 +148,7 @@ def test_an_edge_link_finds_valid_means_without_an_intercept():
 SEPARATED = {
     "complete": ([1, 2, 3, 4], [0, 0, 1, 1], "binomial", "Intercept, x0"),
     "quasi-complete": ([0, 0, 1, 1], [0, 1, 1, 1], "binomial", "x0"),
-    "constant": ([1, 2, 3, 4], [1, 1, 1, 1], "binomial", "Intercept"),
+    "constant": ([1, 2, 3, 4], [1, 1, 1, 1], "binomial", "Intercept, x0"),
     "zero counts": ([0, 0, 1, 1], [3, 5, 0, 0], "poisson", "x0"),
 }
 

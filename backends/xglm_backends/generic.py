@@ -99,6 +99,10 @@ class Backend:
         """R⁻¹ where RᵀR is the matrix, with NaN for a failure; None where elimination is the better way."""
         return None
 
+    def column_squares(self, matrices: Array) -> Array:
+        """The sum of squares of each column, without a temporary where the library can."""
+        return self.xp.sum(matrices * matrices, axis=-2)
+
     def upper_triangle(self, matrices: Array) -> Array:
         """R of a Householder QR. The standard has no way to leave out Q."""
         return self.xp.linalg.qr(matrices)[1]

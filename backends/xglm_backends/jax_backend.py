@@ -64,7 +64,7 @@ _XP = Namespace(
     # Recent GPUs round the inputs of a product to ten bits unless asked not to.
     matmul=partial(jnp.matmul, precision="highest"),
     vecdot=lambda a, b, axis=-1: jnp.sum(a * b, axis=axis),
-    linalg=Namespace(jnp.linalg, qr=_qr, svd=_matrix_by_matrix(jnp.linalg.svd)),
+    linalg=Namespace(jnp.linalg, qr=_qr, svd=_matrix_by_matrix(jnp.linalg.svd), inv=_matrix_by_matrix(jnp.linalg.inv)),
 )
 _MOST_LANES = 8
 _registered: set[type] = set()

@@ -89,6 +89,9 @@ class NumpyBackend(Backend):
             inverses[i] = np.nan if failure else invert(upper, overwrite_c=True)[0]
         return inverses
 
+    def column_squares(self, matrices: Array) -> Array:
+        return np.einsum("bnp,bnp->bp", matrices, matrices)
+
     def upper_triangle(self, matrices: Array) -> Array:
         return np.linalg.qr(matrices, mode="r")
 
@@ -130,10 +133,23 @@ class NumpyBackend(Backend):
     def redo(self, function: Callable[[Index], T], flags: Array, results: T, block: int) -> T:
         chosen = np.flatnonzero(flags)
         if chosen.size:
-            results = tree_map(lambda a: a if a.flags.writeable else a.copy(), results)
+            results = _separately_writable(results)
             parts = [chosen[part] for part in blocks(chosen.size, block)]
             self.each(lambda part: _write(results, part, function(part)), parts)
         return results
+
+
+def _separately_writable(tree: T) -> T:
+    """`tree` with copies of the arrays that are read-only, or share memory with another of them."""
+    seen: list[Array] = []
+
+    def own(array: Array) -> Array:
+        if not array.flags.writeable or any(np.may_share_memory(array, other) for other in seen):
+            return array.copy()
+        seen.append(array)
+        return array
+
+    return tree_map(own, tree)
 
 
 def _write(whole: Any, index: Index, part: Any) -> None:

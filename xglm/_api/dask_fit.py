@@ -25,8 +25,8 @@ from xglm._inputs.options import Options, switch
 from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import Flat
-from xglm._scheduling.dask_blocks import Column, DaskRows, OnDask, flat
+from xglm._scheduling.batch import Flat, as_block
+from xglm._scheduling.dask_blocks import Column, DaskRows, OnDask
 from xglm._scheduling.passes import first_look
 from xglm._scheduling.rounds import fit_in_memory
 from xglm_backends import is_array
@@ -100,14 +100,14 @@ def _by_rows(spec: Spec, options: Options, data: Data, column: Column) -> tuple[
     first = column._replace(blocks=column.blocks[:1])
     center, small = first.merged(spec, partial(_first_look, spec, count)).compute()
     with spec.backend.running(small.y):
-        problem = problem_of(spec, small, DaskRows(spec, column, center), center, True)
+        problem = problem_of(spec, small, DaskRows(spec, column, center), center)
         restore = Flat(spec.backend, None, column.batch).restore
         return solve_in_passes(problem, count, lambda: data.offset is not None, options.monitor, restore)
 
 
 def _first_look(spec: Spec, count: int, data: Data) -> tuple[Any, Data]:
     """The centre, and the block without its rows but with a start."""
-    data = flat(spec, data)
+    data = as_block(spec, data)
     center, start = first_look(spec, data, count)
     return center, data.rows(slice(0, 0))._replace(start=start)
 

@@ -46,7 +46,7 @@ def goodness(fit: Figures) -> Goodness:
         log_likelihood, aic = fit.log_likelihood, fit.aic
     except NotImplementedError:
         log_likelihood = aic = None
-    adjusted = fit.adjusted_deviance if fit._spec.model.family._infinite_at_zero else None
+    adjusted = fit.adjusted_deviance if fit._spec.model.infinite_at_zero else None
     return fit._host(
         Goodness(null_deviance=fit.null_deviance, adjusted_deviance=adjusted, log_likelihood=log_likelihood, aic=aic)
     )
@@ -54,7 +54,7 @@ def goodness(fit: Figures) -> Goodness:
 
 def estimates(fit: Figures) -> Estimates:
     return fit._host(
-        Estimates(names=fit.names, coef=fit.coef, se=fit.se, estimable=fit.estimable, diverging=fit._core.diverging)
+        Estimates(names=fit.names, coef=fit.coef, se=fit.se, estimable=fit.estimable, diverging=fit.diverging)
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,6 +137,18 @@ class Figures:
         """Whether a finite optimum was reached inside the valid means."""
         return ~flagged(self._core, FAILED)
 
+    def has(self, flag: Status | int) -> Array:
+        """Which fits have any of these `Status` flags, such as `Status.SEPARATED | Status.BOUNDARY`."""
+        if isinstance(flag, bool) or not isinstance(flag, Integral) or int(flag) & ~sum(Status):
+            raise InputError(f"flag is {flag!r}, but must be an xglm.Status, or several joined by |.")
+        with self._spec.backend.running(self._core.coef):
+            return self._spec.backend.expose(flagged(self._core, int(flag)))
+
+    @property
+    def diverging(self) -> Array:
+        """Which coefficients have no finite estimate because the fit is separated, shape (..., p)."""
+        return self._spec.backend.expose(self._core.diverging)
+
     # Likelihood
 
     @_once
@@ -163,7 +176,7 @@ class Figures:
     @_once
     def adjusted_deviance(self) -> Array:
         """For gamma errors, 2 Σ w (log μ + y/μ), which stays finite at y = 0."""
-        if not self._spec.model.family._infinite_at_zero:
+        if not self._spec.model.infinite_at_zero:
             raise InputError(
                 f"adjusted_deviance is for gamma errors, not {self._spec.model.family.name}. Use deviance."
             )

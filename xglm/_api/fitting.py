@@ -10,6 +10,7 @@ from xglm._api.about import About
 from xglm._api.fit import Fit, make_fit
 from xglm._api.report import report
 from xglm._errors import InputError
+from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import explain
@@ -18,7 +19,6 @@ from xglm._model.family import Family
 from xglm._model.links import Link
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
-from xglm._scheduling.rounds import fit_in_memory
 from xglm._scheduling.source import InMemory
 from xglm._scheduling.tall import is_tall
 
@@ -163,7 +163,7 @@ def fit_data(options: Options, spec: Spec, data: Data, about: About) -> Fit:
     if options.monitor is not None and backend.traced(data):
         raise InputError("monitor works only in an eager fit, not under jit, vmap or grad. Leave it out there.")
     with backend.running(data.y), _bar(options, spec, data):
-        solution = fit_in_memory(spec, data, options.monitor)
+        solution = fit_with_derivatives(spec, data, options.monitor)
         return make_fit(spec, about, solution, InMemory.guarding(backend, data))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from xglm._inference.likelihood import Kept, null_deviance_of, sum_response
 from xglm._irls.finish import run
+from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Rows
@@ -28,15 +29,15 @@ def solve_in_passes(
 
     def keep(alpha: Array | None, rows: Rows) -> Kept:
         sums = stretch_all(rows.ask(partial(sum_response, spec, alpha)), count, spec.xp)
-        return Kept(sums, stretch(null_deviance_of(spec, rows, sums.moments, alpha, with_offset()), count, spec.xp))
+        return Kept(sums, stretch(null_deviance_of(spec, rows, sums, alpha, with_offset()), count, spec.xp))
 
     watch = None if monitor is None else watcher(problem, monitor, restore)
     if spec.estimate_alpha:  # What is kept depends on the final θ.
-        solution = run(problem, count, watch)
+        solution = run(problem, count, STEP_HALVING, watch)
         kept = keep(solution.core.alpha, problem.rows)
     else:
         escort = Escort(problem.rows, partial(keep, problem.alpha))
-        solution = run(problem._replace(rows=escort), count, watch)
+        solution = run(problem._replace(rows=escort), count, STEP_HALVING, watch)
         kept = escort.finish()
     invalid = flagged(solution.core, Status.INVALID_DATA)
     return restore((solution, kept._replace(null_deviance=blank(spec, invalid, kept.null_deviance))))

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from xglm._inference.per_row import InModel
+from xglm._inference.derivatives import fit_with_derivatives
+from xglm._inference.fitted import fitted_piece
 from xglm._inference.wald import Test, test_of
 from xglm._inputs.shapes import select
 from xglm._problem.solution import Core, blank, finite_scale, flagged
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.rounds import fit_in_memory
 from xglm._status import Status
 from xglm_backends import Array
 
@@ -17,7 +17,7 @@ _UNUSABLE = Status.INVALID_DATA | Status.NOT_CONVERGED
 
 def signature(spec: Spec, data: Data, core: Core) -> Array:
     """A sum that depends on which rows are in use, where equal responses would hide a difference."""
-    xp, response = spec.xp, InModel.of(spec, data, core).piece.response
+    xp, response = spec.xp, fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response
     marks = 2 + xp.sin(spec.floats(spec.backend.arange(response.y.shape[1], response.y)))
     return response.total(marks * (1 + xp.abs(response.y)), xp)
 
@@ -49,13 +49,13 @@ def _deviance_test(spec: Spec, larger: Core, fall: Array, df: Array) -> Test:
 def drop_term(spec: Spec, data: Data, core: Core, dropped: tuple[int, ...]) -> tuple[Array, Test]:
     """The deviance without some columns of x, or the candidate, and its test. Rows and θ stay as they were."""
     xp, width = spec.xp, data.x.shape[-1]
-    response = InModel.of(spec, data, core).piece.response
+    response = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response
     x = select(spec, data.x, tuple(j for j in range(width) if j not in dropped))
     candidate = None if width in dropped else data.candidate
     if not spec.intercept and x.shape[-1] == 0 and candidate is None:
         x = xp.zeros_like(data.x[:, :, :1]) if width else xp.zeros_like(data.y[:, :, None])
     reduced = data._replace(x=x, candidate=candidate, weights=response.prior, start=None, alpha=core.alpha)
-    small = fit_in_memory(replace(spec, estimate_alpha=False), reduced)
+    small = fit_with_derivatives(replace(spec, estimate_alpha=False), reduced)
     unusable = flagged(small.core, _UNUSABLE) | flagged(core, _UNUSABLE)
     fall = blank(spec, unusable, small.core.deviance - core.deviance)
     return small.deviance, _deviance_test(spec, core, fall, spec.floats(core.rank - small.core.rank))

@@ -7,7 +7,6 @@ every link, penalty and estimated θ. The loop that found the optimum is never d
 from functools import partial
 
 from xglm._inference.fitted import fitted_piece, refreshed_root
-from xglm._irls.firth import weight_slope
 from xglm._irls.measures import measure
 from xglm._linalg.cholesky import solve_positive
 from xglm._linalg.products import apply, apply_transpose, choose
@@ -15,12 +14,16 @@ from xglm._model.negative_binomial import alpha_terms
 from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import over_fits
+from xglm._scheduling.rounds import Monitor, fit_in_memory
 from xglm._status import FAILED
 from xglm_backends import Array
 
 
-def attach_derivatives(spec: Spec, data: Data, solution: Solution) -> Solution:
-    return spec.backend.implicit(partial(spec.backend.compiled(_polish), spec), data, solution)
+def fit_with_derivatives(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solution:
+    solution, backend = fit_in_memory(spec, data, monitor), spec.backend
+    if not backend.tracks(data):
+        return solution
+    return backend.implicit(partial(backend.compiled(_polish), spec), data, solution)
 
 
 def _polish(spec: Spec, data: Data, solution: Solution) -> Solution:
@@ -47,13 +50,13 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
     def score(by: Array) -> Array:
         beta, shape = moved(by)
         eta = piece.eta(beta, xp)
-        terms = model.family._with(shape)._terms(response.y, eta, model.link, xp, False)
-        pull = response.weigh(terms.score)
+        terms = response.likelihood(spec, shape).terms(eta)
+        rows = response.weigh(terms.score)
         if spec.firth:
             weights = response.weigh(terms.expected)
             leverage = weights * design.quadratic(refreshed_root(spec, design, weights, root, None), xp)
-            pull = pull + leverage * weight_slope(spec, eta) / 2
-        total = design.transpose_times(pull, xp)
+            rows = rows + leverage * model.weight_slope(eta, xp) / 2
+        total = design.transpose_times(rows, xp)
         total = apply_transpose(root, total if ridge is None else total - ridge * beta, xp)
         if not spec.estimate_alpha:
             return total
@@ -70,7 +73,7 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
     beta, shape = moved(solve_positive(curvature, value, backend))
 
     eta = piece.eta(beta, xp)
-    weights = response.weigh(model.family._with(shape)._terms(response.y, eta, model.link, xp, False).expected)
+    weights = response.weigh(response.likelihood(spec, shape).terms(eta).expected)
     root = refreshed_root(spec, design, weights, root, ridge)
     measured = measure(spec, shape, response, eta)
     smooth = core._replace(
@@ -82,5 +85,6 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
     )
     if ridge is not None:
         shrunk = xp.vecdot(xp.vecdot(root, root), ridge)
-        smooth = smooth._replace(df_resid=spec.floats(core.count - core.rank) + shrunk)
+        df_resid = spec.floats(core.count - core.rank) + shrunk
+        smooth = smooth._replace(df_resid=df_resid, df_scale=df_resid)
     return present(spec, choose(dead, core, smooth, xp))

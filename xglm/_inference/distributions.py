@@ -9,7 +9,7 @@ from xglm_backends.series import erfcx
 
 
 def _df(spec: Spec, core: Core, like: Array) -> Array:
-    df = spec.backend.stop_gradient(spec.floats(core.df_resid))
+    df = spec.backend.stop_gradient(spec.floats(core.df_scale))
     return df[(..., *[None] * (like.ndim - df.ndim))]
 
 

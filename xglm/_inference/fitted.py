@@ -1,6 +1,5 @@
 """The rows of a block at its solution, for per-row results and for derivatives."""
 
-from xglm._irls.measures import gaps
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.designs import Design, Stacked
 from xglm._problem.pieces import Piece, columns_of, response_of
@@ -25,10 +24,10 @@ def _could_join(spec: Spec, data: Data, core: Core, design: Stacked, absent: Arr
     xp, model = spec.xp, spec.model
     piece = Piece(design, response_of(spec, data._replace(weights=None), absent, scrub=True))
     eta, y = piece.eta(core.coef, xp), piece.response.y
-    family, (low, high) = model.family._with(core.alpha), model.family.mean_range
-    sizes = xp.abs(family._deviance(y, eta, model.link, xp)) + family._terms(y, eta, model.link, xp, False).expected
-    good = (y > low if family._positive else y >= low) & (y <= high) & (sizes < spec.limits.tiny**-0.25)
-    for gap in gaps(spec, eta):
+    likelihood, (low, high) = piece.response.likelihood(spec, core.alpha), model.family.mean_range
+    sizes = xp.abs(likelihood.deviance(eta)) + likelihood.terms(eta).expected
+    good = (y > low if model.positive else y >= low) & (y <= high) & (sizes < spec.limits.tiny**-0.25)
+    for gap in model.gaps(eta):
         good = good & (gap > 0)
     return good & (piece.response.live != 0)
 

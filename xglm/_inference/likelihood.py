@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from xglm._inference.fitted import fitted_piece
-from xglm._irls.loop import iterate
+from xglm._irls.finish import least_objective
 from xglm._irls.measures import measure, valid
 from xglm._linalg.designs import Stacked
-from xglm._model.links import Power
+from xglm._linalg.products import row_sum
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Rows, Whole
@@ -22,6 +22,7 @@ class ResponseSums(NamedTuple):
     """Sums over the rows that involve no coefficient. With the deviance, they stand in for the data."""
 
     moments: Array  #: (batch, 3): Σw, Σwy and Σwy², which also tell fits on different rows apart.
+    failures: Array | None  #: Σw(1 − y), for binomial errors.
     likelihood: tuple[Array, ...]
     adjustment: Array | None  #: The adjusted deviance of a gamma fit, less its deviance.
 
@@ -34,16 +35,20 @@ class Kept(NamedTuple):
 
 
 def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
-    xp, response, family = spec.xp, piece.response, spec.model.family._with(alpha)
+    xp, response = spec.xp, piece.response
     y = response.y
     ones = xp.ones_like(y)
     moments = xp.stack([response.total(values, xp) for values in (ones, y, y * y)], axis=1)
     prior = ones if response.prior is None else response.prior * ones
-    terms = family._likelihood_terms(y, prior, response.trials, xp)
+    terms = response.likelihood(spec, alpha).constants(prior, response.trials)
     adjustment = None
-    if family._infinite_at_zero:
+    if spec.model.infinite_at_zero:
         adjustment = 2 * response.total(xp.where(y > 0, xp.log(xp.where(y > 0, y, 1.0)) + 1, 0.0), xp)
-    return ResponseSums(moments, tuple(xp.sum(term, axis=1) for term in terms), adjustment)
+    failures = None
+    if spec.counts_successes:
+        failures = response.total(1 - y if response.failures is None else response.failures, xp)
+    likelihood = tuple(row_sum(term, xp) for term in terms)
+    return ResponseSums(moments=moments, failures=failures, likelihood=likelihood, adjustment=adjustment)
 
 
 def response_sums(spec: Spec, data: Data, core: Core) -> ResponseSums:
@@ -54,39 +59,39 @@ def log_likelihood(spec: Spec, core: Core, sums: ResponseSums) -> Array:
     xp, invalid = spec.xp, flagged(core, Status.INVALID_DATA)
     # Ones keep an invalid fit's arithmetic, and so the derivatives of the others, free of NaN.
     deviance, *terms = (xp.where(invalid, 1.0, value) for value in (core.deviance, *sums.likelihood))
-    return blank(spec, invalid, spec.model.family._log_likelihood(deviance, tuple(terms), spec.scale, xp))
+    return blank(spec, invalid, spec.model.log_likelihood(deviance, tuple(terms), spec.scale, xp))
 
 
 def null_deviance(spec: Spec, data: Data, core: Core) -> Array:
     invalid = flagged(core, Status.INVALID_DATA)
     rows = Whole(fitted_piece(spec, data, core, invalid))
-    moments = sum_response(spec, core.alpha, rows.piece).moments
-    return blank(spec, invalid, null_deviance_of(spec, rows, moments, core.alpha, data.offset is not None))
+    sums = sum_response(spec, core.alpha, rows.piece)
+    return blank(spec, invalid, null_deviance_of(spec, rows, sums, core.alpha, data.offset is not None))
 
 
-def null_deviance_of(spec: Spec, rows: Rows, moments: Array, alpha: Array | None, with_offset: bool) -> Array:
+def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | None, with_offset: bool) -> Array:
     """The deviance of the intercept alone, or of η = 0 without one. The offset and θ stay."""
-    xp, backend = spec.xp, spec.backend
+    xp, backend, moments = spec.xp, spec.backend, sums.moments
     if spec.intercept and not with_offset:
-        mean = moments[:, 1:2] / xp.where(moments[:, :1] > 0, moments[:, :1], 1.0)
-        return rows.ask(partial(_deviance_at_mean, spec, alpha, mean))
+        weight = xp.where(moments[:, :1] > 0, moments[:, :1], 1.0)
+        complement = None if sums.failures is None else sums.failures[:, None] / weight
+        return rows.ask(partial(_deviance_at_mean, spec, alpha, moments[:, 1:2] / weight, complement))
     if not spec.intercept:
         return rows.ask(partial(_deviance_at_level, spec, alpha, xp.zeros_like(moments[:, :1])))
     plain = replace(spec, scale=1.0, tol=None, max_iter=MAX_ITER, firth=False, estimate_alpha=False)
     ones = _InterceptOnly(spec, rows)
-    problem = Problem(plain, ones, None, None, None, None, backend.stop_gradient(alpha), False, True)
-    facts, state = iterate(problem, moments.shape[0])
-    assert state.point.measure is not None
-    deviance = state.point.measure.deviance
+    problem = Problem(spec=plain, rows=ones, with_offset=True, alpha=backend.stop_gradient(alpha))
+    least = least_objective(problem, moments.shape[0])
+    deviance = least.value
     if isinstance(rows, Whole) and backend.tracks((rows, alpha)):
-        good = ((state.status == 0) & ~facts.invalid)[:, None]
-        level = xp.where(facts.invalid[:, None], 0.0, state.point.coef)
+        good = (least.status == 0)[:, None]
+        level = xp.where((least.status & int(Status.INVALID_DATA) != 0)[:, None], 0.0, least.coef)
         for _ in range(2):  # Newton steps at the optimum carry its derivatives.
             level = level + xp.where(good, rows.ask(partial(_newton, spec, alpha, level)), 0.0)
-        deviance = rows.ask(partial(_deviance_at_level, spec, alpha, level))
-    if facts.infinite is not None:
-        deviance = xp.where(facts.infinite > 0, xp.inf, deviance)
-    return blank(spec, state.status & int(Status.NOT_CONVERGED) != 0, deviance)
+        deviance = xp.where(good[:, 0], rows.ask(partial(_deviance_at_level, spec, alpha, level)), deviance)
+    if least.zeros is not None:
+        deviance = xp.where(least.zeros > 0, xp.inf, deviance)
+    return blank(spec, least.status & int(Status.NOT_CONVERGED) != 0, deviance)
 
 
 class _InterceptOnly(NamedTuple):
@@ -108,28 +113,26 @@ def _ones_only(spec: Spec, piece: Piece) -> Piece:
 
 def _infinite_if_zeros(spec: Spec, piece: Piece, deviance: Array) -> Array:
     xp, y = spec.xp, piece.response.y
-    if not spec.model.family._infinite_at_zero:
+    if not spec.model.infinite_at_zero:
         return deviance
     return xp.where(piece.response.total(xp.astype(y == 0, y.dtype), xp) > 0, xp.inf, deviance)
 
 
-def _deviance_at_mean(spec: Spec, alpha: Array | None, mean: Array, piece: Piece) -> Array:
+def _deviance_at_mean(spec: Spec, alpha: Array | None, mean: Array, complement: Array | None, piece: Piece) -> Array:
     xp, response = spec.xp, piece.response
-    unit = spec.model.family._with(alpha)._deviance(response.y, mean + xp.zeros_like(response.y), Power(1), xp)
+    unit = response.likelihood(spec, alpha).deviance_at_mean(mean, complement)
     if response.weights is not None:
         unit = xp.where(response.weights == 0, 0.0, unit)
     return _infinite_if_zeros(spec, piece, response.total(unit, xp))
 
 
 def _deviance_at_level(spec: Spec, alpha: Array | None, level: Array, piece: Piece) -> Array:
-    measured = measure(spec, alpha, piece.response, _ones_only(spec, piece).eta(level, spec.xp))._replace(sides=None)
+    measured = measure(spec, alpha, piece.response, _ones_only(spec, piece).eta(level, spec.xp))
     return _infinite_if_zeros(spec, piece, blank(spec, ~valid(spec, measured), measured.deviance))
 
 
 def _newton(spec: Spec, alpha: Array | None, level: Array, piece: Piece) -> Array:
     xp, response = spec.xp, piece.response
-    terms = spec.model.family._with(alpha)._terms(
-        response.y, _ones_only(spec, piece).eta(level, xp), spec.model.link, xp, True
-    )
+    terms = response.likelihood(spec, alpha).terms(_ones_only(spec, piece).eta(level, xp), observed=True)
     curvature = response.total(terms.observed, xp)
     return (response.total(terms.score, xp) / xp.where(curvature > 0, curvature, 1.0))[:, None]

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from xglm._inference.fitted import fitted_piece, refreshed_root
 from xglm._linalg.designs import Stacked
-from xglm._linalg.products import root
-from xglm._model.family import Family
+from xglm._linalg.products import apply_transpose, root
+from xglm._model.likelihood import Likelihood
 from xglm._problem.pieces import Piece, columns_of, fill
-from xglm._problem.solution import Core, blank, finite_scale, flagged, null_of, root_of
+from xglm._problem.rows import separated_rows
+from xglm._problem.solution import Core, blank, finite_scale, flagged, null_of, parameters, root_of
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -23,6 +24,7 @@ class Predictor(NamedTuple):
     eta: Array
     trials: Array
     holes: Array
+    move: Array | None  #: How far the direction of a separated fit moves each η.
 
     @classmethod
     def of(cls, spec: Spec, data: Data, core: Core) -> "Predictor":
@@ -37,10 +39,32 @@ class Predictor(NamedTuple):
             offset = spec.floats(data.offset)
             eta, holes = eta + offset, holes | xp.isnan(offset)
         trials = 1.0 if data.trials is None else spec.floats(data.trials)
-        return cls(given, columns, fill(eta, holes, spec.model.safe_eta, xp), trials, holes)
+        move = _move(spec, core, columns)
+        eta = fill(eta if move is None else eta + core.distance[:, None] * move, holes, spec.model.safe_eta, xp)
+        return cls(given=given, columns=columns, eta=eta, trials=trials, holes=holes, move=move)
+
+    def mean(self, spec: Spec) -> Array:
+        xp, model, move = spec.xp, spec.model, self.move
+        if move is None:
+            return model.link.inverse(self.eta, xp) * self.trials
+        # Some links come near their limits too slowly for any finite coefficients. New rows may go the other way.
+        gone = separated_rows(move, xp) & model.has_limit(move)
+        mean = model.link.inverse(fill(self.eta, gone, model.safe_eta, xp), xp)
+        return xp.where(gone, model.limit_mean(move, xp), mean) * self.trials
 
     def shown(self, spec: Spec, values: Array) -> Array:
         return fill(values, self.holes, spec.xp.nan, spec.xp)
+
+
+def _move(spec: Spec, core: Core, columns: Array) -> Array | None:
+    """The columns times the direction, with an exact 0 for the rows that it leaves alone. None if there is none."""
+    xp, backend, direction = spec.xp, spec.backend, core.direction
+    if direction is None or not (backend.traced(direction) or xp.any(direction != 0)):
+        return None
+    columns, direction = backend.stop_gradient((columns, direction))
+    move = apply_transpose(columns, direction, xp)
+    rounding = spec.limits.clear * apply_transpose(xp.abs(columns), xp.abs(direction), xp)
+    return xp.where((xp.abs(move) > rounding) | separated_rows(move, xp), move, 0.0)
 
 
 def linear_predictor(spec: Spec, data: Data, core: Core) -> Array:
@@ -50,26 +74,33 @@ def linear_predictor(spec: Spec, data: Data, core: Core) -> Array:
 
 def fitted(spec: Spec, data: Data, core: Core) -> Array:
     rows = Predictor.of(spec, data, core)
-    return rows.shown(spec, spec.model.link.inverse(rows.eta, spec.xp) * rows.trials)
+    return rows.shown(spec, rows.mean(spec))
 
 
 class InModel(NamedTuple):
-    """The rows as the fit saw them."""
+    """The rows as the fit saw them. Those that it predicts perfectly are out of the model."""
 
     spec: Spec
     core: Core
     piece: Piece
     eta: Array
-    family: Family
+    likelihood: Likelihood
 
     @classmethod
     def of(cls, spec: Spec, data: Data, core: Core) -> "InModel":
         piece = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA))
-        return cls(spec, core, piece, piece.eta(core.coef, spec.xp), spec.model.family._with(core.alpha))
+        xp, response = spec.xp, piece.response
+        eta, move = piece.eta(core.coef, xp), _move(spec, core, piece.design.dense(xp))
+        if move is not None:
+            move = move * response.live
+            perfect = separated_rows(move, xp) & (response.y == spec.model.limit_mean(move, xp))
+            piece = piece._replace(response=response.without(perfect, spec))
+            eta = fill(eta + core.distance[:, None] * move, perfect, spec.model.safe_eta, xp)
+        return cls(spec=spec, core=core, piece=piece, eta=eta, likelihood=piece.response.likelihood(spec, core.alpha))
 
     def score_and_weights(self) -> tuple[Array, Array]:
         response = self.piece.response
-        terms = self.family._terms(response.y, self.eta, self.spec.model.link, self.spec.xp, False)
+        terms = self.likelihood.terms(self.eta)
         return response.weigh(terms.score), response.weigh(terms.expected)
 
     def leverage(self) -> Array:
@@ -81,23 +112,19 @@ class InModel(NamedTuple):
         return fill(rest, rest < self.spec.limits.eps**0.6, self.spec.xp.nan, self.spec.xp)
 
     def residuals(self, kind: str) -> Array:
-        xp, link, family, response = self.spec.xp, self.spec.model.link, self.family, self.piece.response
+        xp, likelihood, response = self.spec.xp, self.likelihood, self.piece.response
         y, eta = response.y, self.eta
         if kind == "response":
-            values = family._residual(y, eta, link, xp) * (1.0 if response.trials is None else response.trials)
+            values = likelihood.residual(eta) * (1.0 if response.trials is None else response.trials)
         elif kind == "working":
             score, weights = self.score_and_weights()
             values = score / fill(weights, (weights == 0) & (score == 0), 1.0, xp)
         elif kind == "deviance":
-            size = root(response.weigh(family._deviance(y, eta, link, xp)), xp)
-            values = xp.where(family._residual(y, eta, link, xp) < 0, -size, size)
-            values = fill(values, y == 0, -xp.inf, xp) if family._infinite_at_zero else values
+            size = root(response.weigh(likelihood.deviance(eta)), xp)
+            values = xp.where(likelihood.residual(eta) < 0, -size, size)
+            values = fill(values, y == 0, -xp.inf, xp) if self.spec.model.infinite_at_zero else values
         else:
-            unit = (
-                family._pearson(y, eta, link, xp)
-                if kind == "pearson"
-                else family._anscombe(y, link.inverse(eta, xp), xp)
-            )
+            unit = likelihood.pearson(eta) if kind == "pearson" else likelihood.anscombe(eta)
             values = unit * root(response.weights, xp)
         return fill(values, response.weights == 0, 0.0, xp)
 
@@ -127,7 +154,7 @@ def residuals(spec: Spec, data: Data, core: Core, kind: str, standardized: bool)
 
 def cooks_distance(spec: Spec, data: Data, core: Core) -> Array:
     rows, (scale, undefined) = InModel.of(spec, data, core), finite_scale(spec, core)
-    size = spec.floats(core.count) - spec.floats(core.df_resid)
+    size = parameters(spec, core)
     deleted = rows.residuals("pearson") / rows.remainder()
     return blank(spec, undefined, deleted * deleted * rows.leverage() / (scale * size)[:, None])
 

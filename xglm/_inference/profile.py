@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xglm._inference.distributions import quantile
 from xglm._inference.estimable import is_estimable
 from xglm._inference.fitted import fitted_piece
-from xglm._irls.loop import iterate
+from xglm._irls.finish import least_objective
 from xglm._linalg.centring import uncenter
 from xglm._linalg.products import apply, apply_transpose, choose, norms, stretch_all
 from xglm._problem.pieces import Piece
@@ -71,11 +71,12 @@ def _end(spec: Spec, data: Data, core: Core, target: Array, direction: Array) ->
         start = coef + distance[:, None] * path
         response = piece.response._replace(offset=piece.eta(start * held, xp))
         rows = Whole(Piece(piece.design, response))
-        problem = Problem(refit, rows, None, None, ridge, start * (1 - held), core.alpha, False, True)
-        state = iterate(problem, dead.shape[0])[1]
-        assert state.guard is not None
-        value = state.guard.height + xp.vecdot(own * start * held, start)
-        return xp.where(state.status & int(Status.NOT_CONVERGED) != 0, xp.inf, value)
+        problem = Problem(
+            spec=refit, rows=rows, with_offset=True, ridge=ridge, start=start * (1 - held), alpha=core.alpha
+        )
+        least = least_objective(problem, dead.shape[0])
+        value = least.value + xp.vecdot(own * start * held, start)
+        return xp.where(least.status & int(Status.NOT_CONVERGED) != 0, xp.inf, value)
 
     def step(search: _Search) -> _Search:
         value = deviance_at(search.distance)

@@ -1,8 +1,9 @@
 """Sandwich covariances, with the expected information as the bread."""
 
 from xglm._inference.per_row import InModel
+from xglm._inference.wald import with_diverging
 from xglm._linalg.centring import uncenter
-from xglm._problem.solution import Core, blank, flagged, root_of
+from xglm._problem.solution import Core, blank, flagged, parameters, root_of
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -45,8 +46,8 @@ def sandwich(spec: Spec, core: Core, middle: Array, kind: str, clustered: bool) 
     xp = spec.xp
     half = uncenter(root_of(spec, core), core.center, xp)
     cov = xp.matmul(half, xp.matmul(middle, half.mT))
-    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED)
+    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED) | (core.df_scale <= 0)
     if kind == "HC1":
-        df = xp.where(undefined, 1.0, spec.floats(core.df_resid))
-        cov = cov * ((spec.floats(core.count) - int(clustered)) / df)[:, None, None]
-    return blank(spec, undefined, cov)
+        df = xp.where(undefined, 1.0, spec.floats(core.df_scale))
+        cov = cov * ((df + parameters(spec, core) - int(clustered)) / df)[:, None, None]
+    return blank(spec, undefined, with_diverging(spec, core, cov))

@@ -48,11 +48,19 @@ def covariance(spec: Spec, solution: Solution) -> Array:
     xp, core = spec.xp, solution.core
     scale, undefined = finite_scale(spec, core)
     half = xp.where(solution.se[:, :, None] == 0, 0.0, uncenter(root_of(spec, core), core.center, xp))
-    return blank(spec, undefined, xp.matmul(half, half.mT) * scale[:, None, None])
+    return blank(spec, undefined, with_diverging(spec, core, xp.matmul(half, half.mT) * scale[:, None, None]))
+
+
+def with_diverging(spec: Spec, core: Core, cov: Array) -> Array:
+    """A diverging coefficient has an infinite variance, and no covariance."""
+    if core.direction is None:
+        return cov
+    xp, either = spec.xp, core.diverging[:, :, None] | core.diverging[:, None, :]
+    return xp.where(either, xp.where(spec.backend.eye(cov.shape[-1], cov) > 0, xp.inf, xp.full_like(cov, xp.nan)), cov)
 
 
 def estimable(spec: Spec, core: Core) -> Array:
-    return is_estimable(spec, core, spec.backend.eye(core.coef.shape[1], core.coef)[None, ...])
+    return is_estimable(spec, core, spec.backend.eye(core.coef.shape[1], core.coef)[None, ...]) & ~core.diverging
 
 
 def _ratio(spec: Spec, core: Core, value: Array, se: Array, spread: Array, testable: Array) -> Array:
@@ -142,12 +150,12 @@ def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -
     variance = Stacked(rows.columns).quadratic(root_of(spec, core), xp) * scale[:, None]
     eta_se, mean, slope = (
         root(variance, xp),
-        link.inverse(eta, xp) * rows.trials,
+        rows.mean(spec),
         link.derivative(eta, xp) * rows.trials,
     )
     variance = variance * slope * slope
     if future:
-        own = scale[:, None] * rows.trials * model.family._with(core.alpha)._variance_at(eta, link, xp)
+        own = scale[:, None] * rows.trials * model.variance(eta, core.alpha, xp)
         variance = variance + (own if data.weights is None else own / spec.floats(data.weights))
     mean_se, width = root(variance, xp), quantile(spec, core, level)[:, None]
     if future:
@@ -158,6 +166,8 @@ def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -
         lower, upper = (end * rows.trials for end in _mean_interval(spec, eta, width * eta_se))
 
     good = is_estimable(spec, core, rows.given.mT) & ~rows.holes
+    if rows.move is not None:  # A row that goes along with the diverging coefficients has no errors.
+        eta_se, mean_se = xp.where(rows.move == 0, eta_se, xp.inf), xp.where(rows.move == 0, mean_se, xp.nan)
     eta_se, mean_se = (blank(spec, undefined, rows.shown(spec, se)) for se in (eta_se, mean_se))
     lower, upper = (blank(spec, undefined, xp.where(good, end, xp.nan)) for end in (lower, upper))
     return Prediction(rows.shown(spec, eta), eta_se, rows.shown(spec, mean), mean_se, lower, upper, good)

@@ -106,10 +106,10 @@ def _bad_response(spec: Spec, one: Data, first: Callable[[str, Any, str], str | 
     low, high = family.mean_range
     counted = rows_in_use(one._replace(trials=None))
     if not spec.counts_successes:
-        needs = f"be above {low:g}" if family._positive else f"not be below {low:g}"
+        needs = f"be above {low:g}" if spec.model.positive else f"not be below {low:g}"
         return first(
             "y",
-            counted & (y <= low if family._positive else y < low),
+            counted & (y <= low if spec.model.positive else y < low),
             f", but for {family.name} errors it must {needs}. Correct it, or choose another family.",
         ) or first("y", counted & (y > high), f", but for {family.name} errors it must not be above {high:g}.")
     signs = " For labels −1 and 1, pass y > 0." if set(np.unique(y[counted])) <= {-1, 1} else ""
@@ -133,7 +133,7 @@ def check_new_rows(spec: Spec, data: Data, layout: Layout) -> None:
     with spec.backend.running(data.y):
         y = spec.floats(data.y)
         top = high if data.trials is None else spec.floats(data.trials)
-        wrong = (y <= low if spec.model.family._positive else y < low) | (y > top) | xp.isinf(y)
+        wrong = (y <= low if spec.model.positive else y < low) | (y > top) | xp.isinf(y)
         wrong = wrong if data.weights is None else wrong & (spec.floats(data.weights) != 0)
         suspects = np.argwhere(spec.backend.to_numpy(xp.any(wrong, axis=-1)))
     for at in suspects[:1]:

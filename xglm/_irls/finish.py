@@ -1,167 +1,241 @@
-"""From the last state to the solution: the final factorisation, the last checks, and the user's coordinates."""
+"""From the end of the search to the solution: the verdict, the least norm, and the user's coordinates."""
 
-from functools import partial
+from typing import Any, NamedTuple
 
-from xglm._irls import barriers
-from xglm._irls.least_squares import Solved, collect, factorise, trusted, upgrade
 from xglm._irls.loop import Watcher, iterate
-from xglm._irls.measures import Measure, measure, valid
-from xglm._irls.newton import information
+from xglm._irls.separation import limit_totals
 from xglm._irls.start import Facts
-from xglm._irls.state import State
+from xglm._irls.state import Ending, Safeguards, State
+from xglm._irls.step_halving import STEP_HALVING
+from xglm._irls.verdict import judge
 from xglm._linalg.centring import recenter, uncenter
-from xglm._linalg.factor import Rank, null_basis
-from xglm._linalg.products import apply, apply_transpose, stretch_all
-from xglm._problem.pieces import Piece
+from xglm._linalg.dependence import NullSpace, orthonormal
+from xglm._linalg.factor import kept_columns
+from xglm._linalg.products import apply, choose, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.solution import Core, Solution, present
 from xglm._problem.spec import Spec
-from xglm._status import FAILED, Status
+from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
 
 
-def run(problem: Problem, count: int, watch: Watcher | None = None) -> Solution:
-    return close(problem, *iterate(problem, count, watch))
+class _Estimates(NamedTuple):
+    """The part of `Core` that depends on the null spaces."""
+
+    coef: Array
+    packed: Array
+    unknown: Array
+    aliased: Array
+    lengths: Array
+    noise: Array
+    diverging: Array
+    direction: Array | None
 
 
-def close(problem: Problem, facts: Facts, state: State) -> Solution:
+def run(problem: Problem, count: int, safeguards: Safeguards, watch: Watcher | None = None) -> Solution:
+    facts, state = safeguards.begin(problem, count)
+    return finish(problem, facts, safeguards, iterate(problem, facts, safeguards, state, watch))
+
+
+class LeastObjective(NamedTuple):
+    value: Array  #: The penalised deviance.
+    coef: Array
+    zeros: Array | None  #: As in `Measure`.
+    status: Array
+
+
+def least_objective(problem: Problem, count: int) -> LeastObjective:
+    """A fit of which only the objective is wanted, and no covariance."""
+    facts, state = STEP_HALVING.begin(problem, count)
+    state = iterate(problem, facts, STEP_HALVING, state)
+    memory, point, value = state.memory, state.point, state.memory.objective
+    if memory.limit.direction is not None:
+        value = value + limit_totals(problem, facts, point.coef, point.alpha, memory.limit.direction).deviance
+    status = judge(problem, facts, memory.evidence._replace(point=point))
+    return LeastObjective(value=value, coef=point.coef, zeros=memory.evidence.measure.zeros, status=status)
+
+
+def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> Solution:
     spec = problem.spec
-    xp, point, status = spec.xp, state.point, state.status
-    coef = point.coef
-    if spec.tol is None:  # The last step is known, and squares the error for nothing.
-        coef = xp.where((status & FAILED == 0)[:, None], coef + point.step, coef)
-    finish = _finish_guarded if problem.guarded else _finish_plain
-    solved, measured, status = finish(problem, facts, state, coef)
-
-    root, rank = solved.factor.root, solved.rank
-    diverging = xp.zeros_like(coef, dtype=xp.bool)
-    if problem.basis is not None:
-        basis = problem.basis
-        coef, root, rank = apply(basis.forward, coef, xp), xp.matmul(basis.forward, root), basis.rank
-    if state.guard is not None:
-        assert rank is not None
-        coef = _least_norm(problem, coef, rank, status)
-        diverging = _diverging(problem, facts, state.guard.direction)
-    return present(spec, _core(problem, facts, state._replace(status=status), coef, root, rank, measured, diverging))
-
-
-def _same_information(spec: Spec) -> bool:
-    """Whether the last step's factor is that of the expected information."""
-    return spec.model.canonical and not spec.firth
-
-
-def _finish_plain(problem: Problem, facts: Facts, state: State, coef: Array) -> tuple[Solved, Measure, Array]:
-    """Keep the status 0 only for the fits that pass every check. The guarded round takes the rest."""
-    spec = problem.spec
-    xp, model, point = spec.xp, spec.model, state.point
-    if _same_information(spec):
-        solved, measured = point.solved, problem.rows.ask(partial(_measure_at, spec, coef, point.alpha))
-    else:
-        question = partial(information, spec, coef, point.alpha, measured=True)
-        sums = collect(problem, question, None)
-        solved, measured = factorise(problem, question, sums, None, state.active, trusted), sums.extra
-    good = valid(spec, measured) & trusted(problem, solved.factor)
-    if problem.basis is not None:
-        good = good & problem.basis.sound
-    else:
-        good = good & (xp.min(facts.extents, axis=1) > spec.limits.tiny**0.5)
-    if not model.convex and not spec.firth:  # A stationary point may be a poor local optimum.
-        good = good & (measured.deviance <= facts.reference + 1e-3 * xp.abs(facts.reference))
-    if measured.intrusion is not None:
-        good = good & (-measured.intrusion.value > spec.limits.eps**0.3 * barriers.room_of(spec, facts))
-    return solved, measured, xp.where(good, state.status, int(Status.NOT_CONVERGED))
-
-
-def _measure_at(spec: Spec, coef: Array, alpha: Array | None, piece: Piece) -> Measure:
-    return measure(spec, alpha, piece.response, piece.eta(coef, spec.xp))
-
-
-def _finish_guarded(problem: Problem, facts: Facts, state: State, coef: Array) -> tuple[Solved, Measure, Array]:
-    spec = problem.spec
-    xp, point, last = spec.xp, state.point, state.point.solved
-    assert point.measure is not None and last.rank is not None
-    question, wanted = partial(information, spec, coef, point.alpha), ~facts.invalid
-    if _same_information(spec):
-        solved = upgrade(problem, question, last, wanted & ~last.careful & ~trusted(problem, last.factor))
-    else:
-        solved = factorise(problem, question, collect(problem, question, last.careful), last.careful, wanted, trusted)
-    assert solved.rank is not None
-    changed = xp.astype(solved.rank.rank != last.rank.rank, xp.int32) * int(Status.RANK_CHANGED)
-    status = state.status | changed
-    # Vanishing or exploding weights change the rank as a matter of course.
-    explained = status & int(Status.SEPARATED | Status.BOUNDARY) != 0
-    return solved, point.measure, xp.where(explained, status & ~int(Status.RANK_CHANGED), status)
-
-
-def _least_norm(problem: Problem, coef: Array, rank: Rank, status: Array) -> Array:
-    """Remove what the anchor or a start put into the null space. Steps add nothing there."""
-    spec = problem.spec
-    xp = spec.xp
-    # A direction that was lost on the way still changes η, so it must stay.
-    lost = status & int(Status.RANK_CHANGED | Status.SEPARATED | Status.BOUNDARY) != 0
-    chosen = (rank.rank < coef.shape[1]) & ~lost
-
-    def project() -> Array:
-        basis = null_basis(rank.null, rank.lengths, spec.backend)[0]
-        part = apply(basis, apply_transpose(basis, uncenter(coef, problem.center, xp), xp), xp)
-        return xp.where(chosen[:, None], coef - recenter(part, problem.center, xp), coef)
-
-    return spec.backend.when(chosen, project, coef)
-
-
-def _diverging(problem: Problem, facts: Facts, direction: Array) -> Array:
-    xp = problem.spec.xp
-    threshold = 1e-3 * xp.max(xp.abs(direction) * facts.extents, axis=1, keepdims=True)
-    return xp.abs(uncenter(direction, problem.center, xp)) * facts.extents > threshold
-
-
-def _core(
-    problem: Problem,
-    facts: Facts,
-    state: State,
-    coef: Array,
-    root: Array,
-    rank: Rank | None,
-    measured: Measure,
-    diverging: Array,
-) -> Core:
-    spec = problem.spec
-    xp, backend = spec.xp, spec.backend
-    count = xp.astype(facts.count, xp.int32)
-    if rank is None:
-        size = xp.full_like(count, coef.shape[1])
-        packed, lengths, noise = root, xp.ones_like(coef), xp.zeros_like(facts.count)
-    else:
-        size, packed, lengths, noise = rank.rank, root + rank.null, rank.lengths, rank.noise
-    df_resid = count - size
-    if problem.ridge is not None:
-        df_resid = spec.floats(df_resid) + xp.vecdot(xp.vecdot(root, root), problem.ridge)
-    saturated = df_resid <= (0 if problem.ridge is None else spec.limits.step)
-    status = state.status | xp.astype(saturated, xp.int32) * int(Status.SATURATED)
-    infinite = None if facts.infinite is None else facts.infinite > 0
-    deviance = xp.maximum(measured.deviance, 0.0)  # Rounding can take an exact fit below 0.
-    if infinite is not None:
-        deviance = xp.where(infinite, measured.deviance, deviance)
-    core = Core(
-        *(
-            coef,
-            packed,
-            problem.center,
-            lengths,
-            noise,
-            deviance,
-            infinite,
-            measured.pearson,
-            state.point.alpha,
-        ),
-        *(size, count, df_resid, state.n_iter, status, diverging),
+    xp, ending = spec.xp, safeguards.evidence(problem, facts, state)
+    limit, measured, root = ending.limit, ending.evidence.measure, ending.information.factor.root
+    status = judge(
+        problem if limit is None else problem._replace(held=limit.null.dependent),
+        facts,
+        ending.evidence,
+        ending.information,
     )
-    core = stretch_all(core, coef.shape[0], xp)
+    if ending.rank_changed is not None:
+        # Vanishing or exploding weights change the rank as a matter of course.
+        changed = ending.rank_changed & (status & int(Status.SEPARATED | Status.BOUNDARY) == 0)
+        status = status | xp.astype(changed, xp.int32) * int(Status.RANK_CHANGED)
+
+    estimates = _of_full_rank(problem, ending.coef, root)
+    count = xp.astype(facts.count, xp.int32)
+    deviance, pearson, distance, perfect = measured.deviance, measured.pearson, None, 0
+    if spec.can_separate:
+        distance = xp.zeros_like(deviance)
+    if limit is not None:
+        estimates = _with_null_spaces(problem, facts, ending, estimates)
+        if limit.direction is not None:
+            totals = limit_totals(problem, facts, estimates.coef, state.point.alpha, estimates.direction)
+            distance, perfect = totals.distance.value, xp.astype(totals.perfect, xp.int32)
+            deviance, pearson = deviance + totals.deviance, None if pearson is None else pearson + totals.pearson
+    infinite = None if measured.zeros is None else measured.zeros > 0
+    # Rounding can take an exact fit below 0.
+    deviance = (
+        xp.maximum(deviance, 0.0) if infinite is None else xp.where(infinite, deviance, xp.maximum(deviance, 0.0))
+    )
+    core = core_of(
+        problem,
+        estimates,
+        count=count,
+        perfect=perfect,
+        status=status,
+        deviance=deviance,
+        infinite=infinite,
+        pearson=pearson,
+        alpha=state.point.alpha,
+        n_iter=state.n_iter,
+        distance=distance,
+    )
 
     def void() -> Core:
-        empty = tree_map(lambda a: xp.where(facts.invalid[(..., *[None] * (a.ndim - 1))], xp.zeros_like(a), a), core)
+        empty = choose(facts.invalid, tree_map(xp.zeros_like, core), core, xp)
         lengths = xp.where(facts.invalid[:, None], 1.0, core.lengths)
-        return empty._replace(status=xp.where(facts.invalid, int(Status.INVALID_DATA), status), lengths=lengths)
+        return empty._replace(status=xp.where(facts.invalid, int(Status.INVALID_DATA), core.status), lengths=lengths)
 
-    return backend.unless_skipped(facts.invalid, void, core)
+    return present(spec, spec.backend.unless_skipped(facts.invalid, void, core))
+
+
+def core_of(
+    problem: Problem, estimates: _Estimates, count: Array, perfect: Array, status: Array, **figures: Any
+) -> Core:
+    """`perfect` counts the rows that are predicted perfectly, among the `count` in use."""
+    spec = problem.spec
+    xp, size = spec.xp, estimates.coef.shape[1]
+    rank = size - xp.sum(xp.astype(estimates.aliased, xp.int32), axis=1, dtype=xp.int32)
+    df_resid = df_scale = count - rank
+    if estimates.unknown is not estimates.aliased:
+        df_scale = count - perfect - size + xp.sum(xp.astype(estimates.unknown, xp.int32), axis=1, dtype=xp.int32)
+    if problem.ridge is not None:
+        root = estimates.packed * spec.floats(~estimates.unknown)[:, None, :]
+        shrunk = xp.vecdot(xp.vecdot(root, root), problem.ridge)
+        df_resid, df_scale = spec.floats(df_resid) + shrunk, spec.floats(df_scale) + shrunk
+    saturated = df_resid <= (0 if problem.ridge is None else spec.limits.step)
+    core = Core(
+        center=problem.center,
+        rank=rank,
+        count=count,
+        df_resid=df_resid,
+        df_scale=df_scale,
+        status=status | xp.astype(saturated, xp.int32) * int(Status.SATURATED),
+        **estimates._asdict(),
+        **figures,
+    )
+    return stretch_all(core, status.shape[0], xp)
+
+
+def _of_full_rank(problem: Problem, coef: Array, root: Array) -> _Estimates:
+    """In the centred columns, if nothing is lacking but what a shared basis has left out."""
+    spec, basis = problem.spec, problem.basis
+    xp = spec.xp
+    none = xp.zeros_like(coef, dtype=xp.bool)
+    estimates = _Estimates(
+        coef=coef,
+        packed=root,
+        unknown=none,
+        aliased=none,
+        lengths=spec.backend.full((1, coef.shape[1]), 1.0, coef),
+        noise=xp.zeros_like(coef[:, 0]),
+        diverging=none,
+        direction=xp.zeros_like(coef) if spec.can_separate else None,
+    )
+    if basis is None:
+        return estimates
+    aliased = kept_columns(basis.rank.rank, root, spec.backend) == 0
+    return estimates._replace(
+        coef=apply(basis.forward, coef, xp),
+        packed=xp.matmul(basis.forward, root) + basis.rank.null,
+        unknown=aliased,
+        aliased=aliased,
+        lengths=basis.rank.lengths,
+        noise=basis.rank.noise,
+    )
+
+
+def _with_null_spaces(problem: Problem, facts: Facts, ending: Ending, plain: _Estimates) -> _Estimates:
+    spec, design, limit, rank = problem.spec, facts.null, ending.limit, ending.information.rank
+    assert design is not None and limit is not None
+    xp, rest = spec.xp, limit.null
+    plain = stretch_all(plain, plain.coef.shape[0], xp)
+    squares = facts.extents**2 + (0.0 if problem.center is None else problem.center**2 * facts.count[:, None])
+    lengths, noise = xp.where(squares > 0, xp.sqrt(squares), 1.0), xp.full_like(plain.noise, spec.limits.clear)
+    movable = xp.ones_like(facts.invalid)
+    if rank is not None:
+        whole = ~xp.any(rest.dependent, axis=1)
+        truncated = NullSpace(
+            vectors=recenter(rank.null / rank.lengths[:, :, None], problem.center, xp),
+            dependent=kept_columns(rank.rank, plain.coef, spec.backend) == 0,
+        )
+        design, rest, noise = choose(whole, (truncated, truncated, rank.noise), (design, rest, noise), xp)
+        movable = ~(whole & ending.rank_changed)  # A direction that was lost on the way still changes η.
+
+    def deficient() -> _Estimates:
+        start = plain._replace(lengths=lengths, noise=noise, direction=limit.direction)
+        found = undetermined(problem, start, design, rest)
+        return found._replace(coef=xp.where(movable[:, None], found.coef, plain.coef))
+
+    return spec.backend.when(rest.dependent, deficient, plain._replace(unknown=xp.zeros_like(plain.unknown)))
+
+
+def undetermined(problem: Problem, estimates: _Estimates, design: NullSpace, rest: NullSpace) -> _Estimates:
+    """Take the least norm along the `design`'s null space. What more the `rest` of the rows leave open diverges."""
+    spec, center = problem.spec, problem.center
+    xp, backend, lengths = spec.xp, spec.backend, estimates.lengths[:, :, None]
+    unknown = design.dependent | rest.dependent
+    open_ways = xp.where((unknown & ~design.dependent)[:, None, :], rest.vectors, 0.0)
+    moving = (estimates.coef[:, :, None], estimates.packed, open_ways)
+    moving = moving if estimates.direction is None else (*moving, estimates.direction[:, :, None])
+
+    def least_norm() -> tuple[tuple[Array, ...], Array]:
+        given = as_given(spec, design.vectors, center)
+        basis, centred = orthonormal(given, backend, design.vectors)
+        shorter = tuple(
+            without_traces(
+                spec, a - xp.matmul(centred, xp.matmul(basis.mT, uncenter(a, center, xp))), a, a is open_ways
+            )
+            for a in moving
+        )
+        return shorter, orthonormal(given * lengths, backend)[0]
+
+    (coef, root, open_ways, *direction), null = backend.when(
+        design.dependent, least_norm, (moving, xp.zeros_like(open_ways))
+    )
+    open_ways = as_given(spec, open_ways, center)
+    scaled = open_ways * lengths
+    scaled = backend.when(design.dependent, lambda: scaled - xp.matmul(null, xp.matmul(null.mT, scaled)), scaled)
+    return estimates._replace(
+        coef=coef[:, :, 0],
+        packed=root + null + orthonormal(scaled, backend)[0],
+        unknown=unknown,
+        aliased=design.dependent,
+        diverging=xp.any(open_ways != 0, axis=2),
+        direction=direction[0][:, :, 0] if direction else None,
+    )
+
+
+def without_traces(spec: Spec, values: Array, before: Array, wanted: bool) -> Array:
+    """Zero the entries that have cancelled to rounding."""
+    xp = spec.xp
+    return xp.where(xp.abs(values) > spec.limits.clear * xp.abs(before), values, 0.0) if wanted else values
+
+
+def as_given(spec: Spec, vectors: Array, center: Array | None) -> Array:
+    """Null vectors for the columns as given, with an exact 0 for an intercept that takes no part."""
+    if center is None:
+        return vectors
+    xp = spec.xp
+    terms = uncenter(xp.abs(vectors), -xp.abs(center), xp)
+    return without_traces(spec, uncenter(vectors, center, xp), terms, True)

@@ -1,6 +1,6 @@
 """Firth's penalty: half the log-determinant of the expected information."""
 
-from xglm._irls.least_squares import Local
+from xglm._irls.least_squares import Equations
 from xglm._linalg.designs import Stacked
 from xglm._model.links import slope_of
 from xglm._problem.pieces import Piece
@@ -8,13 +8,9 @@ from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 
-def weight_slope(spec: Spec, eta: Array) -> Array:
-    """d log w / dη, where w is the working weight."""
-    family, link = spec.model.family, spec.model.link
-    return 2 * link._bend(eta, spec.xp) - family._variance_slope(eta, link, spec.xp) + spec.xp.zeros_like(eta)
-
-
-def local(spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exact: Array | None) -> Local:
+def firth_equations(
+    spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exact: Array | None
+) -> Equations:
     """What the penalty adds to the score and the curvature.
 
     The curvature is first an upper bound that costs nothing. The exact one costs p more Gram
@@ -22,15 +18,15 @@ def local(spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exa
     """
     xp, backend = spec.xp, spec.backend
     leverage = weights * piece.design.quadratic(root, xp)
-    slope = weight_slope(spec, eta)
+    slope = spec.model.weight_slope(eta, xp)
     size = xp.abs(eta) if spec.model.edges else 1 + xp.abs(eta)
     if spec.model.canonical and spec.counts_successes:
         bound = (1 - slope * slope) / 4
     else:
-        bound = -slope_of(lambda at, _: weight_slope(spec, at), eta, size, xp) / 2
+        bound = -slope_of(spec.model.weight_slope, eta, size, xp) / 2
     added = leverage * xp.maximum(bound, 0.0)
     if exact is None:
-        return Local(leverage * slope / 2, added)
+        return Equations(score=leverage * slope / 2, weights=added)
 
     def overstatement() -> Array:
         columns = piece.design.dense(xp)
@@ -41,4 +37,6 @@ def local(spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exa
             total = total - xp.matmul(t, t.mT) / 2
         return xp.where(exact[:, None, None], total, 0.0)
 
-    return Local(leverage * slope / 2, added, backend.when(exact, overstatement, xp.zeros_like(root)))
+    return Equations(
+        score=leverage * slope / 2, weights=added, excess=backend.when(exact, overstatement, xp.zeros_like(root))
+    )

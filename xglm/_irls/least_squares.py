@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import inverse_cholesky
-from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle
+from xglm._linalg.dependence import diagonal_matrix, restricted
+from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle, triangle_factor
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, diagonal_of
@@ -14,17 +15,20 @@ from xglm._problem.rows import Triangle
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
+#: The most by which the true curvature may fall short of the one that was factorised, and still be used.
+_FLATTEST = 1e8
 
-class Local(NamedTuple):
-    """What a piece contributes to the equations XᵀWX·s = Xᵀ·pull."""
 
-    pull: Array | None
+class Equations(NamedTuple):
+    """What the rows of a piece contribute to XᵀWX·step = Xᵀ·score."""
+
+    score: Array | None
     weights: Array  #: W, which is never negative.
     excess: Array | None = None  #: (batch, p, p): by how much XᵀWX overstates the true curvature.
     extra: Any = None  #: Other answers, to be had from the same pass.
 
 
-Question = Callable[[Piece], Local]
+Question = Callable[[Piece], Equations]
 
 
 class Sums(NamedTuple):
@@ -37,23 +41,34 @@ class Sums(NamedTuple):
 
 class Solved(NamedTuple):
     factor: Factor
-    rank: Rank | None  #: None in the unguarded round, which takes the rank as full.
-    careful: Array  #: None likewise. Which fits went to Householder QR. They stay there.
+    householder: Array | None  #: Which fits went to Householder QR; they stay there. None if it is not on offer.
+    rank: Rank | None = None  #: What the SVD found, under a `rank_tol` that truncates.
 
 
-def collect(problem: Problem, question: Question, careful: Array | None) -> Sums:
+class Step(NamedTuple):
+    change: Array
+    decrement: Array  #: The fall in deviance that the step predicts: its squared length in standard errors.
+    root: Array  #: Of the inverse curvature.
+    convex: Array | None  #: Whether the true curvature is positive definite. None if it always is.
+
+
+def collect(problem: Problem, question: Question, householder: Array | None = None) -> Sums:
     """One pass. It includes the Householder triangles if some fit is known to need them."""
     spec = problem.spec
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
-    known = careful is not None and not spec.backend.traced(careful) and bool(spec.xp.any(careful))
-    return problem.rows.ask(partial(_sums, spec, question, problem.guarded and (spec.householder or known)))
+    known = householder is not None and not spec.backend.traced(householder) and bool(spec.xp.any(householder))
+    return problem.rows.ask(partial(_sums, spec, question, spec.householder or known))
 
 
 def _sums(spec: Spec, question: Question, with_triangle: bool, piece: Piece) -> Sums:
-    xp, local = spec.xp, question(piece)
-    score = None if local.pull is None else piece.design.transpose_times(local.pull, xp)
-    r = _triangle(spec, piece, local.weights) if with_triangle else None
-    return Sums(score, piece.design.gram(local.weights, xp), r, local.excess, local.extra)
+    xp, rows = spec.xp, question(piece)
+    return Sums(
+        score=None if rows.score is None else piece.design.transpose_times(rows.score, xp),
+        gram=piece.design.gram(rows.weights, xp),
+        triangle=_triangle(spec, piece, rows.weights) if with_triangle else None,
+        excess=rows.excess,
+        extra=rows.extra,
+    )
 
 
 def _triangle(spec: Spec, piece: Piece, weights: Array) -> Triangle:
@@ -61,99 +76,145 @@ def _triangle(spec: Spec, piece: Piece, weights: Array) -> Triangle:
     return Triangle(triangle((piece.design.dense(xp) * xp.sqrt(weights)[:, None, :]).mT, spec.backend))
 
 
-def _triangle_only(spec: Spec, question: Question, piece: Piece) -> Triangle:
+def triangle_of(spec: Spec, question: Question, piece: Piece) -> Triangle:
     return _triangle(spec, piece, question(piece).weights)
+
+
+def cholesky(problem: Problem, sums: Sums) -> Solved:
+    spec, gram, diagonal = problem.spec, sums.gram, diagonal_of(problem)
+    if diagonal is not None:
+        gram = gram + diagonal_matrix(diagonal, spec.backend)
+    if problem.held is not None:
+        gram = restricted(gram, spec.floats(~problem.held), spec.backend)
+    return Solved(factor=_without_held(problem, gram_factor(gram, spec.backend)), householder=None)
+
+
+def _without_held(problem: Problem, factor: Factor) -> Factor:
+    if problem.held is None:
+        return factor
+    return factor._replace(root=factor.root * problem.spec.floats(~problem.held)[:, None, :])
 
 
 def factorise(
     problem: Problem,
     question: Question,
     sums: Sums,
-    careful: Array | None,
+    householder: Array | None,
     wanted: Array,
     fit_for: Callable[[Problem, Factor], Array],
 ) -> Solved:
-    """Factorise the sums. A `wanted` fit whose Cholesky factor is not `fit_for` its use gets Householder's."""
-    spec = problem.spec
-    xp, backend = spec.xp, spec.backend
-    gram, diagonal = sums.gram, diagonal_of(problem)
-    if diagonal is not None:
-        gram = gram + diagonal[:, None, :] * backend.eye(gram.shape[-1], gram)
-    factor = gram_factor(gram, backend)
-    if not problem.guarded:
-        return Solved(factor, None, None)
-    needed = wanted if spec.householder else wanted & ~fit_for(problem, factor)
-    careful = needed if careful is None else careful | needed
-    solved = Solved(*stretch_all((factor, full_rank(spec, factor)), wanted.shape[0], xp), careful)
-    return upgrade(problem, question, solved, careful & wanted, sums.triangle)
+    """Factorise the sums. A `wanted` fit whose Cholesky factor is not `fit_for` its use gets Householder's.
+
+    `householder` marks the fits that are known to need it. None rules it out.
+    """
+    spec, solved = problem.spec, cholesky(problem, sums)
+    if householder is None:
+        return solved
+    needed = wanted if spec.householder else wanted & ~fit_for(problem, solved.factor)
+    rank = _full_rank(problem, solved.factor) if spec.truncates else None
+    solved = Solved(factor=solved.factor, householder=householder | needed, rank=rank)
+    solved = stretch_all(solved, wanted.shape[0], spec.xp)
+    return upgrade(problem, question, solved, solved.householder & wanted, sums.triangle)
 
 
 def upgrade(
     problem: Problem, question: Question, solved: Solved, chosen: Array, known: Triangle | None = None
 ) -> Solved:
-    """Replace the factors of the chosen fits by those from Householder QR and the SVD."""
+    """Replace the factors of the chosen fits by those from Householder QR."""
     spec = problem.spec
     xp, backend = spec.xp, spec.backend
 
     def householder() -> Solved:
-        r = (known or problem.rows.ask(partial(_triangle_only, spec, question))).value
-        if problem.ridge is not None:
-            penalty = xp.sqrt(problem.ridge)[:, None, :] * backend.eye(r.shape[-1], r)
-            r = triangle(join([r, penalty], 1, xp), backend)
-        better = svd_factor(stretch(r, chosen.shape[0], xp), problem.center, spec.rank_cut, backend)
-        return Solved(*choose(chosen, better, solved[:2], xp), solved.careful)
+        r, below = (known or problem.rows.ask(partial(triangle_of, spec, question))).value, problem.ridge
+        if problem.held is not None:
+            r = r * spec.floats(~problem.held)[:, None, :]
+            below = spec.floats(problem.held) if below is None else xp.where(problem.held, 1.0, below)
+        if below is not None:
+            r = triangle(join([r, diagonal_matrix(xp.sqrt(below), backend)], 1, xp), backend)
+        r = stretch(r, chosen.shape[0], xp)
+        factor, rank = _without_held(problem, triangle_factor(r, backend)), None
+        if spec.truncates:
+            whole = chosen if problem.held is None else ~xp.any(problem.held, axis=1)
+            truncated = svd_factor(r, problem.center, spec.rank_cut, backend)
+            factor, rank = choose(whole, truncated, (factor, _full_rank(problem, factor)), xp)
+        return choose(chosen, Solved(factor=factor, householder=chosen, rank=rank), solved, xp)
 
     return backend.when(chosen, householder, solved)
 
 
-def full_rank(spec: Spec, factor: Factor) -> Rank:
-    xp, root = spec.xp, factor.root
-    rank = spec.backend.full(root.shape[:1], root.shape[-1], root, xp.int32)
-    log_det = -2 * xp.sum(xp.log(xp.linalg.diagonal(root)), axis=1)
-    return Rank(rank, xp.zeros_like(root), factor.lengths, xp.zeros_like(log_det), log_det)
-
-
-def steers(problem: Problem, factor: Factor) -> Array:
-    """Whether a Cholesky factor is good enough for a step, whose errors the next step mends."""
-    return factor.inflation(problem.spec.xp) < _allowance(problem.spec.limits.steer, factor)
-
-
-def opens(problem: Problem, factor: Factor) -> Array:
-    return steers(problem, factor) & _surely_full_rank(problem, factor)
-
-
-def trusted(problem: Problem, factor: Factor) -> Array:
-    """Whether a Cholesky factor is good enough for the results."""
-    return (factor.inflation(problem.spec.xp) < _allowance(problem.spec.limits.trust, factor)) & _surely_full_rank(
-        problem, factor
+def _full_rank(problem: Problem, factor: Factor) -> Rank:
+    xp, root = problem.spec.xp, factor.root
+    log_det = _triangular_log_det(xp, root)
+    return Rank(
+        rank=problem.spec.backend.full(root.shape[:1], root.shape[-1], root, xp.int32),
+        null=xp.zeros_like(root),
+        lengths=factor.lengths,
+        noise=xp.zeros_like(log_det),
+        log_det=log_det,
     )
 
 
-def _allowance(limit: float, factor: Factor) -> float:
-    return limit + 4 * factor.root.shape[-1]  # Even orthogonal columns add 1 each.
+def _triangular_log_det(xp: Any, root: Array) -> Array:
+    pivots = xp.abs(xp.linalg.diagonal(root))
+    return -2 * xp.sum(xp.log(xp.where(pivots == 0, 1.0, pivots)), axis=1)
 
 
-def _surely_full_rank(problem: Problem, factor: Factor) -> Array:
+def log_det(spec: Spec, solved: Solved) -> Array:
+    """log det XᵀWX over the coefficients that are free."""
+    return _triangular_log_det(spec.xp, solved.factor.root) if solved.rank is None else solved.rank.log_det
+
+
+def _within(limit: float, inflation: Array, factor: Factor) -> Array:
+    return inflation < limit + 4 * factor.root.shape[-1]  # Even orthogonal columns add 1 each.
+
+
+def good_for_steps(problem: Problem, factor: Factor) -> Array:
+    """Whether a Cholesky factor is good enough for a step, whose errors the next step mends."""
+    return _within(problem.spec.limits.cholesky_steps, factor.inflation(problem.spec.xp), factor)
+
+
+def shows_rank(problem: Problem, factor: Factor) -> Array:
+    """Whether a Cholesky factor shows that the columns are independent."""
+    return good_for_steps(problem, factor) & _independent(problem, factor)
+
+
+def good_for_results(problem: Problem, factor: Factor) -> Array:
+    """Whether a Cholesky factor is good enough for the covariance."""
+    good = _within(problem.spec.limits.cholesky_results, factor.inflation(problem.spec.xp), factor)
+    return good if problem.held is not None and not problem.spec.truncates else good & _independent(problem, factor)
+
+
+def trusted(problem: Problem, solved: Solved) -> Array:
+    """Whether a factor is good enough for the covariance, by the method that made it."""
+    spec, good = problem.spec, good_for_results(problem, solved.factor)
+    if solved.householder is None:
+        return good
+    return good | (solved.householder & (solved.factor.inflation(spec.xp) < spec.limits.householder_results))
+
+
+def _independent(problem: Problem, factor: Factor) -> Array:
     """Bounds the singular values of the user's own columns, which neither centring nor a basis shows."""
-    xp, center, basis = problem.spec.xp, problem.center, problem.basis
-    root, lengths = factor.root, factor.lengths
+    spec, center, basis = problem.spec, problem.center, problem.basis
+    xp, (root, lengths), good = spec.xp, factor, True
     if basis is not None:
         root, lengths = xp.matmul(basis.forward, root), apply_transpose(xp.abs(basis.backward), lengths, xp)
+        if spec.bits == 32:  # In float64 the bound below is the stricter.
+            good = Factor(root=root, lengths=lengths).inflation(xp) < spec.limits.householder_results
     if center is not None:
         root = uncenter(root, center, xp)
         lengths = lengths + xp.abs(center) * lengths[:, :1]
-    return Factor(root, lengths).inflation(xp) * (root.shape[-1] * problem.spec.rank_cut**2) < 1
+    cut = spec.rank_cut if spec.truncates else 2 * spec.limits.stored
+    return (Factor(root=root, lengths=lengths).inflation(xp) * (root.shape[-1] * cut**2) < 1) & good
 
 
-def solve(spec: Spec, root: Array, score: Array, excess: Array | None = None) -> tuple[Array, Array]:
-    """The step, and the fall in deviance that it predicts."""
-    xp, backend = spec.xp, spec.backend
-    turned = apply_transpose(root, score, xp)
+def solve(spec: Spec, root: Array, score: Array, excess: Array | None = None) -> Step:
+    xp, backend, convex = spec.xp, spec.backend, None
     if excess is not None:
         # Take the excess off wherever the true curvature is positive. Elsewhere the damped step is safe.
         identity = backend.eye(root.shape[-1], root)
-        mend = inverse_cholesky(identity - xp.matmul(root.mT, xp.matmul(excess, root)), backend)
-        positive = xp.sum(xp.vecdot(mend, mend), axis=1) < 1e3 + root.shape[-1]
-        mend = xp.where(positive[:, None, None], mend, identity)
-        turned, root = apply_transpose(mend, turned, xp), xp.matmul(root, mend)
-    return apply(root, turned, xp), xp.vecdot(turned, turned)
+        correction = inverse_cholesky(identity - xp.matmul(root.mT, xp.matmul(excess, root)), backend)
+        flattest = min(_FLATTEST, spec.limits.cholesky_steps) + root.shape[-1]
+        convex = xp.sum(xp.vecdot(correction, correction), axis=1) < flattest
+        root = xp.matmul(root, xp.where(convex[:, None, None], correction, identity))
+    turned = apply_transpose(root, score, xp)
+    return Step(change=apply(root, turned, xp), decrement=xp.vecdot(turned, turned), root=root, convex=convex)

@@ -1,55 +1,76 @@
 """How good given values of η are: the deviance, and whether the means are valid."""
 
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 from xglm._model.power_families import Gaussian
-from xglm._problem.pieces import Response
-from xglm._problem.rows import Largest
+from xglm._problem.pieces import Piece, Response
+from xglm._problem.rows import Largest, largest
 from xglm._problem.spec import Spec
 from xglm_backends import Array
+
+_TIE = 1e-3  # Deviances this close, relative to their size, are as good as each other.
+
+
+class Span(NamedTuple):
+    """The range of η over the rows in use. Beside a pole, that of |η|."""
+
+    below: Largest  #: Minus the least.
+    above: Largest
+
+    def ends(self, xp: Any) -> Array:
+        return xp.stack([-self.below.value, self.above.value], axis=1)
 
 
 class Measure(NamedTuple):
     deviance: Array
     pearson: Array | None  #: Pearson's χ², when it is needed for the scale.
-    intrusion: Largest | None  #: Minus the least distance from an η to an edge.
-    sides: Array | None  #: (batch, 2): Σ w·y·μ on each side of a pole.
+    zeros: Array | None  #: The weight of the rows whose deviance lacks its infinite constant.
+    span: Span | None
 
 
-def gaps(spec: Spec, eta: Array) -> list[Array]:
-    """The distance from η to each edge of its valid range, negative beyond it."""
-    return [(edge.eta - eta) * edge.outward for edge in spec.model.edges]
+def has_span(spec: Spec) -> bool:
+    """Whether the range of η matters: for an edge, or for how steep the weights are."""
+    return spec.model.steepness is None or bool(spec.model.edges)
+
+
+def span_of(spec: Spec, response: Response, eta: Array) -> Span | None:
+    xp, model = spec.xp, spec.model
+    if not has_span(spec):
+        return None
+    eta = xp.abs(eta) if model.has_pole else eta
+    sides = (-eta, eta) if response.live is None else (xp.where(response.live == 0, -xp.inf, e) for e in (-eta, eta))
+    return Span(*(largest(side, xp) for side in sides))
 
 
 def measure(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> Measure:
-    xp, model = spec.xp, spec.model
-    family, link, y = model.family._with(alpha), model.link, response.y
-    deviance = response.total(family._deviance(y, eta, link, xp), xp)
-    pearson = intrusion = sides = None
-    if spec.scale is None and isinstance(family, Gaussian):
+    xp, model, likelihood = spec.xp, spec.model, response.likelihood(spec, alpha)
+    deviance, pearson = response.total(likelihood.deviance(eta), xp), None
+    if spec.scale is None and isinstance(model.family, Gaussian):
         pearson = deviance
     elif spec.scale is None:
-        residuals = family._pearson(y, eta, link, xp)
+        residuals = likelihood.pearson(eta)
         pearson = response.total(residuals * residuals, xp)
-    if model.edges:
-        distances = gaps(spec, eta)
-        nearest = distances[0] if len(distances) == 1 else xp.minimum(*distances)
-        if response.live is not None:
-            nearest = xp.where(response.live == 0, xp.inf, nearest)
-        intrusion = Largest(-xp.min(nearest, axis=1))
-    if model.has_pole:
-        agreement = y / eta
-        sides = xp.stack([response.total(xp.where(side, agreement, 0.0), xp) for side in (eta > 0, eta < 0)], axis=1)
-    return Measure(deviance, pearson, intrusion, sides)
+    zeros = response.total(spec.floats(response.y == 0), xp) if model.infinite_at_zero else None
+    return Measure(deviance=deviance, pearson=pearson, zeros=zeros, span=span_of(spec, response, eta))
+
+
+def measure_at(spec: Spec, coef: Array, alpha: Array | None, piece: Piece) -> Measure:
+    return measure(spec, alpha, piece.response, piece.eta(coef, spec.xp))
+
+
+def least_gap(spec: Spec, span: Span | None) -> Array:
+    """The least distance from an η to an edge, negative beyond it."""
+    assert span is not None
+    reaches = ((edge, span.above if edge.outward > 0 else span.below) for edge in spec.model.edges)
+    return reduce(spec.xp.minimum, [edge.eta * edge.outward - reach.value for edge, reach in reaches])
 
 
 def valid(spec: Spec, measured: Measure) -> Array:
-    xp = spec.xp
-    good = xp.isfinite(measured.deviance)
-    if measured.intrusion is not None:
-        good = good & (measured.intrusion.value < 0)
-    if measured.sides is not None:
-        # Means beyond a pole belong there only if they agree in sign with their responses on the whole.
-        # Otherwise a step has jumped it, and the infinite deviance at the pole would bar the way back.
-        good = good & (xp.min(measured.sides, axis=1) >= 0)
-    return good
+    good = spec.xp.isfinite(measured.deviance)
+    return good & (least_gap(spec, measured.span) > 0) if spec.model.edges else good
+
+
+def no_worse(spec: Spec, deviance: Array, other: Array) -> Array:
+    """Whether a deviance is as good as another, where a tie is no reason to change course."""
+    return ~(deviance > other + _TIE * spec.xp.abs(other))

@@ -3,141 +3,256 @@
 from functools import partial
 from typing import NamedTuple
 
-from xglm._irls import barriers, firth
-from xglm._irls.least_squares import Local, Question, Solved, Sums, collect, factorise, solve, steers, trusted
-from xglm._irls.measures import Measure, measure
-from xglm._irls.start import Facts
-from xglm._irls.theta import update_alpha
-from xglm._problem.pieces import Piece
+from xglm._irls.barriers import Barrier, BarrierTerms, barrier_terms, overshoot
+from xglm._irls.firth import firth_equations
+from xglm._irls.least_squares import (
+    Equations,
+    Question,
+    Solved,
+    Step,
+    Sums,
+    collect,
+    factorise,
+    good_for_results,
+    good_for_steps,
+    log_det,
+    solve,
+)
+from xglm._irls.measures import Measure, Span, has_span, measure, measure_at, span_of
+from xglm._irls.start import Facts, Start
+from xglm._irls.theta import ThetaStep, theta_step
+from xglm._linalg.products import stretch
+from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest, merge
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
+# A factorisation needs positive weights, so the observed information is kept above this share of the expected.
+_LEAST_WEIGHT_IF_CONVEX = 1e-8  # It matters only where the deviance is linear in η.
+_LEAST_WEIGHT = 1e-2  # It damps the step where the deviance is concave, and is taken off again where it is not.
+_ROUNDINGS = 4  # In units of ε: the error of an η or of a score, beside the sizes of its terms.
+
 
 class Trial(NamedTuple):
-    """Where to evaluate."""
+    """Where to evaluate, and what to find there besides the step."""
 
     coef: Array
     alpha: Array | None
-    barrier: barriers.Barrier | None = None
-    rival: Array | None = None  #: Other coefficients, whose deviance is wanted if any fit is `first`.
-    first: Array | None = None
+    active: Array
+    householder: Array | None = None  #: The fits known to need it. None rules it out, and leaves out the deviance.
+    exact_firth: Array | None = None
+    barrier: Barrier | None = None
+    origin: Array | None = None  #: The coefficients from which the trial was reached.
+    first: Array | None = None  #: Whether the origin has not been evaluated, so that its deviance is wanted too.
 
 
-class Extra(NamedTuple):
-    squares: Array  #: Σ pull².
-    weight: Array  #: Σ W.
-    measure: Measure | None
-    walls: barriers.Walls | None
-    rival: Array | None
+class RowTerms(NamedTuple):
+    score: Array
+    expected: Array
+    weights: Array  #: Those of the step.
+    observed: Array | None
 
 
-class Probe(NamedTuple):
+class Checks(NamedTuple):
+    """What the safeguards ask of a trial."""
+
+    measure: Measure
+    origin_deviance: Array
+    chi_square: Array  #: Σ score²/W.
+    barrier: Array | None  #: Its value at unit strength.
+    overshoot: Largest | None
+    agreement: Array | None  #: (batch, 2): Σ w·y·μ on each side of a pole.
+
+
+class _Totals(NamedTuple):
+    score_squares: Array
+    weight: Array
+    span: Span | None
+    checks: Checks | None
+
+
+class Evaluation(NamedTuple):
     """What the passes found at a trial."""
 
     trial: Trial
     question: Question
     sums: Sums
-    alpha_step: Array | None  #: The squared length of the step that α just took, in standard errors.
-    former_deviance: Array | None  #: The deviance before that step.
-    log_det: Array | None  #: Firth's penalty.
+    theta: ThetaStep | None
+    penalty: Array | None  #: Ridge's or Firth's, on the scale of the deviance.
+
+    @property
+    def checks(self) -> Checks:
+        return self.sums.extra.checks
 
 
 class Point(NamedTuple):
     """An iterate, with the step that leads on from it."""
 
     coef: Array
-    alpha: Array  #: None for other families than the negative binomial.
-    step: Array
-    decrement: Array  #: The fall in deviance that the step predicts: its squared length in standard errors.
-    floor: Array  #: The decrement that rounding alone would produce.
-    near: Array  #: Whether the step is small enough to be the last.
+    alpha: Array | None
+    step: Step
     solved: Solved
-    measure: Measure | None
+    scatter: Array  #: Σ score² / Σ W. It stands in for the scale, and frees the search from the units of y.
+    score_squares: Array
+    eta_noise: Array  #: The decrement that the rounding of η alone would produce.
+    score_noise: Array | None  #: Likewise for the rounding of the sums in the score.
+    alpha_decrement: Array | None
+    span: Span | None
 
 
-def examine(problem: Problem, trial: Trial, active: Array, careful: Array | None, exact: Array | None) -> Probe:
+def evaluate(problem: Problem, trial: Trial) -> Evaluation:
     spec = problem.spec
-    alpha_step = former = root = log_det = None
+    xp, theta, root, penalty = spec.xp, None, None, None
+    checked = trial.householder is not None
     if spec.estimate_alpha:
-        alpha, alpha_step, former = update_alpha(problem, trial.coef, trial.alpha)
-        trial = trial._replace(alpha=spec.xp.where(active, alpha, trial.alpha))
+        theta = theta_step(problem, trial.coef, trial.alpha, checked)
+        trial = trial._replace(alpha=xp.where(trial.active, theta.alpha, trial.alpha))
+    if checked and problem.ridge is not None:
+        penalty = xp.vecdot(problem.ridge * trial.coef, trial.coef)
     if spec.firth:
-        plain = problem._replace(ridge=None)
-        question = partial(information, spec, trial.coef, None)
-        solved = factorise(plain, question, collect(plain, question, careful), careful, active, trusted)
-        root, log_det = solved.factor.root, None if solved.rank is None else solved.rank.log_det
-    question = partial(_local, spec, problem.guarded, trial, root, exact)
-    return Probe(trial, question, collect(problem, question, careful), alpha_step, former, log_det)
+        plain, question = problem._replace(ridge=None), partial(information, spec, trial.coef, None)
+        sums = collect(plain, question, trial.householder)
+        solved = factorise(plain, question, sums, trial.householder, trial.active, good_for_results)
+        root = solved.factor.root
+        if checked:
+            penalty = -log_det(spec, solved) if penalty is None else penalty - log_det(spec, solved)
+    question = partial(_equations, spec, trial, root)
+    sums = collect(problem, question, trial.householder)
+    return Evaluation(trial=trial, question=question, sums=sums, theta=theta, penalty=penalty)
 
 
-def information(spec: Spec, coef: Array, alpha: Array | None, piece: Piece, measured: bool = False) -> Local:
+def information(spec: Spec, coef: Array, alpha: Array | None, piece: Piece, measured: bool = False) -> Equations:
     """The question whose Gram matrix is the expected information."""
-    xp, model, response = spec.xp, spec.model, piece.response
-    eta = piece.eta(coef, xp)
-    expected = model.family._with(alpha)._terms(response.y, eta, model.link, xp, False).expected
-    return Local(None, response.weigh(expected), None, measure(spec, alpha, response, eta) if measured else None)
+    response, eta = piece.response, piece.eta(coef, spec.xp)
+    weights = response.weigh(response.likelihood(spec, alpha).terms(eta).expected)
+    return Equations(score=None, weights=weights, extra=measure(spec, alpha, response, eta) if measured else None)
 
 
-def _local(spec: Spec, guarded: bool, trial: Trial, root: Array | None, exact: Array | None, piece: Piece) -> Local:
-    xp, model, response = spec.xp, spec.model, piece.response
-    eta = piece.eta(trial.coef, xp)
-    terms = model.family._with(trial.alpha)._terms(response.y, eta, model.link, xp, not model.canonical)
-    pull, weights = response.weigh(terms.score), response.weigh(terms.expected)
-    squares, weight = xp.vecdot(pull, pull), xp.sum(weights, axis=1)
-    expected, excess = weights, None
-    if terms.observed is not None:
-        # Fisher scoring is slow, or cycles, so steps use the observed information. A factorisation needs
-        # positive weights; what it takes to make them so is taken off again afterwards.
-        observed = response.weigh(terms.observed)
-        weights = xp.maximum(observed, expected * (1e-4 if model.convex else 1e-2))
-        excess = None if model.convex else piece.design.gram(weights - observed, xp)
-    if root is not None:
-        more = firth.local(spec, piece, eta, expected, root, exact if guarded else None)
-        pull, weights = pull + more.pull, weights + more.weights
-        if more.excess is not None:
-            excess = more.excess if excess is None else excess + more.excess
-    if not guarded:
-        return Local(pull, weights, excess, Extra(squares, weight, None, None, None))
-
-    walls = None
-    if trial.barrier is not None:
-        more = barriers.local(spec, piece, eta, trial.barrier)
-        pull, weights, walls = pull + more.pull, weights + more.weights, more.extra
-    measured = measure(spec, trial.alpha, response, eta)
-    rival = spec.backend.when(
-        trial.first,
-        lambda: measure(spec, trial.alpha, response, piece.eta(trial.rival, xp)).deviance,
-        measured.deviance,
+def row_terms(spec: Spec, response: Response, eta: Array, alpha: Array | None) -> RowTerms:
+    """Fisher scoring is slow, or cycles, so steps use the observed information."""
+    terms = response.likelihood(spec, alpha).terms(eta, observed=not spec.model.canonical)
+    score, expected = response.weigh(terms.score), response.weigh(terms.expected)
+    if terms.observed is None:
+        return RowTerms(score=score, expected=expected, weights=expected, observed=None)
+    observed, least = response.weigh(terms.observed), _LEAST_WEIGHT_IF_CONVEX if spec.model.convex else _LEAST_WEIGHT
+    return RowTerms(
+        score=score, expected=expected, weights=spec.xp.maximum(observed, expected * least), observed=observed
     )
-    return Local(pull, weights, excess, Extra(squares, weight, measured, walls, rival))
 
 
-def settle(problem: Problem, facts: Facts, probe: Probe, careful: Array | None, wanted: Array) -> Point:
-    """Solve for the step from a probed trial."""
-    spec = problem.spec
-    xp, limits = spec.xp, spec.limits
-    coef, sums = probe.trial.coef, probe.sums
-    extra: Extra = sums.extra
-    solved = factorise(problem, probe.question, sums, careful, wanted, steers)
-    factor = solved.factor
+def _equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Piece) -> Equations:
+    xp, response = spec.xp, piece.response
+    eta = piece.eta(trial.coef, xp)
+    terms = row_terms(spec, response, eta, trial.alpha)
+    score, weights, excess, barrier = terms.score, terms.weights, None, None
+    if terms.observed is not None and not spec.model.convex:
+        excess = piece.design.gram(weights - terms.observed, xp)
+    if firth_root is not None:
+        more = firth_equations(spec, piece, eta, terms.expected, firth_root, trial.exact_firth)
+        score, weights, excess = score + more.score, weights + more.weights, merge(excess, more.excess)
+    if trial.barrier is not None:
+        barrier = barrier_terms(spec, response, eta, trial.barrier)
+        score, weights = score + barrier.score, weights + barrier.weights
+    checks = None if trial.householder is None else _checks(spec, trial, piece, eta, terms, barrier)
+    totals = _Totals(
+        score_squares=xp.vecdot(terms.score, terms.score),
+        weight=xp.sum(terms.expected, axis=1),
+        span=span_of(spec, response, eta) if checks is None else checks.measure.span,
+        checks=checks,
+    )
+    return Equations(score=score, weights=weights, excess=excess, extra=totals)
+
+
+def _checks(
+    spec: Spec, trial: Trial, piece: Piece, eta: Array, terms: RowTerms, barrier: BarrierTerms | None
+) -> Checks:
+    xp, response = spec.xp, piece.response
+    measured, agreement = measure(spec, trial.alpha, response, eta), None
+    if spec.model.has_pole:
+        sides = [response.total(xp.where(side, response.y / eta, 0.0), xp) for side in (eta > 0, eta < 0)]
+        agreement = xp.stack(sides, axis=1)
+    return Checks(
+        measure=measured,
+        origin_deviance=spec.backend.when(
+            trial.first, lambda: measure_at(spec, trial.origin, trial.alpha, piece).deviance, measured.deviance
+        ),
+        chi_square=xp.vecdot(terms.score, terms.score / xp.maximum(terms.weights, spec.limits.tiny)),
+        barrier=None if barrier is None else xp.sum(barrier.value, axis=1),
+        overshoot=None if barrier is None else overshoot(spec, piece.eta(trial.origin, xp), eta),
+        agreement=agreement,
+    )
+
+
+def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Array) -> Point:
+    """Solve for the step from an evaluated trial."""
+    spec, trial, sums = problem.spec, found.trial, found.sums
+    xp, coef = spec.xp, trial.coef
+    totals: _Totals = sums.extra
+    solved = factorise(problem, found.question, sums, trial.householder, wanted, good_for_steps)
     score = sums.score if problem.ridge is None else sums.score - problem.ridge * coef
-    step, decrement = solve(spec, factor.root, score, sums.excess)
+    lengths = solved.factor.lengths
+    sizes = lengths * coef if problem.held is None else xp.where(problem.held, 0.0, lengths * coef)
+    rounding = (_ROUNDINGS * spec.limits.eps) ** 2
+    point = Point(
+        coef=coef,
+        alpha=trial.alpha,
+        step=solve(spec, solved.factor.root, score, sums.excess),
+        solved=solved,
+        scatter=totals.score_squares / xp.maximum(totals.weight, spec.limits.tiny),
+        score_squares=totals.score_squares,
+        eta_noise=rounding * (xp.vecdot(sizes, sizes) * coef.shape[1] + totals.weight * facts.eta_floor),
+        score_noise=None,
+        alpha_decrement=None if found.theta is None else found.theta.decrement,
+        span=totals.span,
+    )
+    if totals.checks is None:
+        return point
+    return point._replace(score_noise=score_noise(spec, facts, point, totals.checks.chi_square))
 
-    # The scatter of the scores stands in for the scale, which frees the test from the units of y.
-    scatter = extra.squares / extra.weight
-    scale = scatter if spec.scale is None else xp.minimum(scatter, spec.scale)
-    sizes = factor.lengths * coef
-    rounding = xp.vecdot(sizes, sizes) * coef.shape[1] + extra.weight * facts.blur
-    if problem.guarded:  # The rounding of the score matters only under ill-conditioning.
-        rounding = rounding + scatter * facts.count * factor.inflation(xp)
-    floor = rounding * (4 * limits.eps) ** 2
-    near = decrement <= floor + scale * limits.step**2
-    if probe.alpha_step is not None:
-        near = near & (probe.alpha_step <= limits.step**2)
-    return Point(coef, probe.trial.alpha, step, decrement, floor, near, solved, extra.measure)
+
+def score_noise(spec: Spec, facts: Facts, point: Point, chi_square: Array | None = None) -> Array:
+    """The decrement that rounding the score's sums would produce. Cauchy's inequality bounds their terms, two ways."""
+    xp, root = spec.xp, point.step.root
+    squares = point.score_squares[:, None] * facts.extents**2
+    if chi_square is not None:
+        weighted = chi_square[:, None] * point.solved.factor.lengths**2
+        squares = xp.where(weighted < squares, weighted, squares)
+    return (_ROUNDINGS * spec.limits.eps) ** 2 * xp.vecdot(xp.vecdot(root, root), squares)
 
 
-def far_reaching(spec: Spec, facts: Facts, step: Array) -> Array:
-    """Whether a step may move some η much. A step that is short in standard errors can, if they are huge."""
-    return spec.xp.vecdot(spec.xp.abs(step), facts.extents) > facts.unit * spec.limits.reach
+def reaches_aim(spec: Spec, point: Point) -> Array:
+    """Whether the step is short enough for the search to stop. The verdict has the last word."""
+    noise = point.eta_noise if point.score_noise is None else point.eta_noise + point.score_noise
+    short = point.step.decrement <= noise + aim(spec, point)
+    return short if point.alpha_decrement is None else short & (point.alpha_decrement <= spec.limits.step**2)
+
+
+def aim(spec: Spec, point: Point) -> Array:
+    """The decrement that the search aims for."""
+    return (point.scatter if spec.scale is None else spec.xp.minimum(point.scatter, spec.scale)) * spec.limits.step**2
+
+
+def steps_by_information(spec: Spec) -> bool:
+    """Whether a step's factor is that of the expected information."""
+    return spec.model.canonical and not spec.firth
+
+
+def unevaluated_point(problem: Problem, start: Start, coef: Array, checked: bool) -> Point:
+    """A point of the right shapes for the loop to begin with. Its step leads to the first estimate."""
+    spec = problem.spec
+    xp, model, unknown = spec.xp, spec.model, spec.xp.full_like(start.facts.unit, spec.xp.nan)
+    with_excess = not model.convex or (spec.firth and checked)
+    convex = xp.zeros_like(start.facts.invalid) if with_excess else None
+    return Point(
+        coef=coef,
+        alpha=None if problem.alpha is None else stretch(problem.alpha, coef.shape[0], xp),
+        step=Step(change=start.coef - coef, decrement=unknown, root=start.solved.factor.root, convex=convex),
+        solved=start.solved,
+        scatter=unknown,
+        score_squares=unknown,
+        eta_noise=unknown,
+        score_noise=unknown if checked else None,
+        alpha_decrement=unknown if spec.estimate_alpha else None,
+        span=Span(below=Largest(unknown), above=Largest(unknown)) if has_span(spec) else None,
+    )

@@ -1,50 +1,177 @@
-"""Tells a fit that diverges from one that is merely far out in a tail.
+"""Proves that a fit is separated, by finding a direction along which some rows improve for ever and no other moves.
 
-As a fit with a finite optimum settles, its steps in η vanish. If there is none, they stay of order 1
-while the deviance settles, and come to point along a ray on which no row's fit gets worse.
+The extreme rows that a Newton step moves outwards are the suspects. The step is projected on the null
+space of the other rows. If it still moves every suspect outwards, that is the proof; else the suspects
+that it does not are cleared, and the projection is tried again. An outlier is never mistaken for
+separation, since the other rows have full rank. The search then goes on with the remaining rows.
 """
 
 from functools import partial
 from typing import NamedTuple
 
+from xglm._irls.newton import Point
+from xglm._irls.null_space import live_rows, null_space
 from xglm._irls.start import Facts
+from xglm._linalg.dependence import NullSpace
+from xglm._linalg.products import apply, apply_transpose, choose
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest
+from xglm._problem.rows import Largest, Remaining, largest, separated_rows
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
+_MOST_PROJECTIONS = 6  # Each failure costs the null space a dimension. The next Newton step tries afresh.
+_SUSPECT_MOVE = 1e-3  # In units of η. A separated row moves by 1/700 or more at each step, and the others settle.
+_STILL = 0.25  # Of the least move of a separated row: the most that rounding may move another.
 
-class Drift(NamedTuple):
-    moving: Array  #: Whether the step changes some η noticeably.
-    resistance: Array  #: Its largest move against a row, over its largest move with one.
+
+class Limit(NamedTuple):
+    """What has been proved so far."""
+
+    direction: Array | None  #: As in `Core`. None for a model that cannot separate.
+    null: NullSpace  #: Of the remaining rows.
 
 
-def drift_of(problem: Problem, facts: Facts, coef: Array, step: Array, suspect: Array) -> Drift:
-    """Follow a step row by row, for the suspect fits."""
-    spec = problem.spec
+class _Suspects(NamedTuple):
+    """The extreme rows that `direction` moves outwards by more than `least`, and by more than its rounding."""
+
+    direction: Array
+    terms: Array  #: The sizes of the terms of each entry of the direction.
+    least: Array
+
+
+class _Moves(NamedTuple):
+    slowest: Largest  #: Minus the least outward move of a suspect.
+    cleared: Array  #: How many suspects do not move outwards.
+    others: Largest  #: The largest move of another remaining row.
+    setback: Largest  #: The largest inward move of a row that was separated earlier, over its earlier move.
+
+
+class _Attempt(NamedTuple):
+    suspects: _Suspects
+    limit: Limit
+    trying: Array
+    proved: Array
+    turns: Array
+
+
+def is_separated(spec: Spec, limit: Limit) -> Array | None:
+    return None if limit.direction is None else spec.xp.any(limit.direction != 0, axis=1)
+
+
+def remaining(problem: Problem, limit: Limit) -> Problem:
+    """The problem without the separated rows, and with what the others do not determine held fixed."""
+    spec, direction = problem.spec, limit.direction
+    problem = problem._replace(held=limit.null.dependent)
+    if direction is None or not (spec.backend.traced(direction) or spec.xp.any(direction != 0)):
+        return problem
+    return problem._replace(rows=Remaining(spec=spec, rows=problem.rows, direction=direction))
+
+
+def separate(problem: Problem, facts: Facts, point: Point, limit: Limit, wanted: Array) -> tuple[Limit, Array]:
+    """Look for more separated rows in the `wanted` fits. Returns the limit, and which fits have a new one."""
+    spec, rest = problem.spec, remaining(problem, limit)
+    xp, step = spec.xp, point.step.change
+
+    def project(attempt: _Attempt) -> _Attempt:
+        null = null_space(rest, partial(_unsuspected, spec, point.coef, attempt.suspects), attempt.trying)
+        direction, terms = apply(null.vectors, step, xp), apply(xp.abs(null.vectors), xp.abs(step), xp)
+        projected = _Suspects(direction=direction, terms=terms, least=xp.zeros_like(facts.unit))
+        trying = attempt.trying & xp.any(direction != 0, axis=1)
+
+        def check() -> _Attempt:
+            question = partial(_moves, spec, point.coef, limit.direction, attempt.suspects, projected)
+            moves: _Moves = problem.rows.ask(question)
+            slowest = -moves.slowest.value
+            proved = trying & (moves.cleared == 0) & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
+            # The earlier direction is lengthened to make up for what the new one undoes.
+            both = limit.direction * (1 + moves.setback.value / slowest)[:, None] + direction / slowest[:, None]
+            return _Attempt(
+                suspects=projected,
+                limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
+                trying=trying & (moves.cleared > 0),
+                proved=attempt.proved | proved,
+                turns=attempt.turns + 1,
+            )
+
+        return spec.backend.when(trying, check, attempt._replace(trying=trying))
+
+    first = _Attempt(
+        suspects=_Suspects(direction=step, terms=xp.abs(step), least=_SUSPECT_MOVE * facts.unit),
+        limit=limit,
+        trying=wanted,
+        proved=xp.zeros_like(wanted),
+        turns=xp.zeros_like(facts.unit),
+    )
+    last = spec.backend.loop(lambda a: xp.any(a.trying & (a.turns < _MOST_PROJECTIONS)), project, first)
+    return last.limit, last.proved
+
+
+def _outward(spec: Spec, coef: Array, piece: Piece) -> Array:
+    return piece.response.likelihood(spec, None).outward(piece.eta(coef, spec.xp))
+
+
+def _among(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
     xp = spec.xp
-
-    def follow() -> Drift:
-        answers = problem.rows.ask(partial(_moves, spec, coef, step, facts.unit))
-        change, outward, inward = (answer.value for answer in answers)
-        moving = suspect & (change > 1e-3)
-        if problem.ridge is not None:  # A penalised coefficient cannot diverge.
-            sizes = xp.abs(step) * facts.extents
-            held = xp.max(xp.where(problem.ridge > 0, sizes, 0.0), axis=1)
-            moving = moving & (held < 1e-3 * xp.max(sizes, axis=1))
-        return Drift(moving, xp.where(outward > 0, inward / outward, 1.0))
-
-    return spec.backend.when(suspect, follow, Drift(xp.zeros_like(suspect), xp.ones_like(facts.unit)))
+    rounding = spec.limits.clear * apply_transpose(xp.abs(piece.design.dense(xp)), suspects.terms, xp)
+    return outward * piece.move(suspects.direction, xp) > rounding + suspects.least[:, None]
 
 
-def _moves(spec: Spec, coef: Array, step: Array, unit: Array, piece: Piece) -> tuple[Largest, ...]:
-    xp, y = spec.xp, piece.response.y
-    move = piece.move(step, xp)
-    welcome = xp.zeros_like(y)  # The direction of η in which a row's fit improves without end, if any.
-    for end in spec.model.horizons:
-        welcome = xp.where(y <= end.mean if end.below else y >= end.mean, end.outward, welcome)
-    outward = move * welcome
-    inward = xp.where(welcome == 0, xp.abs(move), -outward)
-    change = xp.abs(move) / (unit[:, None] + xp.abs(piece.eta(coef, xp)))
-    return tuple(Largest(xp.max(values, axis=1)) for values in (change, outward, inward))
+def _unsuspected(spec: Spec, coef: Array, suspects: _Suspects, piece: Piece) -> Array:
+    return live_rows(spec, piece) * spec.floats(~_among(spec, suspects, _outward(spec, coef, piece), piece))
+
+
+def _moves(spec: Spec, coef: Array, earlier: Array, before: _Suspects, after: _Suspects, piece: Piece) -> _Moves:
+    xp, outward = spec.xp, _outward(spec, coef, piece)
+    earlier_move, move = piece.move(earlier, xp), piece.move(after.direction, xp)
+    gone = separated_rows(earlier_move, xp)
+    suspect = _among(spec, before, outward, piece) & ~gone
+    return _Moves(
+        slowest=largest(xp.where(suspect, -outward * move, -xp.inf), xp),
+        cleared=xp.sum(spec.floats(suspect & ~_among(spec, after, outward, piece)), axis=1),
+        others=largest(xp.where(suspect | gone, 0.0, xp.abs(move)), xp),
+        setback=largest(xp.where(gone, xp.maximum(-move / earlier_move, 0.0), 0.0), xp),
+    )
+
+
+class LimitTotals(NamedTuple):
+    """What the separated rows add to the fit of the others."""
+
+    perfect: Array  #: How many are predicted perfectly. Under normal errors, a row may only come as near as it can.
+    deviance: Array
+    pearson: Array
+    distance: Largest  #: How far to go along the direction, for every such mean to be at its limit to rounding.
+
+
+def limit_totals(problem: Problem, facts: Facts, coef: Array, alpha: Array | None, direction: Array) -> LimitTotals:
+    spec = problem.spec
+    xp, zero = spec.xp, spec.xp.zeros_like(facts.unit)
+    far = spec.model.far_eta(spec.limits.eps) * facts.unit + xp.abs(facts.eta)
+    return spec.backend.when(
+        direction != 0,
+        lambda: problem.rows.ask(partial(_limit_totals, spec, coef, alpha, direction, far)),
+        LimitTotals(perfect=zero, deviance=zero, pearson=zero, distance=Largest(zero)),
+    )
+
+
+def _limit_totals(
+    spec: Spec, coef: Array, alpha: Array | None, direction: Array, far: Array, piece: Piece
+) -> LimitTotals:
+    xp, model, response = spec.xp, spec.model, piece.response
+    move = piece.move(direction, xp)
+    gone, mean = separated_rows(move, xp), model.limit_mean(move, xp)
+    missed, deviance = gone & (response.y != mean), xp.zeros_like(move[:, 0])
+    pearson = deviance
+    if model.has_pole or any(end.mean not in model.family.mean_range for end in model.horizons):
+        deviance = response.total(xp.where(missed, response.likelihood(spec, alpha).deviance_at_mean(mean), 0.0), xp)
+        pearson = response.total(
+            xp.where(missed, (response.y - mean) ** 2 / response.likelihood(spec, alpha).variance_at_mean(mean), 0.0),
+            xp,
+        )
+    needed = (far[:, None] - xp.sign(move) * piece.eta(coef, xp)) / xp.abs(move)
+    return LimitTotals(
+        perfect=xp.sum(spec.floats(gone & ~missed), axis=1),
+        deviance=deviance,
+        pearson=pearson,
+        distance=largest(xp.where(gone, xp.maximum(needed, 0.0), 0.0), xp),
+    )

@@ -1,32 +1,21 @@
-"""The first pass: check the data, learn its sizes, and regress the first working response."""
+"""The first pass: check the data, learn its sizes and its rank, and regress the first working response."""
 
-import math
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
-from xglm._irls.least_squares import Local, Solved, Sums, collect, factorise, opens, solve
+from xglm._irls.least_squares import Equations, Solved, cholesky, collect, factorise, good_for_steps, shows_rank, solve
 from xglm._irls.measures import Measure, measure, valid
+from xglm._irls.null_space import live_rows, no_null_space, null_space
+from xglm._irls.validity import is_invalid, response_faults, unusable_columns
+from xglm._linalg.dependence import NullSpace
 from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
-
-class Totals(NamedTuple):
-    count: Array
-    weight: Array
-    mean: Array
-    offset: Array | None
-    offset_squares: Array | None
-    squares: Array
-    nonzero: Array | None
-    faults: Array
-    infinite: Array | None
-    reference: Array | None
-    constant: Array | None
-    start: Measure | None
-    flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
+#: The discriminant estimate is at most twice the Newton step. Beyond that the predictors are far from normal.
+_LEAST_UNEXPLAINED = 0.5
 
 
 class Facts(NamedTuple):
@@ -34,81 +23,115 @@ class Facts(NamedTuple):
 
     count: Array  #: The rows in use.
     invalid: Array
-    infinite: Array | None  #: The weight of the rows whose deviance is infinite.
     extents: Array  #: The norms of the unweighted columns, which bound the effect of a step on η.
     eta: Array  #: The link of the mean response.
     unit: Array  #: A change in η that counts as large.
-    blur: Array  #: The mean square of what η is rounded against, apart from Xβ.
-    reference: Array | None  #: The deviance about the mean response.
+    eta_floor: Array  #: The mean square of what η is rounded against, apart from Xβ.
+    null_deviance: Array | None  #: The deviance about the mean response, without the offset.
     anchor: Array | None  #: Coefficients that give about that mean.
+    null: NullSpace | None  #: Of the rows in use.
 
 
-class Opening(NamedTuple):
+class Start(NamedTuple):
     facts: Facts
     coef: Array
     solved: Solved
 
 
-def opening_question(problem: Problem, allowed: Array | None = None) -> partial[Local]:
-    """The question of the first pass. Fits that are not `allowed` their start use the default one."""
-    return partial(_local, problem.spec, problem.guarded, problem.alpha, problem.start, problem.start_eta, allowed)
+class _Totals(NamedTuple):
+    count: Array
+    weight: Array
+    mean: Array  #: Weighted sums, like the next two.
+    offset: Array | None
+    offset_squares: Array | None
+    squares: Array  #: Of each column.
+    faults: Array
+    null_deviance: Array | None
+    flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
+    nonzero: Array | None = None  #: Positive for each column that is not all zeros.
+    anchor_score: Array | None = None  #: XᵀW times the η of the mean response.
+    start: Measure | None = None
 
 
-def _local(
-    spec: Spec,
-    guarded: bool,
-    alpha: Array | None,
-    start: Array | None,
-    known: Array | None,
-    allowed: Array | None,
-    piece: Piece,
-) -> Local:
-    xp, model, response = spec.xp, spec.model, piece.response
-    family, y = model.family._with(alpha), response.y
-    one = spec.backend.full((1, 1), 1.0, y)
-    weight = response.total(one, xp)
+def first_estimate(problem: Problem, count: int, thorough: bool, householder: bool = True) -> Start:
+    """Unless `thorough`, the caller's start is taken on trust, and so is the rank."""
+    spec = problem.spec
+    xp, origin = spec.xp, problem.start
+    question = partial(_first_pass, problem._replace(rows=None), thorough, None)
+    sums = collect(problem, question)
+    totals: _Totals = sums.extra
+    invalid = stretch(_invalid(problem, totals), count, xp)
+    if totals.start is not None and totals.null_deviance is not None:
+        # A start much worse than the mean response tells nothing, and its weights may have underflowed.
+        ceiling = totals.null_deviance + xp.abs(totals.null_deviance)
+        allowed = (valid(spec, totals.start) & (totals.start.deviance <= ceiling)) | invalid
+        if spec.backend.traced(allowed) or not xp.all(allowed):
+            question = partial(_first_pass, problem._replace(rows=None), thorough, allowed)
+            sums, origin = collect(problem, question), xp.where(allowed[:, None], origin, 0.0)
+
+    solved, null = cholesky(problem, sums), None
+    if thorough:
+        doubtful = ~invalid & ~shows_rank(problem, solved.factor) if householder else xp.zeros_like(invalid)
+        none = no_null_space(spec, stretch(sums.score, count, xp))
+        null = spec.backend.when(doubtful, lambda: null_space(problem, partial(live_rows, spec), doubtful), none)
+        problem = problem._replace(held=first_held(spec, null))
+        fit_for = shows_rank if spec.truncates else good_for_steps
+        solved = factorise(problem, question, sums, xp.zeros_like(invalid), ~invalid & householder, fit_for)
+
+    facts = _facts(problem, totals, invalid, solved.factor.root, null)
+    score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
+    step = solve(spec, solved.factor.root, score)
+    coef = step.change if origin is None else origin + step.change
+    if totals.flat_weight is not None and problem.ridge is None:
+        explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
+        coef = _discriminant_estimate(problem, facts, coef, explained)
+    return stretch_all(Start(facts=facts, coef=coef, solved=solved), count, xp)
+
+
+def first_held(spec: Spec, null: NullSpace) -> Array:
+    """The coefficients to hold. Under a `rank_tol` that truncates, the SVD of each step sees to them."""
+    return spec.xp.zeros_like(null.dependent) if spec.truncates else null.dependent
+
+
+def _first_pass(problem: Problem, thorough: bool, allowed: Array | None, piece: Piece) -> Equations:
+    """Fits that are not `allowed` the caller's start use the default one."""
+    spec, start, response = problem.spec, problem.start, piece.response
+    xp, model, likelihood, offset = spec.xp, spec.model, response.likelihood(spec, problem.alpha), response.offset
+    weight = response.total(spec.backend.full((1, 1), 1.0, response.y), xp)
     mean = _inner_mean(spec, response, weight)
-    eta = start_quality = None
-    if start is None or allowed is not None:
-        eta = model.link.link(_first_mean(spec, response, mean), xp)
+    by_default = start is None or allowed is not None
+    eta = given = model.link.link(likelihood.first_mean(mean, response.trials), xp) if by_default else None
     if start is not None:
-        given = piece.eta(start, xp) if known is None else known
+        given = piece.eta(start, xp) if problem.start_eta is None else problem.start_eta
         eta = given if allowed is None else xp.where(allowed[:, None], given, eta)
-        start_quality = measure(spec, alpha, response, given) if guarded else None
-    assert eta is not None
-    score, expected, _ = family._terms(y, eta, model.link, xp, False)
-    weights = response.weigh(expected)
-    pull = response.weigh(score)
-    if start is None or allowed is not None:  # This η is no Xβ, so the solve is for β itself, not for a step.
-        own = weights * (eta if response.offset is None else eta - response.offset)
-        pull = pull + (own if allowed is None else xp.where(allowed[:, None], 0.0, own))
+    terms = likelihood.terms(eta)
+    score, weights = response.weigh(terms.score), response.weigh(terms.expected)
+    if by_default:  # This η is no Xβ, so the solve is for β itself, not for a step.
+        own = weights * (eta if offset is None else eta - offset)
+        score = score + (own if allowed is None else xp.where(allowed[:, None], 0.0, own))
 
-    squares, offset = piece.design.squares(xp), response.offset
-    from_mean = start is None and spec.counts_successes and model.convex and response.trials is None
-    reference = nonzero = constant = None
-    if guarded or not model.convex:
-        reference = response.total(family._deviance(y, model.link.link(mean, xp), model.link, xp), xp)
-    if guarded:
-        nonzero = spec.backend.when(squares == 0, lambda: xp.max(xp.abs(piece.design.dense(xp)), axis=2), squares)
-    if not spec.intercept and reference is not None:
-        target = model.link.link(mean, xp) + xp.zeros_like(y)
-        constant = piece.design.transpose_times(weights * (target if offset is None else target - offset), xp)
-    totals = Totals(
-        weight if response.live is None else xp.sum(response.live, axis=1),
-        weight,
-        mean[:, 0] * weight,
-        None if offset is None else response.total(offset, xp),
-        None if offset is None else response.total(offset * offset, xp),
-        squares,
-        nonzero,
-        _faults(spec, response),
-        response.total(xp.astype(y == 0, y.dtype), xp) if family._infinite_at_zero else None,
-        reference,
-        constant,
-        start_quality,
-        expected[:, 0] * weight if from_mean and spec.intercept and offset is None else None,
+    flat = start is None and spec.counts_successes and response.trials is None and spec.intercept and offset is None
+    with_null = thorough or not model.convex
+    totals = _Totals(
+        count=response.count(xp),
+        weight=weight,
+        mean=mean[:, 0] * weight,
+        offset=None if offset is None else response.total(offset, xp),
+        offset_squares=None if offset is None else response.total(offset * offset, xp),
+        squares=piece.design.squares(xp),
+        faults=response_faults(spec, response),
+        null_deviance=response.total(likelihood.deviance(model.link.link(mean, xp)), xp) if with_null else None,
+        flat_weight=terms.expected[:, 0] * weight if flat and model.convex and not model.edges else None,
     )
-    return Local(pull, weights, None, totals)
+    if thorough:
+        squares, level = totals.squares, model.link.link(mean, xp) + xp.zeros_like(response.y)
+        level = level if offset is None else level - offset
+        totals = totals._replace(
+            nonzero=spec.backend.when(squares == 0, lambda: xp.max(xp.abs(piece.design.dense(xp)), axis=2), squares),
+            anchor_score=None if spec.intercept else piece.design.transpose_times(weights * level, xp),
+            start=None if start is None else measure(spec, problem.alpha, response, given),
+        )
+    return Equations(score=score, weights=weights, extra=totals)
 
 
 def _inner_mean(spec: Spec, response: Response, weight: Array) -> Array:
@@ -123,109 +146,54 @@ def _inner_mean(spec: Spec, response: Response, weight: Array) -> Array:
     return xp.where(inside & (mean != 0) if model.has_pole else inside, mean, model.safe_mean)[:, None]
 
 
-def _first_mean(spec: Spec, response: Response, mean: Array) -> Array:
-    xp, model = spec.xp, spec.model
-    mu = model.family._first_mean(response.y, mean, response.trials, xp)
-    if model.has_pole:
-        return xp.where(mu == 0, mean / 10, mu)
-    for end in model.edges + model.horizons:
-        if end.mean not in model.family.mean_range:  # The link allows less than the family does.
-            mu = xp.where(mu <= end.mean if end.below else mu >= end.mean, 0.9 * end.mean + 0.1 * mean, mu)
-    return mu
-
-
-def _faults(spec: Spec, response: Response) -> Array:
-    """1 for a fit whose row vectors break a rule, else 0. NaN fails every comparison."""
-    xp, family = spec.xp, spec.model.family
-    low, high = family.mean_range
-    least, most = xp.min(response.y, axis=1), xp.max(response.y, axis=1)
-    good = least > low if family._positive or low == -math.inf else least >= low
-    good = good & (most < high if high == math.inf else most <= high)
-    size, smallest = xp.maximum(most, -least), spec.limits.tiny**0.5  # The deviance squares y.
-    good = good & (size < 1 / smallest) & ((size > smallest) | (size == 0))
-    for vector in (response.prior, response.trials):
-        if vector is not None:
-            good = good & (xp.min(vector, axis=1) >= 0)
-    return xp.astype(~good, least.dtype)
-
-
-def piece_faults(spec: Spec, piece: Piece) -> Array:
-    """Non-zero for each fit that has a bad value in this piece."""
-    xp, response = spec.xp, piece.response
-    vectors = (piece.design.squares(xp), response.weights, response.offset)
-    return _faults(spec, response) + sum(0 * xp.sum(v, axis=1) for v in vectors if v is not None)
-
-
-def open_with(problem: Problem, sums: Sums, count: int, by_cholesky: bool = False) -> Opening:
-    """Finish the first pass, given the answer to `opening_question`. `by_cholesky` rules out Householder QR."""
-    spec = problem.spec
-    xp, question = spec.xp, opening_question(problem)
-    totals: Totals = sums.extra
-    invalid = stretch(_invalid(problem, totals), count, xp)
-    origin = problem.start
-    if totals.start is not None:
-        # A start much worse than the mean response tells nothing, and its weights may have underflowed.
-        assert totals.reference is not None
-        deviance = totals.start.deviance
-        allowed = valid(spec, totals.start) & (deviance <= totals.reference + xp.abs(totals.reference)) | invalid
-        if spec.backend.traced(allowed) or not xp.all(allowed):
-            question, origin = opening_question(problem, allowed), xp.where(allowed[:, None], origin, 0.0)
-            sums = collect(problem, question, None)
-    solved = factorise(
-        problem._replace(guarded=False) if by_cholesky else problem, question, sums, None, ~invalid, opens
-    )
-    facts = _facts(problem, totals, invalid, solved.factor.root)
-    score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
-    coef, explained = solve(spec, solved.factor.root, score)
-    coef = coef if origin is None else origin + coef
-    if totals.flat_weight is not None and problem.ridge is None:
-        coef = _bolder(problem, facts, coef, explained - facts.eta**2 * totals.flat_weight, totals.weight)
-    return stretch_all(Opening(facts, coef, solved), count, xp)
-
-
-def _bolder(problem: Problem, facts: Facts, coef: Array, explained: Array, total: Array) -> Array:
+def _discriminant_estimate(problem: Problem, facts: Facts, coef: Array, explained: Array) -> Array:
     """Lengthen the step from the mean of a 0/1 response by 1/(1 − R²), which saves about one iteration.
 
-    Newton's step from there falls short. This is the discriminant estimate, exact for normal predictors.
+    Newton's step from there falls short. This estimate is exact for normal predictors.
     """
     xp, basis = problem.spec.xp, problem.basis
     ones = problem.spec.backend.eye(coef.shape[1], coef)[:1, :] if basis is None else basis.backward[:, :, 0]
     level = facts.eta[:, None] * ones
-    return level + (coef - level) / xp.maximum(1 - explained / total, 0.5)[:, None]
+    return level + (coef - level) / xp.maximum(1 - explained, _LEAST_UNEXPLAINED)[:, None]
 
 
-def _invalid(problem: Problem, totals: Totals) -> Array:
-    spec = problem.spec
-    xp, squares = spec.xp, totals.squares
-    needed: Array = squares.shape[1]
-    faults = totals.faults + 0 * totals.weight  # Times 0, whatever is not finite becomes NaN.
-    if totals.offset is not None:
-        faults = faults + 0 * totals.offset
-    if problem.ridge is not None:
-        needed = xp.maximum(xp.sum(xp.astype(problem.ridge == 0, spec.dtype), axis=1), 1.0)
-        faults = faults + 0 * xp.sum(xp.sqrt(problem.ridge), axis=1)
-    if problem.alpha is not None:
-        faults = faults + 0 * xp.sqrt(problem.alpha)
-    invalid = (faults != 0) | (totals.count < needed)
-    if totals.nonzero is None:  # The guarded round has the last word on columns.
-        return invalid
-    unusable = ~xp.isfinite(squares) | ((squares < spec.limits.tiny) & (totals.nonzero > 0))
-    return invalid | xp.any(unusable, axis=1)
+def _invalid(problem: Problem, totals: _Totals) -> Array:
+    faults = totals.faults + 0 * (totals.weight if totals.offset is None else totals.weight + totals.offset)
+    invalid = is_invalid(problem, faults, totals.count, totals.squares.shape[1])
+    # A first pass that is not thorough cannot converge on bad columns, and so leaves them to one that is.
+    return (
+        invalid if totals.nonzero is None else invalid | unusable_columns(problem.spec, totals.squares, totals.nonzero)
+    )
 
 
-def _facts(problem: Problem, totals: Totals, invalid: Array, root: Array) -> Facts:
+def _facts(problem: Problem, totals: _Totals, invalid: Array, root: Array, null: NullSpace | None) -> Facts:
     spec = problem.spec
     xp, model = spec.xp, spec.model
     eta = model.link.link(totals.mean / totals.weight, xp)
     unit = xp.abs(eta) if model.eta_has_units else xp.ones_like(eta)
-    blur = xp.zeros_like(eta) if model.eta_has_units else unit
+    eta_floor = xp.zeros_like(eta) if model.eta_has_units else unit
     if totals.offset_squares is not None:
-        blur = blur + totals.offset_squares / totals.weight
+        eta_floor = eta_floor + totals.offset_squares / totals.weight
     anchor = None
-    if problem.guarded and spec.intercept:
+    if totals.anchor_score is not None:
+        anchor = solve(spec, root, totals.anchor_score).change
+        anchor = xp.where(xp.isfinite(anchor), anchor, 0.0)
+    elif null is not None:
         level = eta if totals.offset is None else eta - totals.offset / totals.weight
         anchor = level[:, None] * spec.backend.eye(root.shape[-1], root)[:1, :]
-    elif problem.guarded:
-        anchor = solve(spec, root, totals.constant)[0]
-    extents = xp.sqrt(totals.squares)
-    return Facts(totals.count, invalid, totals.infinite, extents, eta, unit, blur, totals.reference, anchor)
+    return Facts(
+        count=totals.count,
+        invalid=invalid,
+        extents=xp.sqrt(totals.squares),
+        eta=eta,
+        unit=unit,
+        eta_floor=eta_floor,
+        null_deviance=totals.null_deviance,
+        anchor=anchor,
+        null=null,
+    )
+
+
+def edge_distance(spec: Spec, facts: Facts) -> Array:
+    """The distance in η from the mean response to the nearer edge: the scale on which gaps are small or large."""
+    return reduce(spec.xp.minimum, spec.model.gaps(facts.eta))

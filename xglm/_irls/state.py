@@ -1,30 +1,53 @@
 """The immutable state of the iteration. Every array has one entry for each fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from xglm._irls.newton import Point
+from xglm._irls.least_squares import Solved
+from xglm._irls.newton import Evaluation, Point, Trial
+from xglm._irls.separation import Limit
+from xglm._irls.start import Facts
+from xglm._irls.verdict import Evidence
+from xglm._problem.problem import Problem
+from xglm._problem.spec import Spec
 from xglm_backends import Array
-
-
-class Guard(NamedTuple):
-    """What the guarded round remembers beyond the current point."""
-
-    fraction: Array  #: How much of the point's step the trial takes. 0 evaluates the point anew.
-    cuts: Array  #: How often that step has been shortened.
-    height: Array  #: The penalised deviance at the point.
-    wall: Array  #: The barrier's value there, at unit strength.
-    barrier: Array  #: The barrier's strength.
-    last_barrier: Array  #: The strength at which it no longer matters.
-    knocks: Array  #: How many trials have crossed an edge.
-    former_gap: Array  #: The distance to the edge under the previous strength.
-    patience: Array  #: For how many steps η has moved on with the deviance at rest.
-    direction: Array  #: The step along which a separated fit diverges.
 
 
 class State(NamedTuple):
     point: Point  #: The last accepted iterate.
     trial: Array  #: The coefficients to evaluate next.
-    n_iter: Array
+    n_iter: Array  #: The steps taken.
+    trips: Array  #: The trials evaluated, whatever became of them.
     active: Array
-    status: Array
-    guard: Guard | None
+    memory: Any  #: What the safeguards remember.
+
+
+class Safeguards(Protocol):
+    """How the loop gets from one iterate to the next."""
+
+    def begin(self, problem: Problem, count: int) -> tuple[Facts, State]:
+        """The first pass, and the state whose trial is its estimate."""
+
+    def most_trips(self, spec: Spec) -> int: ...
+
+    def trial(self, problem: Problem, state: State) -> tuple[Problem, Trial]:
+        """The rows and the coefficients to evaluate."""
+
+    def accepts(self, problem: Problem, facts: Facts, state: State, found: Evaluation) -> Array: ...
+
+    def advance(
+        self, problem: Problem, facts: Facts, state: State, found: Evaluation, point: Point, accepted: Array
+    ) -> State:
+        """The next iterate and trial, and which fits go on."""
+
+    def evidence(self, problem: Problem, facts: Facts, state: State) -> "Ending":
+        """What the search hands to the verdict."""
+
+
+class Ending(NamedTuple):
+    """Where the search ended, and what was found there."""
+
+    coef: Array  #: To be reported: the last point, with its step taken if that is short.
+    evidence: Evidence
+    information: Solved  #: The factor of the expected information at `coef`.
+    limit: Limit | None = None
+    rank_changed: Array | None = None

@@ -8,6 +8,8 @@ from typing import Any
 from xglm._linalg.products import apply, apply_transpose, join
 from xglm_backends import Array, Backend
 
+_FAR = 0.9  # The share of a column's sum of squares that its mean must explain. Less costs under one digit.
+
 
 def find_center(columns: Array, used: Array | None, backend: Backend) -> Array:
     """The mean over the used rows of each column that lies far from 0, and 0 for the others.
@@ -21,7 +23,7 @@ def find_center(columns: Array, used: Array | None, backend: Backend) -> Array:
         moments = apply(columns, used, xp), apply(columns * columns, used, xp)
     total, squares = moments
     mean = total / total[:, :1]
-    far = (mean * total > 0.9 * squares) & (backend.arange(columns.shape[1], columns) > 0)
+    far = (mean * total > _FAR * squares) & (backend.arange(columns.shape[1], columns) > 0)
     return xp.where(far, mean, 0.0)
 
 

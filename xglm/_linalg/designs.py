@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from xglm._linalg.products import apply, apply_transpose, join
+from xglm._linalg.products import apply, apply_transpose, join, turn
 from xglm_backends import Array, backend_of
 
 
@@ -50,7 +50,7 @@ class Stacked(NamedTuple):
         return xp.vecdot(self.columns, self.columns)
 
     def quadratic(self, root: Array, xp: Any) -> Array:
-        turned = xp.matmul(root.mT, self.columns)
+        turned = turn(root, self.columns, xp)
         return xp.sum(turned * turned, axis=1)
 
     def dense(self, xp: Any) -> Array:
@@ -62,7 +62,7 @@ class InPlace(NamedTuple):
 
     x: Array
     intercept: bool
-    stride: int = 1  #: Above 1, squares and the Gram matrix are estimated from so thin a sample of the rows.
+    stride: int = 1  #: Above 1, the Gram matrix is estimated from so thin a sample of the rows.
 
     def times(self, coef: Array, xp: Any) -> Array:
         if not self.intercept:
@@ -85,8 +85,8 @@ class InPlace(NamedTuple):
         )
 
     def squares(self, xp: Any) -> Array:
-        x = self.x[:, :: self.stride, :]
-        return InPlace(x * x, self.intercept).transpose_times(xp.full_like(x[:1, :, 0], self.stride), xp)
+        squares = backend_of(self.x).column_squares(self.x)
+        return join([xp.full_like(squares[:1, :1], self.x.shape[1]), squares], 1, xp) if self.intercept else squares
 
     def quadratic(self, root: Array, xp: Any) -> Array:
         return Stacked(self.dense(xp)).quadratic(root, xp)

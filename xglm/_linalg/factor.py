@@ -1,4 +1,4 @@
-"""Two ways to the triangular factor R of a weighted design, which end in the same `Factor`."""
+"""From the Gram matrix of a weighted design, or from its triangle R, to a root of the inverse."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from xglm_backends import Array, Backend
 
 
 class Factor(NamedTuple):
-    root: Array  #: root·rootᵀ is the (pseudo-)inverse of XᵀWX. Columns from `rank` on are zero.
+    root: Array  #: root·rootᵀ is the (pseudo-)inverse of XᵀWX. It has a zero column for each dimension that is lacking.
     lengths: Array  #: The norms of the weighted columns.
 
     def inflation(self, xp: Any) -> Array:
@@ -33,7 +33,7 @@ def gram_factor(gram: Array, backend: Backend) -> Factor:
     Its rounding errors do not depend on the columns' lengths, so only the check needs to scale them.
     """
     xp = backend.xp
-    return Factor(inverse_cholesky(gram, backend), xp.sqrt(xp.linalg.diagonal(gram)))
+    return Factor(root=inverse_cholesky(gram, backend), lengths=xp.sqrt(xp.linalg.diagonal(gram)))
 
 
 def triangle(rows: Array, backend: Backend) -> Array:
@@ -44,6 +44,17 @@ def triangle(rows: Array, backend: Backend) -> Array:
         rows = join([rows, backend.full((1, size - length, size), 0.0, rows)], 1, xp)
     finite = xp.all(xp.reshape(xp.isfinite(rows), (count, -1)), axis=1)[:, None, None]
     return xp.where(finite, backend.upper_triangle(xp.where(finite, rows, 0.0)), xp.nan)
+
+
+def triangle_factor(r: Array, backend: Backend) -> Factor:
+    """R⁻¹ of a Householder triangle. NaN for one that is singular."""
+    xp = backend.xp
+    lengths = norms(r.mT, xp)
+    unit = r / lengths[:, None, :]
+    # A library routine may raise for the whole stack, so a dead fit gets a harmless matrix.
+    alive = xp.all(xp.abs(xp.linalg.diagonal(unit)) > float(xp.finfo(r.dtype).eps) ** 2, axis=1)[:, None, None]
+    inverse = xp.linalg.inv(xp.where(alive, unit, backend.eye(r.shape[-1], r)))
+    return Factor(root=xp.where(alive, inverse / lengths[:, :, None], xp.nan), lengths=lengths)
 
 
 def svd_factor(r: Array, center: Array | None, rank_tol: float, backend: Backend) -> tuple[Factor, Rank]:
@@ -77,7 +88,9 @@ def svd_factor(r: Array, center: Array | None, rank_tol: float, backend: Backend
     root = xp.where(alive, xp.matmul(root, mend), xp.nan)
     logs = xp.log(values) + xp.log(lengths) - xp.log(xp.linalg.diagonal(mend))
     rank = xp.astype(xp.sum(ones, axis=1), xp.int32)
-    return Factor(root, norms(r.mT, xp)), Rank(rank, null, lengths, noise, 2 * (xp.sum(logs, axis=1) + log_volume))
+    return Factor(root=root, lengths=norms(r.mT, xp)), Rank(
+        rank=rank, null=null, lengths=lengths, noise=noise, log_det=2 * (xp.sum(logs, axis=1) + log_volume)
+    )
 
 
 def null_basis(null: Array, lengths: Array, backend: Backend) -> tuple[Array, Array]:

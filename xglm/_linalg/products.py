@@ -6,6 +6,7 @@ from xglm_backends import Array
 from xglm_backends.trees import tree_map
 
 T = TypeVar("T")
+_SHORT_SUM = 128  # So many numbers can be added in any order at the cost of a few roundings.
 
 
 def apply(matrix: Array, vector: Array, xp: Any) -> Array:
@@ -55,3 +56,23 @@ def root(squares: Array, xp: Any) -> Array:
     """The square root, with a finite derivative at 0. Negative rounding errors give 0."""
     zero = squares <= 0
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, squares)))
+
+
+def turn(matrix: Array, columns: Array, xp: Any) -> Array:
+    """matrixᵀ · Xᵀ for each fit, shape (batch, k, n), where Xᵀ is `columns`."""
+    count, size, width = matrix.shape
+    if columns.shape[0] > 1 or count == 1:
+        return xp.matmul(matrix.mT, columns)
+    product = xp.matmul(xp.reshape(matrix.mT, (count * width, size)), columns[0, ...])
+    return xp.reshape(product, (count, width, columns.shape[2]))
+
+
+def row_sum(values: Array, xp: Any) -> Array:
+    """The sum along axis 1. In float32 it is taken in pairs, which not every library does in every layout."""
+    odd = 0.0
+    while values.shape[1] > _SHORT_SUM and values.dtype != xp.float64:
+        half, left = divmod(values.shape[1], 2)
+        odd = odd + values[:, -1] if left else odd
+        values = values[:, :half] + values[:, half : 2 * half]
+    total = xp.sum(values, axis=1)
+    return total if isinstance(odd, float) else total + odd

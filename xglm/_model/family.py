@@ -52,8 +52,12 @@ class Family(Part):
         """Whether the observed information is never negative."""
         return self._canonical(link)
 
-    def _with(self, alpha: Array | None) -> "Family":
-        """This family with the shape parameter of each fit, shape (batch,), filled in."""
+    def _steepness(self, link: Link) -> float | None:
+        """A bound on |d log W / dη| for both kinds of information, if one holds at every η."""
+        return None
+
+    def _with(self, alpha: Array | None, failures: Array | None) -> "Family":
+        """This family with what it needs of the data: α for each fit, or 1 − y to full precision for each row."""
         return self
 
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
@@ -76,6 +80,9 @@ class Family(Part):
 
     def _deviance(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
         return self.unit_deviance(y, link.inverse(eta, xp), xp)
+
+    def _deviance_at_mean(self, y: Array, mu: Array, complement: Array | None, xp: Any) -> Array:
+        return self._deviance(y, mu + xp.zeros_like(y), Power(1), xp)
 
     def _residual(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
         return y - link.inverse(eta, xp)

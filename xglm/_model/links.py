@@ -78,12 +78,20 @@ class Link(Part):
 
     def _logs(self, eta: Array, xp: Any) -> tuple[Array, Array]:
         """log μ and log(1 − μ)."""
-        return self._log_mean(eta, xp), xp.log(_positive(self._complement(eta, xp), xp))
+        mu, complement = self.inverse(eta, xp), self._complement(eta, xp)
+        return log_share(mu, complement, xp, self._log_mean(eta, xp)), log_share(complement, mu, xp)
 
     def _hazards(self, eta: Array, xp: Any) -> tuple[Array, Array]:
         """μ′/μ and μ′/(1 − μ)."""
         complement = self._complement(eta, xp)
         return self._log_slope(eta, xp), self.derivative(eta, xp) / xp.where(complement == 0, 1.0, complement)
+
+
+def log_share(share: Array, rest: Array, xp: Any, plain: Array | None = None) -> Array:
+    """The log of a probability, which near 1 is found from the `rest`. `plain` is the log, if it is known."""
+    near_one = rest < 0.5
+    plain = xp.log(_positive(share, xp)) if plain is None else plain
+    return xp.where(near_one, xp.log1p(-xp.where(near_one, rest, 0.0)), plain)
 
 
 def _positive(value: Array, xp: Any) -> Array:

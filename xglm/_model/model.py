@@ -15,6 +15,7 @@ from xglm._model.links import Link, Log, Power
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Gamma, Gaussian, InverseGaussian, Poisson
 from xglm._model.probability_links import Cauchit, Cloglog, Logit, Probit
+from xglm_backends import Array
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
@@ -99,6 +100,58 @@ class Model:
     def horizons(self) -> tuple[End, ...]:
         """The finite means that need an infinite η, towards which a fit can diverge."""
         return tuple(end for end in self._ends if math.isfinite(end.mean) and not math.isfinite(end.eta))
+
+    @cached_property
+    def can_separate(self) -> bool:
+        """Whether some finite mean needs an infinite η. Beside a pole, that is 0 on both sides."""
+        return bool(self.horizons) or self.has_pole
+
+    @cached_property
+    def steepness(self) -> float | None:
+        """A bound on |d log W / dη|, if one holds at every η."""
+        return self.family._steepness(self.link)
+
+    @property
+    def positive(self) -> bool:
+        """Whether y must lie strictly above the lower end of the family's means."""
+        return self.family._positive
+
+    @property
+    def infinite_at_zero(self) -> bool:
+        """Whether y = 0 has an infinite deviance, of which `Likelihood.deviance` leaves out the constant."""
+        return self.family._infinite_at_zero
+
+    def gaps(self, eta: Array) -> list[Array]:
+        """The distance from η to each edge, negative beyond it."""
+        return [(edge.eta - eta) * edge.outward for edge in self.edges]
+
+    def limit_mean(self, move: Array, xp: Any) -> Array:
+        """The mean that a row tends to, as η goes to infinity with the sign of `move`."""
+        mean = xp.zeros_like(move)
+        for end in self.horizons:
+            mean = xp.where(move * end.outward > 0, end.mean, mean)
+        return mean
+
+    def has_limit(self, move: Array) -> Array:
+        """Whether the mean stays finite, as η goes to infinity with the sign of `move`."""
+        return move != 0 if self.has_pole or len(self.horizons) == 2 else move * self.horizons[0].outward > 0
+
+    def far_eta(self, eps: float) -> float:
+        """How far out η must be for μ to be within `eps` of its limit, but no further than 1/√eps."""
+        reaches = [abs(self._eta(end.mean + (eps if end.below else -eps))) for end in self.horizons]
+        return min(max(reaches, default=math.inf), eps**-0.5)
+
+    def weight_slope(self, eta: Array, xp: Any) -> Array:
+        """d log w / dη, where w is the working weight. For the families without a shape parameter."""
+        return 2 * self.link._bend(eta, xp) - self.family._variance_slope(eta, self.link, xp) + xp.zeros_like(eta)
+
+    def variance(self, eta: Array, alpha: Array | None, xp: Any) -> Array:
+        """V(μ)."""
+        return self.family._with(alpha, None)._variance_at(eta, self.link, xp)
+
+    def log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
+        """From the deviance and the sums of `Likelihood.constants`."""
+        return self.family._log_likelihood(deviance, sums, scale, xp)
 
     @cached_property
     def eta_has_units(self) -> bool:

@@ -43,13 +43,16 @@ class NegativeBinomial(BuiltIn):
     def variance(self, mu: Array, xp: Any) -> Array:
         return mu * (1 + mu * (1 / self.theta if self._alpha is None else self._alpha))
 
-    def _with(self, alpha: Array | None) -> Family:
+    def _with(self, alpha: Array | None, failures: Array | None) -> Family:
         bound = copy.copy(self)
         bound._alpha = None if alpha is None else alpha[..., None]
         return bound
 
     def _convex(self, link: Link) -> bool:
         return isinstance(link, Log)
+
+    def _steepness(self, link: Link) -> float | None:
+        return 1.0 if isinstance(link, Log) else None
 
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
         return link._log_slope(eta, xp) * (2 - 1 / (1 + self._alpha * link.inverse(eta, xp)))

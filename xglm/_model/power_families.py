@@ -23,6 +23,9 @@ class Gaussian(BuiltIn):
     def _canonical(self, link: Link) -> bool:
         return link == Power(1)
 
+    def _steepness(self, link: Link) -> float | None:
+        return 0.0 if link == Power(1) else 2.0 if isinstance(link, Log) else None
+
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
         return 0.0
 
@@ -91,7 +94,14 @@ class Tweedie(BuiltIn):
         return isinstance(link, Log) if self.power == 1 else link == Power(1 - self.power)
 
     def _convex(self, link: Link) -> bool:
-        return self._canonical(link) or (isinstance(link, Log) and self.power <= 2)
+        if not isinstance(link, Power):
+            return isinstance(link, Log) and self.power <= 2
+        # The deviance is the sum of two powers of η, each of which must be convex.
+        a, k = link.exponent, self.power
+        return self._canonical(link) or (a <= 2 - k if a > 0 else k - 2 <= -a <= k - 1)
+
+    def _steepness(self, link: Link) -> float | None:
+        return max(abs(2 - self.power), self.power - 1) if isinstance(link, Log) else None
 
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
         return self.power * link._log_slope(eta, xp)
@@ -128,6 +138,13 @@ class Tweedie(BuiltIn):
         if backend_of(y).tracks(y):  # These terms vanish at y = 0, but give the derivative in y there.
             at_zero = at_zero + y * (-1 - log_mu if k == 1 else self._falling(log_mu, xp) / (k - 1))
         return 2 * (half + zero * at_zero)
+
+    def _pearson(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
+        # From log μ, since y − μ and V(μ) can both overflow, or both underflow, where their quotient does not.
+        log_mu, limit = link._log_mean(eta, xp), 2 * exp_limit(eta, xp)
+        if self.power > 2:
+            return (y * xp.exp(-log_mu) - 1) * xp.exp((1 - self.power / 2) * log_mu)
+        return y * xp.exp(xp.minimum(-self.power / 2 * log_mu, limit)) - xp.exp((1 - self.power / 2) * log_mu)
 
     def _anscombe(self, y: Array, mu: Array, xp: Any) -> Array:
         exponent = 1 - self.power / 3

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from xglm._linalg.designs import Design, InPlace, Stacked
-from xglm._linalg.products import stretch
+from xglm._linalg.products import row_sum, stretch
+from xglm._model.likelihood import Likelihood
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -15,11 +16,32 @@ class Response(NamedTuple):
     """
 
     y: Array  #: For binomial errors, a proportion.
+    failures: Array | None  #: With trials, 1 − y, which subtraction would not give to full precision.
     weights: Array | None  #: The prior weights times the trials.
     prior: Array | None
     trials: Array | None
     offset: Array | None
     live: Array | None  #: 1 where η follows the coefficients, 0 where it is held at the harmless value.
+
+    def likelihood(self, spec: Spec, alpha: Array | None) -> Likelihood:
+        return Likelihood(spec.model, spec.xp, self.y, self.failures, alpha)
+
+    def without(self, rows: Array, spec: Spec) -> "Response":
+        """The response with some more rows out of the model."""
+        xp, model = spec.xp, spec.model
+        kept = xp.astype(~rows, spec.dtype)
+        return self._replace(
+            y=fill(self.y, rows, model.safe_mean, xp),
+            failures=None if self.failures is None else fill(self.failures, rows, 1 - model.safe_mean, xp),
+            weights=self.weigh(kept),
+            prior=kept if self.prior is None else kept * self.prior,
+            offset=(1 - kept) * model.safe_eta if self.offset is None else fill(self.offset, rows, model.safe_eta, xp),
+            live=kept if self.live is None else kept * self.live,
+        )
+
+    def count(self, xp: Any) -> Array:
+        """The number of rows in use."""
+        return xp.full_like(self.y[:1, 0], self.y.shape[1]) if self.live is None else xp.sum(self.live, axis=1)
 
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
@@ -27,10 +49,10 @@ class Response(NamedTuple):
     def total(self, values: Array, xp: Any) -> Array:
         """The weighted sum over the rows. `values` of shape (batch, 1) are the same for each."""
         if self.weights is None:
-            return values[:, 0] * self.y.shape[1] if values.shape[1] == 1 else xp.sum(values, axis=1)
+            return values[:, 0] * self.y.shape[1] if values.shape[1] == 1 else row_sum(values, xp)
         if values.shape[1] == 1:
-            return values[:, 0] * xp.sum(self.weights, axis=1)
-        return xp.vecdot(values, self.weights)
+            return values[:, 0] * row_sum(self.weights, xp)
+        return xp.vecdot(values, self.weights) if values.dtype == xp.float64 else row_sum(values * self.weights, xp)
 
 
 class Piece(NamedTuple):
@@ -79,7 +101,7 @@ def response_of(
     Rows in `keep` retain their own y and η even at weight 0, for the sake of derivatives.
     """
     xp, model = spec.xp, spec.model
-    y, trials, prior, offset = map(spec.floats, data[1:5])
+    y, trials, prior, offset = map(spec.floats, (data.y, data.trials, data.weights, data.offset))
     if spec.drop_missing:
         for vector in (y, trials, prior, offset):
             if vector is not None:
@@ -89,19 +111,22 @@ def response_of(
         prior = xp.astype(~absent, spec.dtype) if prior is None else fill(prior, absent, 0.0, xp)
         trials, offset = (v if v is None else fill(v, absent, 0.0, xp) for v in (trials, offset))
 
-    weights = prior
+    weights, failures = prior, None
     if trials is not None:
         # A success out of no trials must come out as a proportion above 1.
-        y = y / fill(trials, trials == 0, 1.0 if scrub else 1e-30, xp)
+        totals = fill(trials, trials == 0, 1.0 if scrub else 1e-30, xp)
+        y, failures = y / totals, (totals - y) / totals
         weights = trials if prior is None else prior * trials
     if weights is None:
-        return Response(y, None, None, None, offset, None)
+        return Response(y=y, failures=None, weights=None, prior=None, trials=None, offset=offset, live=None)
     live = xp.astype(weights != 0 if keep is None else (weights != 0) | keep, spec.dtype)
     if prior is not None:
         own = live if scrub or trials is None else xp.astype(prior != 0, spec.dtype)
         y = y * own + (1 - own) * model.safe_mean
+        failures = None if failures is None else failures * own + (1 - own) * (1 - model.safe_mean)
     held = (1 - live) * model.safe_eta
-    return Response(y, weights, prior, trials, held if offset is None else offset * live + held, live)
+    offset = held if offset is None else offset * live + held
+    return Response(y=y, failures=failures, weights=weights, prior=prior, trials=trials, offset=offset, live=live)
 
 
 def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:

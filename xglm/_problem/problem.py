@@ -10,7 +10,7 @@ from xglm._problem.rows import Rows, Whole
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
-_CENTER_ROWS = 1024
+_CENTER_ROWS = 1024  # Enough for a centre.
 
 
 class Basis(NamedTuple):
@@ -25,40 +25,45 @@ class Basis(NamedTuple):
 class Problem(NamedTuple):
     spec: Spec
     rows: Rows
-    center: Array | None
-    basis: Basis | None
-    ridge: Array | None
-    start: Array | None
-    alpha: Array | None
-    without_offset: bool
-    #: Whether steps are tested and Householder QR stands by. Without that, a fit in trouble just stops.
-    guarded: bool
+    with_offset: bool
+    center: Array | None = None
+    basis: Basis | None = None
+    ridge: Array | None = None
+    start: Array | None = None
+    alpha: Array | None = None
     start_eta: Array | None = None  #: η at the start, where that is cheaper to know than to compute.
+    held: Array | None = None  #: (batch, p): the coefficients that the rows do not determine, which stay put.
 
 
-def problem_of(
-    spec: Spec, data: Data, rows: Rows, center: Array | None, guarded: bool, basis: Basis | None = None
-) -> Problem:
+def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: Basis | None = None) -> Problem:
     start = spec.floats(data.start)
     if start is not None:
         start = recenter(start, center, spec.xp)
         start = start if basis is None else apply(basis.backward, start, spec.xp)
-    ridge, alpha = spec.floats(data.ridge), spec.floats(data.alpha)
-    return Problem(spec, rows, center, basis, ridge, start, alpha, data.offset is None, guarded)
+    return Problem(
+        spec=spec,
+        rows=rows,
+        with_offset=data.offset is not None,
+        center=center,
+        basis=basis,
+        ridge=spec.floats(data.ridge),
+        start=start,
+        alpha=spec.floats(data.alpha),
+    )
 
 
-def own_problem(spec: Spec, data: Data, guarded: bool) -> Problem:
+def own_problem(spec: Spec, data: Data) -> Problem:
     """Each fit on its own centred columns."""
     columns, absent = columns_of(spec, data.x, data.candidate)
     response = response_of(spec, data, absent)
     center = find_center(columns, response.live, spec.backend) if spec.intercept else None
-    return problem_of(spec, data, Whole(Piece(centred(spec, columns, center), response)), center, guarded)
+    return problem_of(spec, data, Whole(Piece(centred(spec, columns, center), response)), center)
 
 
 def rough_center(spec: Spec, data: Data) -> Array | None:
     """A centre from a thin sample of the rows. Any point amid the data serves."""
     sample = data.rows(slice(0, data.y.shape[1], max(1, data.y.shape[1] // _CENTER_ROWS)))
-    return own_problem(spec, sample, False).center
+    return own_problem(spec, sample).center
 
 
 def diagonal_of(problem: Problem) -> Array | None:

@@ -1,11 +1,13 @@
 """Where the rows live. The iteration only ever asks for the merged answer to a question about pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from xglm._linalg.factor import triangle
 from xglm._linalg.products import join
 from xglm._problem.pieces import Piece
+from xglm._problem.spec import Spec
 from xglm_backends import Array, backend_of
 from xglm_backends.trees import rebuild
 
@@ -38,6 +40,21 @@ def merge(first: Any, second: Any) -> Any:
     return first + second
 
 
+def merge_all(answers: Iterable[Any]) -> Any:
+    """Merge in pairs, as the digits of a binary counter carry, so that rounding errors do not pile up."""
+    waiting: list[tuple[int, Any]] = []
+    for answer in answers:
+        level = 0
+        while waiting and waiting[-1][0] == level:
+            answer, level = merge(waiting.pop()[1], answer), level + 1
+        waiting.append((level, answer))
+    return reduce(merge, (answer for _, answer in waiting))
+
+
+def largest(values: Array, xp: Any) -> Largest:
+    return Largest(xp.max(values, axis=-1))
+
+
 class Rows(Protocol):
     def ask(self, question: Callable[[Piece], T]) -> T:
         """One pass over the rows."""
@@ -50,3 +67,24 @@ class Whole(NamedTuple):
 
     def ask(self, question: Callable[[Piece], T]) -> T:
         return question(self.piece)
+
+
+def separated_rows(move: Array, xp: Any) -> Array:
+    """Which rows a separating direction takes to their limits. It is scaled to move each of them by 1 or more."""
+    return xp.abs(move) > 0.5
+
+
+class Remaining(NamedTuple):
+    """The rows that a separating direction leaves where they are."""
+
+    spec: Spec
+    rows: Rows
+    direction: Array
+
+    def ask(self, question: Callable[[Piece], T]) -> T:
+        return self.rows.ask(partial(_of_remaining, self.spec, self.direction, question))
+
+
+def _of_remaining(spec: Spec, direction: Array, question: Callable[[Piece], T], piece: Piece) -> T:
+    gone = separated_rows(piece.move(direction, spec.xp), spec.xp)
+    return question(piece._replace(response=piece.response.without(gone, spec)))

@@ -12,7 +12,7 @@ from xglm._problem.rows import Whole
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
-_MOST_PAIRS = 2**23
+_MOST_PAIRS = 2**23  # Numbers in the pairwise products of the columns: 64 MB.
 
 
 class Common(NamedTuple):
@@ -45,11 +45,11 @@ def common_of(spec: Spec, x: Array, weights: Array | None, penalised: bool) -> C
     if not penalised:  # A ridge penalty is diagonal only in the user's own columns.
         factor, rank = svd_factor(triangle(columns.mT, backend), center, spec.rank_cut, backend)
         orthonormal = xp.matmul(factor.root.mT, columns)
-        sound = _null_holds(spec, given, rank)
-        basis = Basis(factor.root, xp.matmul(orthonormal, columns.mT), rank, sound)
+        backward, sound = xp.matmul(orthonormal, columns.mT), _null_holds(spec, given, rank)
+        basis = Basis(forward=factor.root, backward=backward, rank=rank, sound=sound)
         columns = orthonormal
     design = Shared.of(columns) if has_pairs(*columns.shape[1:]) else Stacked(columns)
-    return Common(design, absent, center, basis)
+    return Common(design=design, absent=absent, center=center, basis=basis)
 
 
 def has_pairs(size: int, length: int) -> bool:
@@ -62,8 +62,9 @@ def _null_holds(spec: Spec, columns: Array, rank: Rank) -> Array:
     scaled = columns / rank.lengths[:, :, None]
     involved = xp.astype(norms(rank.null, xp) > 0, spec.dtype)
     error = xp.max(xp.abs(xp.matmul(rank.null.mT, scaled)), axis=1)
-    allowed = xp.matmul(involved[:, None, :], xp.abs(scaled))[:, 0, :] * (16 * rank.noise[:, None])
-    return xp.all(error <= allowed, axis=1)
+    # float32 leaves the close calls to the guarded round, which refines a null vector before it tests it.
+    share = 16 * rank.noise[:, None] if spec.bits == 64 else 4 * spec.limits.stored
+    return xp.all(error <= xp.matmul(involved[:, None, :], xp.abs(scaled))[:, 0, :] * share, axis=1)
 
 
 def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> Problem:
@@ -74,7 +75,7 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
     xp = spec.xp
     design, absent, center, basis = common
     if data.candidate is None:
-        return problem_of(spec, data, Whole(Piece(design, response_of(spec, data, absent))), center, False, basis)
+        return problem_of(spec, data, Whole(Piece(design, response_of(spec, data, absent))), center, basis)
 
     assert basis is not None
     candidate = spec.floats(data.candidate)
@@ -87,7 +88,7 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
         mean = (used.total(candidate, xp) / used.total(xp.ones_like(candidate[:1, :1]), xp))[:, None]
         candidate, center = candidate - mean, join([center, mean], 1, xp)
     piece = Piece(Bordered(candidate, design), response)
-    problem = problem_of(spec, data, Whole(piece), center, False, _bordered(spec, basis, center))
+    problem = problem_of(spec, data, Whole(piece), center, _bordered(spec, basis, center))
     if not from_base or data.start is None or problem.start is None:
         return problem
     # All candidates then share their first weights, and with them most of their first Gram matrix.
@@ -112,4 +113,4 @@ def _bordered(spec: Spec, basis: Basis, center: Array | None) -> Basis:
         own = last + xp.concat([in_null, zeros[:, :, :1]], axis=1) * center[:, -1:, None]
     lengths = xp.concat([rank.lengths, xp.ones_like(rank.lengths[:, :1])], axis=1)
     rank = rank._replace(rank=rank.rank + 1, null=extend(rank.null, 0 * last), lengths=lengths)
-    return Basis(extend(like, own), extend(basis.backward.mT, last).mT, rank, basis.sound)
+    return basis._replace(forward=extend(like, own), backward=extend(basis.backward.mT, last).mT, rank=rank)

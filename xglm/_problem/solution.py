@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from xglm._linalg.centring import uncenter
-from xglm._linalg.factor import kept_columns
 from xglm._linalg.products import root as square_root
 from xglm._problem.spec import Spec
 from xglm._status import Status
@@ -11,14 +10,20 @@ from xglm_backends import Array
 
 
 class Core(NamedTuple):
-    """Free of NaN for invalid fits, which would otherwise spread to the derivatives of shared inputs."""
+    """Free of NaN for invalid fits, which would otherwise spread to the derivatives of shared inputs.
+
+    For a separated fit it describes the limit: the fit of the remaining rows, and the way out for the others.
+    """
 
     coef: Array  #: For the centred columns, in which predictions keep all their digits.
-    #: The first `rank` columns are a root of the unscaled covariance of `coef`. The others are `Rank.null`.
+    #: Its `unknown` columns are an orthonormal basis of what the rows do not determine, for columns as given
+    #: and scaled by `lengths`. The others are a root of the unscaled covariance of `coef`.
     packed: Array
+    unknown: Array
+    aliased: Array  #: The `unknown` columns that span the null space of the whole design. Separation adds the rest.
     center: Array | None
     lengths: Array
-    noise: Array
+    noise: Array  #: The rounding error to expect in the `unknown` columns.
     deviance: Array  #: Without the infinite constant of a gamma fit with zeros.
     infinite: Array | None
     pearson: Array | None
@@ -26,9 +31,12 @@ class Core(NamedTuple):
     rank: Array
     count: Array
     df_resid: Array
+    df_scale: Array  #: The degrees of freedom of `pearson`: `df_resid`, but for rows that are predicted perfectly.
     n_iter: Array
     status: Array
     diverging: Array
+    direction: Array | None  #: Moves each separated row outwards by 1 or more, and no other. Else 0.
+    distance: Array | None  #: How far along it the reported coefficients lie.
 
 
 class Solution(NamedTuple):
@@ -46,11 +54,11 @@ def flagged(core: Core, flags: int) -> Array:
 
 
 def root_of(spec: Spec, core: Core) -> Array:
-    return core.packed * kept_columns(core.rank, core.packed, spec.backend)[:, None, :]
+    return core.packed * spec.floats(~core.unknown)[:, None, :]
 
 
 def null_of(spec: Spec, core: Core) -> Array:
-    return core.packed * (1 - kept_columns(core.rank, core.packed, spec.backend))[:, None, :]
+    return core.packed * spec.floats(core.unknown)[:, None, :]
 
 
 def finite_scale(spec: Spec, core: Core) -> tuple[Array, Array]:
@@ -58,8 +66,8 @@ def finite_scale(spec: Spec, core: Core) -> tuple[Array, Array]:
     xp = spec.xp
     if spec.scale is not None:
         return xp.full_like(core.deviance, spec.scale), flagged(core, Status.INVALID_DATA)
-    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED)
-    return xp.where(undefined, 1.0, core.pearson / xp.where(undefined, 1.0, spec.floats(core.df_resid))), undefined
+    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED) | (core.df_scale <= 0)
+    return xp.where(undefined, 1.0, core.pearson / xp.where(undefined, 1.0, spec.floats(core.df_scale))), undefined
 
 
 def blank(spec: Spec, undefined: Array, values: Array) -> Array:
@@ -71,14 +79,23 @@ def present(spec: Spec, core: Core) -> Solution:
     xp = spec.xp
     invalid, (scale, undefined) = flagged(core, Status.INVALID_DATA), finite_scale(spec, core)
     root = uncenter(root_of(spec, core), core.center, xp)
+    coef, deviance = uncenter(core.coef, core.center, xp), core.deviance
     se = square_root(xp.vecdot(root, root) * scale[:, None], xp)
-    deviance = core.deviance
+    if core.direction is not None and core.distance is not None:
+        way = uncenter(core.direction, core.center, xp) * core.distance[:, None]
+        coef, se = xp.where(core.diverging, coef + way, coef), xp.where(core.diverging, xp.inf, se)
     if core.infinite is not None:
         deviance = xp.where(core.infinite, xp.inf, deviance)
     return Solution(
-        core,
-        blank(spec, invalid, uncenter(core.coef, core.center, xp)),
-        blank(spec, undefined, se),
-        blank(spec, invalid, deviance),
-        blank(spec, undefined, scale),
+        core=core,
+        coef=blank(spec, invalid, coef),
+        se=blank(spec, undefined, se),
+        deviance=blank(spec, invalid, deviance),
+        scale=blank(spec, undefined, scale),
     )
+
+
+def parameters(spec: Spec, core: Core) -> Array:
+    """The effective number of coefficients that have finite estimates."""
+    lost = spec.xp.sum(spec.floats(core.unknown & ~core.aliased), axis=1)
+    return spec.floats(core.count) - spec.floats(core.df_resid) - lost

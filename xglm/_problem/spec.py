@@ -1,16 +1,16 @@
 """What a call asks for: the options, which are static, and the data, which are arrays."""
 
-import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from xglm._model.binomial import Binomial
 from xglm._model.model import Model
+from xglm._problem.limits import Limits, limits_of
 from xglm_backends import Array, Backend
 
 MAX_ITER = 100
-FIRST_ALPHA = 0.25
+FIRST_ALPHA = 0.25  # Where an estimated 1/θ starts: mild overdispersion.
 
 
 class Data(NamedTuple):
@@ -47,33 +47,6 @@ class Data(NamedTuple):
 ROW_VECTORS = ("y", "trials", "weights", "offset", "candidate", "groups")
 
 
-class Limits(NamedTuple):
-    """Tolerances that follow from the dtype. The figures are for float64."""
-
-    eps: float
-    tiny: float  #: A sum of squares below this has lost digits to underflow.
-    step: float  #: 3e-6: a step of so many standard errors ends the iteration. It is still taken.
-    reach: float  #: 3e-4: that step must also move no η by more than this.
-    trust: float  #: 1e5: up to this inflation, Cholesky-QR is good enough for the covariance.
-    steer: float  #: 5e11: up to this, it is good enough for a step.
-    rank: float  #: 6e-14: the default `rank_tol`.
-
-
-@cache
-def _limits(bits: int, rough: bool) -> Limits:
-    eps, smallest = (2.0**-52, 2.0**-1022) if bits == 64 else (2.0**-23, 2.0**-126)
-    step, trust = eps**0.35 * (25 if rough else 1), 25 * eps**-0.23
-    return Limits(
-        eps,
-        smallest / eps,
-        step,
-        math.inf if rough else min(0.01, 100 * step),
-        trust,
-        max(trust, 1e-4 / eps),
-        256 * eps,
-    )
-
-
 @dataclass(frozen=True)
 class Spec:
     """The options. It is hashable, so a compiler can key on it."""
@@ -90,7 +63,6 @@ class Spec:
     firth: bool = False
     estimate_alpha: bool = False
     drop_missing: bool = False
-    rough: bool = False  #: Whether the fit only seeks a start for another, and so may end sooner.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # Not the cached namespace.
@@ -105,11 +77,20 @@ class Spec:
 
     @cached_property
     def limits(self) -> Limits:
-        return _limits(self.bits, self.rough)
+        return limits_of(self.bits)
 
     @property
     def rank_cut(self) -> float:
         return self.limits.rank if self.rank_tol is None else max(self.rank_tol, self.limits.eps)
+
+    @property
+    def truncates(self) -> bool:
+        """Whether the caller's `rank_tol` cuts off more than the exact dependencies."""
+        return self.rank_tol is not None and self.rank_tol > self.limits.rank
+
+    @property
+    def can_separate(self) -> bool:
+        return self.model.can_separate and not self.firth
 
     @property
     def counts_successes(self) -> bool:

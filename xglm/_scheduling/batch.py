@@ -76,3 +76,9 @@ def over_fits(spec: Spec, function: Callable[..., T], tree: tuple[Any, ...], sha
         return stretch_all(function(spec, *arrays), count, spec.xp)
 
     return flat.restore(backend.map(run, flat.count, block))
+
+
+def as_block(spec: Spec, data: Data) -> Data:
+    """All the fits of a call as one block, without derivatives."""
+    flat = Flat(spec.backend, spec.backend.stop_gradient(data), data.batch)
+    return flat.block(slice(0, flat.count))[0]

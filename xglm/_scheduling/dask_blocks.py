@@ -16,7 +16,7 @@ from xglm._problem.pieces import Piece
 from xglm._problem.rows import merge
 from xglm._problem.solution import Core
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
-from xglm._scheduling.batch import Flat
+from xglm._scheduling.batch import as_block
 from xglm._scheduling.slices import Sliced
 from xglm._scheduling.source import Task, take_members, with_groups
 from xglm_backends import Array
@@ -76,11 +76,6 @@ def _call(job: _Job, *arrays: Any) -> Any:
     return job(*arrays)
 
 
-def flat(spec: Spec, data: Data) -> Data:
-    fits = Flat(spec.backend, data, data.batch)
-    return fits.block(slice(0, fits.count))[0]
-
-
 class DaskRows(NamedTuple):
     spec: Spec
     column: Column
@@ -93,7 +88,7 @@ class DaskRows(NamedTuple):
 
 
 def _answer(spec: Spec, center: Array | None, question: Callable[[Piece], T], data: Data) -> T:
-    return Sliced(spec, flat(spec, data), center).ask(question)
+    return Sliced(spec, as_block(spec, data), center).ask(question)
 
 
 class OnDask:

@@ -6,17 +6,18 @@ from functools import partial
 from typing import Any
 
 from xglm import _progress
-from xglm._inference.derivatives import attach_derivatives
 from xglm._irls.finish import run
+from xglm._irls.full_steps import FULL_STEPS
 from xglm._irls.loop import Watcher
 from xglm._irls.state import State
+from xglm._irls.step_halving import STEP_HALVING, rank_in_use
 from xglm._linalg.centring import uncenter
 from xglm._problem.problem import Problem, own_problem
 from xglm._problem.shared import common_of, has_pairs, shared_problem, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import Flat, block_length, dense_elements
-from xglm._scheduling.tall import fit_tall, guarded_problem, is_tall
+from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements
+from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.generic import Index
@@ -29,30 +30,27 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     backend = spec.backend
     plain = backend.stop_gradient(data)
     if monitor is not None:
-        flat = Flat(backend, plain, data.batch)
-        problem = guarded_problem(spec, flat.block(slice(0, flat.count))[0])
-        solution = flat.restore(run(problem, flat.count, watcher(problem, monitor, flat.restore)))
+        flat, problem = Flat(backend, None, data.batch), whole_problem(spec, as_block(spec, data))
+        solution = flat.restore(run(problem, flat.count, STEP_HALVING, watcher(problem, monitor, flat.restore)))
     elif spec.tol is not None or spec.householder or is_tall(spec, data):
         solution = backend.compiled(_guarded_round)(spec, plain, None)
     else:
         solution, unfinished = _plain_round(spec, plain)
         if backend.traced(unfinished) or unfinished:
             solution = backend.compiled(_guarded_round)(spec, plain, solution)
-    return attach_derivatives(spec, data, solution) if backend.tracks(data) else solution
+    return solution
 
 
 def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -> Watcher:
     xp = problem.spec.xp
     calls = 0
 
-    def watch(state: State, before: Array) -> None:
+    def watch(before: State, state: State) -> None:
         nonlocal calls
-        point = state.point
-        assert point.measure is not None and point.solved.rank is not None
-        if xp.any(state.n_iter > before):
+        if xp.any(state.n_iter > before.n_iter):
             calls += 1
-            coef = uncenter(point.coef, problem.center, xp)
-            monitor(calls, *restore((point.measure.deviance + 0, coef + 0, point.solved.rank.rank + 0)))
+            coef = uncenter(state.point.coef, problem.center, xp)
+            monitor(calls, *restore((state.memory.evidence.measure.deviance + 0, coef + 0, rank_in_use(xp, state))))
 
     return watch
 
@@ -86,7 +84,7 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
     if from_base:
         data = data._replace(start=_start_without_candidate(spec, data))
     flat = Flat(spec.backend, data, data.batch)
-    prepare = partial(own_problem, guarded=False)
+    prepare = own_problem
     if share and spec.coefficients(data) > (data.candidate is not None):
         weights = flat.tree.weights
         shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
@@ -95,7 +93,7 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = run(prepare(spec, arrays), count)
+        solution = run(prepare(spec, arrays), count, FULL_STEPS)
         _progress.advance("fit", count)
         return solution
 
@@ -139,4 +137,4 @@ def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution
 
 
 def _guarded_fit(spec: Spec, data: Data, count: int) -> Solution:
-    return fit_tall(spec, data, count) if is_tall(spec, data) else run(own_problem(spec, data, True), count)
+    return fit_tall(spec, data, count) if is_tall(spec, data) else run(own_problem(spec, data), count, STEP_HALVING)

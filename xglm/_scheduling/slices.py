@@ -1,12 +1,11 @@
 """The rows of a tall fit, a slice at a time."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import TypeVar
 
 from xglm import _progress
 from xglm._problem.pieces import Piece, piece_of
-from xglm._problem.rows import merge
+from xglm._problem.rows import merge_all
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 from xglm_backends.generic import blocks
@@ -27,13 +26,12 @@ class Sliced:
         slices = blocks(data.y.shape[1], slice_length(spec, data))
 
         def answer(group: slice) -> T:
-            return reduce(
-                merge,
+            return merge_all(
                 (question(piece_of(spec, data.rows(s), self.center, self.stride)) for s in slices[group]),
             )
 
         groups = blocks(len(slices), -(-len(slices) // _GROUPS))
-        result = reduce(merge, spec.backend.each(answer, groups))
+        result = merge_all(spec.backend.each(answer, groups))
         _progress.advance("pass")
         return result
 

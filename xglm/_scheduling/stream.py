@@ -13,13 +13,13 @@ from xglm._inputs import diagnosis
 from xglm._inputs.arrays import is_table
 from xglm._inputs.call import Layout, read_call
 from xglm._inputs.options import Options
-from xglm._irls.start import piece_faults
+from xglm._irls.validity import piece_faults
 from xglm._linalg.products import stretch
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import problem_of
-from xglm._problem.rows import merge
+from xglm._problem.rows import merge_all
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import Flat
+from xglm._scheduling.batch import as_block
 from xglm._scheduling.passes import both, first_look
 from xglm._scheduling.slices import Sliced
 from xglm_backends import Array, is_array
@@ -74,9 +74,9 @@ class Stream:
 
     def problem(self, count: int) -> Any:
         assert self._first is not None
-        first = self._flat(self._first[2])
+        first = as_block(self.spec, self._first[2])
         self._center, start = first_look(self.spec, first, count)
-        return problem_of(self.spec, first._replace(start=start), self, self._center, True)
+        return problem_of(self.spec, first._replace(start=start), self, self._center)
 
     def _chunks(self) -> Iterator[tuple[int, Spec, Data, Layout]]:
         items = self._source() if callable(self._source) else self._source
@@ -97,23 +97,22 @@ class Stream:
             number += 1  # noqa: SIM113
             del item, data
 
-    def _flat(self, data: Data) -> Data:
-        flat = Flat(self.spec.backend, self.spec.backend.stop_gradient(data), data.batch)
-        return flat.block(slice(0, flat.count))[0]
-
     def ask(self, question: Callable[[Piece], T]) -> T:
         chunks, chunk = self._open or self._chunks(), self._first
         self._open = self._first = None
-        total: Any = None
         rows = 0
-        while chunk := chunk or next(chunks, None):
-            answer = self._answer(question, *chunk)
-            total = answer if total is None else merge(total, answer)
-            rows += chunk[2].y.shape[-1]
-            chunk = None
-            _progress.advance("chunk")
-        if rows == 0:
-            raise InputError(f"source gave no rows on a later pass, so it seems it can be read only once. {_FRESH}")
+
+        def answers() -> Iterator[T]:
+            nonlocal chunk, rows
+            while chunk := chunk or next(chunks, None):
+                answer = self._answer(question, *chunk)
+                rows, chunk = rows + chunk[2].y.shape[-1], None
+                _progress.advance("chunk")
+                yield answer
+            if rows == 0:
+                raise InputError(f"source gave no rows on a later pass, so it seems it can be read only once. {_FRESH}")
+
+        total = merge_all(answers())
         if rows != (self._rows or rows):
             raise InputError(
                 f"The number of rows changed between passes: source gave {self._rows:,} at first and then {rows:,}. "
@@ -125,7 +124,7 @@ class Stream:
     def _answer(self, question: Callable[[Piece], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
         self._check_like_first(number, spec, data, layout)
         spec, xp = self.spec, self.spec.xp
-        rows = Sliced(spec, self._flat(data), self._center)
+        rows = Sliced(spec, as_block(self.spec, data), self._center)
         if self._rows is not None:
             return rows.ask(question)
         self.with_offset |= data.offset is not None
@@ -172,6 +171,4 @@ class Stream:
 
 
 def _inspect(spec: Spec, piece: Piece) -> tuple[Array, Array]:
-    response = piece.response
-    used = response._replace(weights=response.live).total(spec.xp.ones_like(response.y[:1, :1]), spec.xp)
-    return piece_faults(spec, piece), used
+    return piece_faults(spec, piece), piece.response.count(spec.xp)

@@ -6,10 +6,13 @@ fraction of the rows, which is enough to steer by. The guarded loop then usually
 
 from dataclasses import replace
 
-from xglm._irls.finish import close, run
-from xglm._irls.least_squares import Solved, collect, full_rank, opens
+from xglm._irls.finish import finish, run
+from xglm._irls.full_steps import FullSteps
+from xglm._irls.least_squares import shows_rank
 from xglm._irls.loop import iterate
-from xglm._irls.start import Opening, open_with, opening_question
+from xglm._irls.newton import Point, aim
+from xglm._irls.start import Facts, Start, first_estimate
+from xglm._irls.step_halving import STEP_HALVING
 from xglm._problem.problem import Problem, own_problem, problem_of, rough_center
 from xglm._problem.shared import shares_design
 from xglm._problem.solution import Solution, flagged
@@ -20,10 +23,12 @@ from xglm_backends import Array
 
 _SAMPLE_STRIDE = 23  # Both strides are primes, so as not to fall in step with periodic data.
 _GRAM_STRIDE = 5
-_SAMPLE_ROWS_PER_COLUMN = 40
-_THIN_ROWS_PER_COLUMN = 1000
+_SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the default.
+_THIN_ROWS_PER_COLUMN = 1000  # With fewer, a thin Gram matrix is too rough to steer by.
 _THIN_FROM_COLUMNS = 12  # With fewer, a Gram matrix is a small part of a pass.
-_MOST_SHARED = 2**22
+_MOST_THIN_STEPS = 5
+_THIN_GAIN = 25  # The least by which a thin step shortens the next.
+_MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it is prepared once and whole.
 
 
 def is_tall(spec: Spec, data: Data) -> bool:
@@ -35,11 +40,11 @@ def is_tall(spec: Spec, data: Data) -> bool:
     return data.y.shape[-1] * spec.coefficients(data) > limit
 
 
-def guarded_problem(spec: Spec, data: Data) -> Problem:
+def whole_problem(spec: Spec, data: Data) -> Problem:
     if not is_tall(spec, data):
-        return own_problem(spec, data, True)
+        return own_problem(spec, data)
     center = rough_center(spec, data)
-    return problem_of(spec, data, Sliced(spec, data, center), center, True)
+    return problem_of(spec, data, Sliced(spec, data, center), center)
 
 
 def _is_linear(spec: Spec) -> bool:
@@ -53,7 +58,7 @@ def start_from(spec: Spec, sample: Data, count: int) -> Array | None:
     if _is_linear(spec) or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
     rough = replace(spec, tol=1e-3, max_iter=8, householder=False, firth=False)
-    solution = run(guarded_problem(rough, sample), count)
+    solution = run(whole_problem(rough, sample), count, STEP_HALVING)
     usable = ~flagged(solution.core, FAILED) & (solution.core.rank == size)
     return solution.coef if spec.xp.all(usable) else None
 
@@ -63,25 +68,32 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     given = data.start is not None
     if not given:
         data = data._replace(start=start_from(spec, data.rows(slice(0, length, _SAMPLE_STRIDE)), count))
-    problem = guarded_problem(spec, data)
+    problem = whole_problem(spec, data)
     plain = spec.tol is None and spec.max_iter > 20 and not (spec.householder or spec.firth or spec.estimate_alpha)
     roomy = size >= _THIN_FROM_COLUMNS and length >= _THIN_ROWS_PER_COLUMN * size
     if given or data.start is None or not (plain and roomy and spec.model.convex):
-        return run(problem, count)
-    return close(problem, *iterate(problem, count, opening=_thin_opening(problem, data, count)))
+        return run(problem, count, STEP_HALVING)
+    facts, state = STEP_HALVING.state_at(problem, _thin_start(problem, data, count))
+    return finish(problem, facts, STEP_HALVING, iterate(problem, facts, STEP_HALVING, state))
 
 
-def _thin_opening(problem: Problem, data: Data, count: int) -> Opening | None:
-    """An opening whose estimate is all but the optimum, or None if the thin Gram matrices do not serve."""
-    spec = problem.spec
-    thin = problem._replace(
-        spec=replace(spec, rough=True, max_iter=5), rows=Sliced(spec, data, problem.center, _GRAM_STRIDE)
-    )
-    sums = collect(thin, opening_question(thin), None)
-    opening = open_with(thin, sums, count, by_cholesky=True)
-    factor = opening.solved.factor
-    if not spec.xp.all(opens(problem, factor) | opening.facts.invalid):
-        return None
-    point = iterate(thin._replace(guarded=False), count, opening=opening)[1].point
-    solved = Solved(factor, full_rank(spec, factor), spec.xp.zeros_like(opening.facts.invalid))
-    return Opening(opening.facts, point.coef + point.step, solved)
+class _ThinSteps(FullSteps):
+    """They converge linearly, by two digits each, so the one after the last need not be seen."""
+
+    def most_trips(self, spec: Spec) -> int:
+        return _MOST_THIN_STEPS
+
+    def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
+        return point.step.decrement <= point.eta_noise + _THIN_GAIN**2 * aim(spec, point)
+
+
+def _thin_start(problem: Problem, data: Data, count: int) -> Start:
+    """A start that is all but the optimum. Only its Gram matrices are thin: the facts are those of all the rows."""
+    spec, steps = problem.spec, _ThinSteps()
+    thin = problem._replace(rows=Sliced(spec, data, problem.center, _GRAM_STRIDE))
+    start = first_estimate(thin, count, thorough=True, householder=False)
+    # Columns that are independent in some rows are so in all.
+    if not spec.xp.all(shows_rank(problem, start.solved.factor) | start.facts.invalid):
+        return first_estimate(problem, count, thorough=True)
+    point = iterate(thin, start.facts, steps, steps.state_at(thin, start)).point
+    return start._replace(coef=point.coef + point.step.change)

@@ -280,7 +280,7 @@ def _table(family: str, fit: Fit, design: Any, t: Any, offset: Any) -> Any:
     v = np.zeros((n, size + OFFSET_COLUMN + 1))
     root_weights = np.sqrt(fit.working_weights)
     with np.errstate(all="ignore"):
-        variance = spec.model.family._variance_at(fit.linear_predictor, spec.model.link, np) * (1 if t is None else t)
+        variance = spec.model.variance(fit.linear_predictor, None, np) * (1 if t is None else t)
         tau = np.where(variance > 0, 1 / np.sqrt(variance), 0)
     columns = (
         fit.linear_predictor,

@@ -130,5 +130,5 @@ def glm_predict(
     with np.errstate(all="ignore"):
         variance = (trials * model.link.derivative(eta, np) * eta_se) ** 2
         if vfobs:
-            variance += scale * trials * model.family._variance_at(eta, model.link, np) / weights
+            variance += scale * trials * model.variance(eta, None, np) / weights
         return PredictResult(eta, eta_se, trials * model.link.inverse(eta, np), np.sqrt(variance))

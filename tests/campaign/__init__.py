@@ -1,0 +1,1 @@
+"""Random awkward fits, judged by code that shares nothing with xglm. Run `python -m campaign --help` in tests/."""

@@ -1,0 +1,44 @@
+"""Runs the random campaign. Exits with 1 if a result is wrong, or more than 10 in a million are false alarms."""
+
+import argparse
+import faulthandler
+import itertools
+import multiprocessing
+import os
+import sys
+from collections import Counter
+from functools import partial
+
+from campaign.judge import ERRORS, FALSE_ALARMS
+from campaign.run import run_case
+
+HANG_SECONDS = 300
+
+
+def watched(dtype, seed):
+    faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+    result = run_case(seed, dtype)
+    faulthandler.cancel_dump_traceback_later()
+    return result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fits", type=int, default=1_000_000)
+    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument("--seed", type=int, default=0, help="of the first batch")
+    options, counts = parser.parse_args(), Counter()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with multiprocessing.Pool() as pool:
+        results = pool.imap(partial(watched, options.dtype), range(options.seed, options.seed + options.fits // 50 + 1))
+        for _ in itertools.takewhile(lambda _: counts.total() < options.fits, itertools.count()):
+            found, faults = results.next(HANG_SECONDS + 10)
+            counts += found
+            print(*faults, sep="\n", end="\n" * bool(faults), flush=True)
+    print(f"{counts.total():,} fits in {options.dtype}:", ", ".join(f"{n:,} {kind}" for kind, n in counts.most_common()))
+    alarms = sum(counts[kind] for kind in FALSE_ALARMS)
+    return int(any(counts[kind] for kind in ERRORS) or alarms > max(10, counts.total() // 100_000))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

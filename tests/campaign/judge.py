@@ -1,0 +1,264 @@
+"""Judges reported fits by the score and the information in extended precision."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from campaign import separation
+from campaign.models import WIDE
+
+NOT_CONVERGED, SEPARATED, BOUNDARY, INVALID_DATA = 1, 2, 4, 8
+#: What is wrong with a fit. The first five must never happen.
+ERRORS = ("off its optimum", "wrong errors", "wrong deviance", "missed separation", "wrong limit")
+FALSE_ALARMS = ("false separation", "false boundary", "false invalid data", "gave up")
+
+
+class Reported(NamedTuple):
+    status: np.ndarray
+    coef: np.ndarray
+    se: np.ndarray
+    deviance: np.ndarray
+    diverging: np.ndarray
+    eta: np.ndarray
+    theta: np.ndarray
+
+
+def orthogonalise(matrix, free=None):
+    """Q and R⁻¹ by Gram-Schmidt, twice over, and which columns are free: those independent of the earlier ones."""
+    q, size = matrix.copy(), matrix.shape[2]
+    inverse = np.broadcast_to(np.eye(size, dtype=WIDE), (len(q), size, size)).copy()
+    found = np.zeros((len(q), size), bool)
+    for j in range(size):
+        for k in [*range(j)] * 2:
+            part = np.sum(q[..., k] * q[..., j], axis=1, keepdims=True)
+            q[..., j] -= part * q[..., k]
+            inverse[..., j] -= part * inverse[..., k]
+        length = np.sqrt(np.sum(q[..., j] ** 2, axis=1))
+        terms = np.sqrt(np.sum((np.abs(matrix) @ np.abs(inverse[..., j, None])) ** 2, axis=(1, 2)))
+        found[:, j] = length > 1e-14 * terms if free is None else free[:, j]
+        for part in (q, inverse):
+            part[..., j] *= np.where(found[:, j], 1 / length, 0)[:, None]
+    return q, inverse, found
+
+
+def times(matrix, vector):
+    return np.sum(matrix * vector[:, None, :], axis=2)
+
+
+class Fits:
+    """The rows of a batch, without those marked as `gone`."""
+
+    def __init__(self, case, reported, gone):
+        self.model, self.reported = case.model, reported
+        self.design, self.y, weights = arrays_of(case)
+        self.weights, self.all_weights = np.where(gone, 0, weights), weights
+        self.used = self.weights > 0
+        self.offset = 0 * self.y + (0 if case.offset is None else case.offset)
+        self.alpha = 1 / reported.theta.astype(WIDE)[:, None]
+        self.x = self.design * self.used[..., None]
+        q, inverse, self.free = orthogonalise(self.x)
+        self.coef = times(inverse, times(q.mT, np.where(self.used, reported.eta - self.offset, 0)))
+        # A coefficient is estimable unless some dependent column's relation involves it.
+        relations = np.eye(self.x.shape[2]) - inverse @ (q.mT @ self.x)
+        sizes = np.abs(relations) * np.maximum(np.abs(self.x).max(axis=1), 1e-3)[:, :, None]
+        self.estimable = ~((sizes > 1e-13 * sizes.max(axis=1, keepdims=True)) & ~self.free[:, None, :]).any(axis=2)
+
+    def eta(self, coef):
+        return np.where(self.used, times(self.x, coef) + self.offset, 0.5 - (self.model.valid_eta[1] == 0))
+
+    def rows(self, eta):
+        return [np.where(self.used, self.weights * part, 0) for part in self.model.rows(self.y, eta, self.alpha)]
+
+    def gaps(self, eta):
+        low, high = self.model.valid_eta
+        return np.where(self.used, np.minimum(eta - low, high - eta), np.inf)
+
+    def newton(self, coef):
+        """The step by the observed information, whether that is positive definite, and the root of the expected."""
+        eta = self.eta(coef)
+        score, expected, _, _ = self.rows(eta)
+        h = 1e-6 * np.minimum(np.abs(eta) + (self.model.exponent is None), self.gaps(eta))
+        h = np.where(h > 0, h, 1e-6) / (1 + np.abs(eta) * (self.model.link in ("probit", "cloglog")))
+        observed = (self.rows(eta - h)[0] - self.rows(eta + h)[0]) / ((eta + h) - (eta - h))
+        root = orthogonalise(self.x * np.sqrt(expected)[..., None], self.free)[1]
+        turn = orthogonalise(self.x * np.sqrt(np.maximum(observed, 1e-6 * expected))[..., None], self.free)[1]
+        z = self.x @ turn
+        curvature = (z.mT @ (z * observed[..., None]) + np.eye(z.shape[2]) * ~self.free[:, None, :]).astype(float)
+        values, vectors = np.linalg.eigh(np.where(np.isfinite(curvature), curvature, 0))
+        step = times(turn @ vectors, times(vectors.mT, times(z.mT, score)) / np.maximum(np.abs(values), 1e-12))
+        return step, values[:, 0] > 0, root
+
+    def descend(self, steps):
+        """Damped Newton steps from the reported point. Returns where they end, and whether that is an inner optimum."""
+        coef = self.coef
+        for _ in range(steps):
+            step, height = self.newton(coef)[0], self.rows(self.eta(coef))[3].sum(axis=1)
+            for _ in range(40):
+                eta = self.eta(coef + step)
+                good = (self.rows(eta)[3].sum(axis=1) <= height * (1 + 1e-17) + 1e-30) & (self.gaps(eta) > 0).all(axis=1)
+                if good.all():
+                    break
+                step = np.where(good[:, None], step, step / 4)
+            coef = coef + np.where(good[:, None], step, 0)
+        step, convex, _ = self.newton(coef)
+        eta = self.eta(coef)
+        room = np.minimum(self.gaps(eta), np.abs(eta) + (self.model.exponent is None))
+        return coef, convex & (np.abs(times(self.x, step)) <= 1e-7 * room).all(axis=1)
+
+
+def arrays_of(case):
+    x = case.x.astype(WIDE)
+    design = np.concatenate([np.ones_like(x[..., :1]), x], axis=2) if case.intercept else x
+    trials = np.ones(case.y.shape, WIDE) * (1 if case.trials is None else case.trials)
+    return design, case.y / trials, trials * (1 if case.weights is None else case.weights)
+
+
+def judge(case, reported):
+    """For each fit, what is wrong with it, or else how it ended."""
+    with np.errstate(all="ignore"):
+        status, model = reported.status, case.model
+        gone = _separated_rows(case, reported)
+        findings = np.where(status & SEPARATED, "separated", np.where(status & BOUNDARY, "boundary", "converged"))
+        findings = findings.astype(object)
+        truth = gone.any(axis=1)
+        if model.family == "gaussian":  # Rows of either sign can go to a mean of 0 together.
+            gone = np.where((status & SEPARATED != 0)[:, None], _vanished(case, reported), gone)
+        for check, chosen in (
+            (_check_optimum, status & (NOT_CONVERGED | BOUNDARY | INVALID_DATA) == 0),
+            (_check_boundary, status & BOUNDARY != 0),
+            (_check_failure, status & NOT_CONVERGED != 0),
+        ):
+            if chosen.any():
+                part = Reported(*(values[chosen] for values in reported))
+                found = check(case.members(chosen), Fits(case.members(chosen), part, gone[chosen]))
+                findings[chosen] = np.where(found == "", findings[chosen], found)
+        findings[truth & (status & SEPARATED == 0) & (findings != "no valid means")] = "missed separation"
+        findings[~gone.any(axis=1) & (status & SEPARATED != 0)] = "false separation"
+        findings[status & INVALID_DATA != 0] = "false invalid data"
+        return findings
+
+
+def _separated_rows(case, reported):
+    design, y, weights = arrays_of(case)
+    sides, design = case.model.extreme(y) * (weights > 0), design * (weights > 0)[..., None]
+    gone = separation.by_linear_program(design.astype(float), sides)
+    # The program's tolerances can be misled by an outlier.
+    estimable, whole = Fits(case, reported, gone).estimable, Fits(case, reported, np.zeros_like(gone))
+    doubted = (gone.any(axis=1) != (reported.status & SEPARATED != 0)) | (gone.any(axis=1) & ("outliers" in case.traits))
+    doubted |= ((~estimable != reported.diverging) & whole.estimable).any(axis=1)
+    for i in np.flatnonzero(doubted & sides.any(axis=1)):
+        gone[i] = separation.exactly(design[i][:, whole.free[i]], sides[i], decimals=2)
+    return gone
+
+
+def _vanished(case, reported):
+    """The rows that move with the diverging coefficients, among those whose means are all but 0."""
+    _, y, weights = arrays_of(case)
+    small = np.abs(case.model.mean(reported.eta.astype(WIDE))[0]) < 1e-3 * np.maximum(np.abs(y), 1e-9)
+    rest = Fits(case, reported, small)
+    q, inverse, _ = orthogonalise(rest.x)
+    relations = np.eye(rest.x.shape[2]) - inverse @ (q.mT @ rest.x)
+    relations = relations * ~rest.free[:, None, :] * ~rest.estimable[:, :, None]
+    moves = np.abs(rest.design @ relations) > 1e-12 * (np.abs(rest.design) @ np.abs(relations))
+    return small & (weights > 0) & moves.any(axis=2)
+
+
+def _check_optimum(case, fits):
+    reported, eps, wide = fits.reported, np.finfo(case.x.dtype).eps, case.x.dtype == np.float64
+    distance, digits = (1e-5, 1e-4) if wide else (2e-2, 5e-2)
+    coef = fits.coef
+    for _ in range(3):
+        step, convex, root = fits.newton(coef)
+        coef = coef + step
+    eta = fits.eta(coef)
+    _, expected, pearson, deviance = fits.rows(eta)
+    gone = (fits.all_weights > 0) & ~fits.used
+    missed = np.sum(gone * fits.all_weights * fits.y**2, axis=1) * (case.model.family == "gaussian")
+    df = fits.used.sum(axis=1) - fits.free.sum(axis=1) + np.sum(gone & (fits.y != 0), axis=1)
+    pearson, deviance = pearson.sum(axis=1) + missed, deviance.sum(axis=1) + missed
+    scale = np.ones_like(pearson) if case.model.known_scale else pearson / df
+    spread = np.sqrt(np.sum(root * root, axis=2))
+
+    # No coefficients in this dtype can do better than the rounding of η, here in standard errors at unit scale.
+    sizes = times(np.abs(fits.x), np.abs(coef)) + np.abs(fits.offset) + (case.model.exponent is None)
+    rounding = 64 * eps * np.sqrt(np.sum(expected * sizes**2, axis=1))
+    if case.path == "tol":  # It promises the deviance, and the step that goes with that.
+        rounding, digits = rounding + 2 * np.sqrt(1e-13 * (1 + deviance)), 0.1
+    allowed = distance * np.sqrt(np.nan_to_num(scale, nan=0, posinf=0)) + rounding
+    off = np.sum(expected * times(fits.x, coef - fits.coef) ** 2, axis=1) > allowed**2 * fits.x.shape[2]
+    off |= (fits.estimable & ~(np.abs(reported.coef - coef) <= allowed[:, None] * spread)).any(axis=1) | ~convex
+    if case.theta is None and case.model.family == "negative_binomial":
+        off |= _theta_is_off(fits, eta, 10 * allowed)
+
+    error = np.abs(reported.se - spread * np.sqrt(scale)[:, None])
+    slack = digits * np.sqrt(scale) + (0 if case.model.known_scale else rounding)
+    wrong_se = (fits.estimable & ~(error <= slack[:, None] * spread)).any(axis=1) & np.isfinite(scale) & ((df > 0) | case.model.known_scale)
+    size = np.sum(fits.weights * (1 + np.abs(fits.y)) ** (2 - (case.model.power or 1)), axis=1)
+    slack = (1e-8 if wide else 1e-3) * deviance + 2 * allowed * np.sqrt(np.abs(deviance)) * (rounding / allowed) + allowed**2
+    wrong_deviance = ~(np.abs(reported.deviance - deviance) <= slack + 1e-17 * size)
+    whole = Fits(case, reported, np.zeros_like(gone)).estimable
+    wrong_limit = ((reported.diverging == fits.estimable) & whole).any(axis=1) | ~np.isfinite(reported.coef).all(axis=1)
+    return np.select([wrong_limit, off, wrong_se, wrong_deviance], [ERRORS[4], *ERRORS[:3]], "")
+
+
+def _theta_is_off(fits, eta, allowed):
+    """Whether the likelihood rises on either side of the reported 1/θ."""
+    y, mu = fits.y.astype(float), np.exp(eta).astype(float)
+
+    def likelihood(alpha):
+        theta = 1 / np.maximum(alpha, 1e-300)
+        ways = -special.betaln(y + 1, theta) - np.log(y + theta)
+        rows = ways + special.xlogy(y, mu / (mu + theta)) - theta * np.log1p(mu / theta)
+        return np.sum(np.where(fits.used, fits.weights * rows, 0), axis=1), np.sum(fits.weights * np.abs(ways), axis=1)
+
+    alpha = np.maximum(fits.alpha.astype(float), 1e-4 / (1 + mu.max(axis=1, keepdims=True)))
+    (here, size), others = likelihood(alpha), [likelihood(alpha * ratio)[0] for ratio in (1.02, 0.98)]
+    others[1] = np.where(alpha[:, 0] > fits.alpha[:, 0], -np.inf, others[1])
+    return np.maximum(*others) > here + allowed**2 + 1e-9 * size
+
+
+def _check_boundary(case, fits):
+    """Karush, Kuhn and Tucker: the rows on an edge must hold the whole score, each by pushing inwards."""
+    eta, (low, high), wide = fits.eta(fits.coef), case.model.valid_eta, case.x.dtype == np.float64
+    eta = np.where(fits.used, fits.reported.eta.astype(WIDE), eta)
+    mu, near = case.model.mean(eta)[0], 1e-4 if wide else 0.05
+    usual = np.sum(fits.all_weights * np.abs(fits.y), axis=1) / fits.all_weights.sum(axis=1)
+    usual = np.where(usual > 0, usual, 0.5)[:, None]
+    usual = np.maximum(usual, 0.5) if case.model.family == "gaussian" and not wide else usual
+    on_low = fits.used & np.isfinite(low) & ((mu < near * usual) if (case.model.exponent or 1) > 0 else (near * mu > usual))
+    on_high = fits.used & np.isfinite(high) & (mu > 1 - near)
+    score, expected, _, deviance = fits.rows(eta)
+    gaps, findings = fits.gaps(eta), []
+    for i, x in enumerate(fits.x):
+        held = on_low[i] | on_high[i]
+        # What remains of the score, in standard errors. The weight of a row on the edge says how little it may move.
+        weights = np.where(held, np.maximum(np.abs(score[i]) / gaps[i], expected[i]) * 1e-3, expected[i])
+        turn = orthogonalise((x * np.sqrt(weights)[:, None])[None], fits.free[i : i + 1])[1][0]
+        forces = np.vstack([x[on_high[i]], -x[on_low[i]], 0 * x[:1]]) @ turn
+        problem = (forces.T.astype(float), (score[i] @ x @ turn).astype(float))
+        left = optimize.nnls(*problem, maxiter=1000)[1] if all(np.isfinite(a).all() for a in problem) else np.inf
+        total = deviance[i].sum()
+        allowed = (1e-5 if wide else 3e-2) * (total + (1 if case.model.known_scale else 0)) + 1e-7 * np.sum(expected[i] * ~held * eta[i] ** 2) * (1e-7 if wide else 1)
+        findings.append("" if held.any() and left**2 <= allowed else "false boundary")
+    return np.array(findings)
+
+
+def _check_failure(case, fits):
+    """A fit that did not converge is excused if it has no valid means, or no optimum that can be found."""
+    findings = np.where(fits.descend(150)[1] | _has_optimum(case.model), "gave up", "no optimum found").astype(object)
+    for i in np.flatnonzero(np.isfinite(case.model.valid_eta).any() & np.ones(len(findings), bool)):
+        x, offset = fits.design[i, fits.all_weights[i] > 0].astype(float), fits.offset[i, fits.all_weights[i] > 0]
+        ends = [(sign, end) for sign, end in zip((-1, 1), case.model.valid_eta, strict=True) if np.isfinite(end)]
+        size = np.abs(offset).max() or 1
+        rows = np.vstack([np.c_[sign * x, np.ones(len(x))] for sign, _ in ends])
+        limits = np.concatenate([sign * (end - offset) / size for sign, end in ends]).astype(float)
+        margin = optimize.linprog(-np.eye(rows.shape[1])[-1], rows, limits, bounds=[(None, None)] * x.shape[1] + [(None, 1)])
+        if margin.success and margin.x[-1] <= 1e-9:
+            findings[i] = "no valid means"
+    return findings
+
+
+def _has_optimum(model):
+    """Whether every fit with valid means has an optimum, an edge or a limit. Under normal errors some drift for ever."""
+    return not (model.family == "gaussian" and model.link in ("log", "inverse"))

@@ -1,0 +1,51 @@
+"""Which rows some direction predicts perfectly: by a linear program, and by exact arithmetic where that is doubted."""
+
+from fractions import Fraction
+from itertools import combinations
+
+import numpy as np
+from scipy import optimize, sparse
+
+
+def by_linear_program(design, sides):
+    """For a batch at once: maximise Σt, with 0 ≤ t ≤ 1 and t ≤ side · xd. Rows with side 0 must not move."""
+    found, open_ = np.zeros(sides.shape, bool), np.flatnonzero(sides.any(axis=1))
+    if open_.size == 0:
+        return found
+    design, sides = design[open_], sides[open_]
+    design = design / np.maximum(np.abs(design).max(axis=2, keepdims=True), 1)
+    moves = sparse.block_diag(list(design * np.where(sides == 0, 1, sides)[..., None]), format="csr")
+    extreme = sides.ravel() != 0
+    count, size, still = extreme.sum(), moves.shape[1], moves[~extreme]
+    result = optimize.linprog(
+        np.r_[np.zeros(size), -np.ones(count)],
+        A_ub=sparse.hstack([-moves[extreme], sparse.eye(count)]),
+        b_ub=np.zeros(count),
+        A_eq=sparse.hstack([still, sparse.csr_matrix((still.shape[0], count))]),
+        b_eq=np.zeros(still.shape[0]),
+        bounds=[(None, None)] * size + [(0, 1)] * count,
+    )
+    marks = np.zeros(extreme.shape, bool)
+    marks[extreme] = result.success and result.x[size:] > 0.5  # Without an answer, exact arithmetic is asked.
+    found[open_] = marks.reshape(sides.shape)
+    return found
+
+
+def _determinant(rows):
+    if not rows:
+        return 1
+    minors = ([row[:j] + row[j + 1 :] for row in rows[1:]] for j in range(len(rows)))
+    return sum((-1) ** j * a * _determinant(minor) for j, (a, minor) in enumerate(zip(rows[0], minors, strict=True)))
+
+
+def exactly(design, sides, decimals):
+    """For one design of full rank, whose entries have so many decimals. It tries each edge of the cone."""
+    rows = [tuple(round(Fraction(float(value)) * 10**decimals) for value in row) for row in design]
+    found, size = np.zeros(len(rows), bool), design.shape[1]
+    for chosen in combinations({row for row in rows if any(row)}, size - 1) if size else ():
+        edge = [(-1) ** j * _determinant([row[:j] + row[j + 1 :] for row in chosen]) for j in range(size)]
+        for sign in (1, -1):
+            moves = (sign * sum(a * b for a, b in zip(row, edge, strict=True)) for row in rows)
+            if all(move * int(side) > 0 or move == 0 for move, side in zip(moves, sides, strict=True)):
+                found |= [sum(a * b for a, b in zip(row, edge, strict=True)) != 0 for row in rows]
+    return found

@@ -1,0 +1,97 @@
+"""No safeguards: full Newton steps by Cholesky factors, with no test of the deviance.
+
+This spends nothing on trouble. The verdict rejects what it gets wrong, and those fits start again with step halving.
+"""
+
+from functools import partial
+
+from xglm._irls.least_squares import cholesky, collect
+from xglm._irls.measures import measure_at, no_worse
+from xglm._irls.newton import (
+    Evaluation,
+    Point,
+    Trial,
+    information,
+    reaches_aim,
+    score_noise,
+    steps_by_information,
+    unevaluated_point,
+)
+from xglm._irls.start import Facts, Start, first_estimate
+from xglm._irls.state import Ending, State
+from xglm._irls.verdict import Evidence, bounded_movement, drift_bound
+from xglm._problem.problem import Problem
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+_QUADRATIC_STEPS = 10  # An ordinary fit takes four to six.
+_LINEAR_STEPS = 20  # Under Firth's penalty, with theta, or where the deviance is not convex.
+_SETTLING_STEPS = 3  # After so many, the steps of an ordinary fit shrink. Those of a separated fit never do.
+_SHRINKING = 0.9
+
+
+class FullSteps:
+    def begin(self, problem: Problem, count: int) -> tuple[Facts, State]:
+        start = first_estimate(problem, count, thorough=False)
+        return start.facts, self.state_at(problem, start)
+
+    def state_at(self, problem: Problem, start: Start) -> State:
+        spec, coef = problem.spec, start.coef
+        n_iter = spec.xp.zeros_like(start.facts.invalid, dtype=spec.xp.int32)
+        point = unevaluated_point(problem, start, coef, checked=False)
+        return State(point=point, trial=coef, n_iter=n_iter, trips=n_iter, active=~start.facts.invalid, memory=None)
+
+    def most_trips(self, spec: Spec) -> int:
+        quadratic = spec.model.convex and not (spec.firth or spec.estimate_alpha)
+        return min(spec.max_iter, _QUADRATIC_STEPS if quadratic else _LINEAR_STEPS)
+
+    def trial(self, problem: Problem, state: State) -> tuple[Problem, Trial]:
+        return problem, Trial(coef=state.trial, alpha=state.point.alpha, active=state.active)
+
+    def accepts(self, problem: Problem, facts: Facts, state: State, found: Evaluation) -> Array:
+        return state.active
+
+    def advance(
+        self, problem: Problem, facts: Facts, state: State, found: Evaluation, point: Point, accepted: Array
+    ) -> State:
+        # A fit that has ended is evaluated at the same point again, which is cheaper than masking its results.
+        xp, change = problem.spec.xp, point.step.change
+        n_iter = state.n_iter + xp.astype(accepted, xp.int32)
+        active = accepted & ~self.finished(problem.spec, facts, point) & xp.isfinite(point.step.decrement)
+        if problem.spec.can_separate and not problem.spec.estimate_alpha:
+            before = state.point.step.change
+            shrinks = xp.vecdot(change, change) < _SHRINKING**2 * xp.vecdot(before, before)
+            active = active & (shrinks | (n_iter < _SETTLING_STEPS))
+        trial = xp.where(active[:, None], point.coef + change, point.coef)
+        return state._replace(point=point, trial=trial, n_iter=n_iter, active=active)
+
+    def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
+        drift = drift_bound(spec, facts, point, spec.xp.abs(point.step.change))
+        return reaches_aim(spec, point) & (
+            drift <= (spec.limits.negligible_drift if steps_by_information(spec) else spec.limits.drift)
+        )
+
+    def evidence(self, problem: Problem, facts: Facts, state: State) -> Ending:
+        spec, point = problem.spec, state.point
+        xp, coef = spec.xp, point.coef + point.step.change
+        point = point._replace(score_noise=score_noise(spec, facts, point))
+        movement = bounded_movement(spec, facts, point)
+        good = reaches_aim(spec, point)
+        if steps_by_information(spec):
+            solved, measured = point.solved, problem.rows.ask(partial(measure_at, spec, coef, point.alpha))
+            good = good & (movement.drift <= spec.limits.negligible_drift)
+        else:
+            sums = collect(problem, partial(information, spec, coef, point.alpha, measured=True))
+            solved, measured = cholesky(problem, sums), sums.extra
+        if problem.basis is not None:
+            good = good & problem.basis.sound
+        if not spec.model.convex and not spec.firth:  # An optimum that is worse than the mean is a poor local one.
+            good = good & no_worse(spec, measured.deviance, facts.null_deviance)
+        # What this search is not content with, it hands over as unproved.
+        movement = movement._replace(drift=xp.where(good, movement.drift, xp.inf))
+        return Ending(
+            coef=coef, evidence=Evidence(point=point, measure=measured, movement=movement), information=solved
+        )
+
+
+FULL_STEPS = FullSteps()

@@ -1,0 +1,163 @@
+"""The null space of some rows of the design. It decides the rank, and what a separated fit can still estimate.
+
+Weights play no part, so no column is lost when they underflow. A factorisation only proposes null
+vectors: one counts when every row has been seen to annihilate it, to rounding.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from xglm._irls.least_squares import Equations, collect, triangle_of
+from xglm._linalg.dependence import NullSpace, diagonal_matrix, eliminate, restricted
+from xglm._linalg.factor import Factor, triangle
+from xglm._linalg.products import apply_transpose, choose, join, stretch, turn
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest, largest
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+_MOST_REFINEMENTS = 3  # One nearly always reaches rounding.
+_QR_ERROR = 256  # In units of ε: what Householder QR of many rows can leave of a singular value of 0.
+
+#: 1 for the rows that count and 0 for the others, shape (batch, n) or (1, 1).
+Selection = Callable[[Piece], Array]
+
+
+class _Residuals(NamedTuple):
+    """Of the rows times each null vector."""
+
+    excess: Largest  #: Beyond the rounding of the row's own terms.
+    sizes: Array  #: The sum over the rows of those terms' sizes.
+    normal: Array  #: Xᵀ times the residuals, by which a vector is refined.
+
+
+class _Refinement(NamedTuple):
+    vectors: Array
+    exact: Array
+    normal: Array
+    turns: Array
+
+
+def live_rows(spec: Spec, piece: Piece) -> Array:
+    live = piece.response.live
+    return spec.backend.full((1, 1), 1.0, piece.response.y) if live is None else live
+
+
+def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
+    """Of the selected rows. A coefficient with a ridge penalty is never part of it."""
+    spec = problem.spec
+    xp, backend, limits = spec.xp, spec.backend, spec.limits
+    question = partial(_unweighted, spec, selection)
+    sums = collect(problem, question)
+    gram, count = stretch(sums.gram, wanted.shape[0], xp), xp.maximum(sums.extra, 1.0)
+    free = None if problem.ridge is None else spec.floats(problem.ridge == 0)
+    gram = gram if free is None else restricted(gram, free, backend)
+    squares = xp.linalg.diagonal(gram)
+    stored = 0.0 if problem.center is None else (2 * limits.stored * problem.center) ** 2 * count[:, None]
+
+    def slack(share: float) -> Array:
+        """The squared length below which what remains of each column may be rounding."""
+        total = share * squares + stored
+        return xp.where(total > 0, total, share)
+
+    def confirmed(null: NullSpace, root: Array, wanted: Array) -> tuple[NullSpace, Array]:
+        inflation = Factor(root=root, lengths=xp.sqrt(squares)).inflation(xp)
+        noise = xp.minimum(limits.rank * xp.sqrt(1 + inflation), limits.eps**0.5)
+        scales = xp.sqrt(slack(limits.clear))
+        vectors, exact = _refined(problem, selection, null, root, scales, noise, count, wanted)
+        dependent = null.dependent & exact & wanted[:, None]
+        sure = xp.all(dependent == null.dependent, axis=1) & (inflation < limits.cholesky_steps + 4 * root.shape[-1])
+        return NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent), sure
+
+    found, sure = confirmed(*eliminate(gram, slack(limits.clear), backend), wanted)
+    unsure = wanted & ~sure
+
+    def by_svd() -> NullSpace:
+        # A Gram matrix cannot tell nearly dependent columns from dependent ones.
+        r = (sums.triangle or problem.rows.ask(partial(triangle_of, spec, question))).value
+        if free is not None:
+            r = triangle(join([r * free[:, None, :], diagonal_matrix(1 - free, backend)], 1, xp), backend)
+        cut = _QR_ERROR * limits.eps if spec.rank_cut >= limits.rank else spec.rank_cut
+        lengths = xp.sqrt(slack(cut**2)) / cut
+        return choose(unsure, confirmed(*_proposed_by_svd(spec, r, lengths, cut), unsure)[0], found, xp)
+
+    return backend.when(unsure, by_svd, found)
+
+
+def _unweighted(spec: Spec, selection: Selection, piece: Piece) -> Equations:
+    chosen = selection(piece)
+    count = spec.xp.sum(chosen, axis=1) * (piece.response.y.shape[1] // chosen.shape[1])
+    return Equations(score=None, weights=chosen, extra=count)
+
+
+def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[NullSpace, Array]:
+    xp, backend = spec.xp, spec.backend
+    scaled = r / lengths[:, None, :]
+    _, values, rotation = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0.0))
+    kept = values > cut * xp.maximum(values[:, :1], 1.0)
+    spanning = rotation.mT * spec.floats(kept)[:, None, :]
+    # The projector on the row space has the same null space, and is perfectly conditioned.
+    null, _ = eliminate(xp.matmul(spanning, spanning.mT), xp.full_like(lengths, spec.limits.clear), backend)
+    vectors = null.vectors * (lengths[:, None, :] / lengths[:, :, None])
+    return null._replace(vectors=vectors), spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None]
+
+
+def _refined(
+    problem: Problem,
+    selection: Selection,
+    null: NullSpace,
+    root: Array,
+    scales: Array,
+    noise: Array,
+    count: Array,
+    wanted: Array,
+) -> tuple[Array, Array]:
+    """The vectors after iterative refinement, and which of them hold in every row."""
+    spec = problem.spec
+    xp, limits = spec.xp, spec.limits
+
+    def turn_once(state: _Refinement) -> _Refinement:
+        vectors = spec.backend.unless_skipped(
+            state.turns > 0,
+            lambda: state.vectors - xp.matmul(root, xp.matmul(root.mT, state.normal)),
+            state.vectors,
+        )
+        # Rounding puts a trace of every column into a null vector, which an outlier would magnify.
+        sizes = xp.abs(vectors) * scales[:, :, None]
+        vectors = xp.where(sizes > (noise[:, None] * xp.sum(sizes, axis=1))[:, None, :], vectors, 0.0)
+        found: _Residuals = problem.rows.ask(partial(_residuals, spec, selection, vectors))
+        allowed = limits.rank * found.sizes / count[:, None]
+        if problem.center is not None:
+            allowed = allowed + 2 * limits.stored * apply_transpose(xp.abs(vectors), xp.abs(problem.center), xp)
+        exact = (found.excess.value <= allowed) & (xp.linalg.diagonal(vectors) != 0)
+        normal = xp.where(exact[:, None, :], 0.0, found.normal)
+        return _Refinement(vectors=vectors, exact=exact, normal=normal, turns=state.turns + 1)
+
+    def unfinished(state: _Refinement) -> Array:
+        return xp.any(null.dependent & ~state.exact & (wanted & (state.turns < _MOST_REFINEMENTS))[:, None])
+
+    start = _Refinement(
+        vectors=null.vectors, exact=~null.dependent, normal=xp.zeros_like(root), turns=xp.zeros_like(noise)
+    )
+    end = spec.backend.loop(unfinished, turn_once, start)
+    return end.vectors, end.exact
+
+
+def _residuals(spec: Spec, selection: Selection, vectors: Array, piece: Piece) -> _Residuals:
+    xp, chosen, columns = spec.xp, selection(piece)[:, None, :], piece.design.dense(spec.xp)
+    residuals, sizes = turn(vectors, columns, xp) * chosen, turn(xp.abs(vectors), xp.abs(columns), xp) * chosen
+    return _Residuals(
+        excess=largest(xp.abs(residuals) - spec.limits.rank * sizes, xp),
+        sizes=xp.sum(sizes, axis=2),
+        normal=xp.matmul(columns, residuals.mT),
+    )
+
+
+def no_null_space(spec: Spec, like: Array) -> NullSpace:
+    """For coefficients of the shape of `like`."""
+    xp, (count, size) = spec.xp, like.shape
+    return NullSpace(
+        vectors=spec.backend.full((count, size, size), 0.0, like), dependent=xp.zeros_like(like, dtype=xp.bool)
+    )

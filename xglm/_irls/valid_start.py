@@ -1,0 +1,80 @@
+"""Finds coefficients whose means are all valid, where an offset or the lack of an intercept makes that a task.
+
+It minimises the sum of squares of what each η lacks of a margin inside the edges, by Newton's method
+with step halving (Han's method for linear inequalities). The minimum is 0 once the margin is small
+enough, so the margin is cut whenever the sum stops falling.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from xglm._irls.least_squares import Equations, collect, factorise, good_for_steps, solve
+from xglm._irls.null_space import live_rows
+from xglm._irls.start import Facts, edge_distance
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem
+from xglm._problem.rows import largest
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+_MOST_PASSES = 200  # Sixteen cuts take the margin to rounding, and each needs a handful of steps.
+_MARGIN_CUT = 0.1
+_STATIONARY = 1e-3  # The share of the sum that a step must promise, or else the margin cannot be met.
+_IDLE_WEIGHT = 1e-6  # Of rows that have their margin. It only keeps the equations regular.
+
+
+class _Search(NamedTuple):
+    coef: Array
+    step: Array
+    shortfall: Array  #: The sum of squares at `coef`; infinite when the margin is new.
+    margin: Array
+    outside: Array
+    passes: Array
+
+
+def valid_coefficients(problem: Problem, facts: Facts, coef: Array) -> Array:
+    """`coef`, moved to where every mean is valid if there is such a place."""
+    spec = problem.spec
+    xp, problem = spec.xp, problem._replace(ridge=None)
+
+    def advance(search: _Search) -> _Search:
+        trial = search.coef + search.step
+        question = partial(_shortfall, spec, trial, search.margin)
+        sums = collect(problem, question)
+        shortfall, lacking = sums.extra
+        found = search.outside & (lacking.value < (1 - _MARGIN_CUT) * search.margin)
+        better = search.outside & (found | (shortfall < search.shortfall))
+        solved = factorise(problem, question, sums, xp.zeros_like(better), better & ~found, good_for_steps)
+        step = solve(spec, solved.factor.root, sums.score)
+        halved = xp.where(better[:, None], step.change, search.step / 2)
+        jammed = xp.vecdot(xp.abs(halved), facts.extents) < spec.limits.step * search.margin
+        cut = jammed | (better & ~(step.decrement > _STATIONARY * shortfall))
+        return _Search(
+            coef=xp.where(better[:, None], trial, search.coef),
+            step=xp.where(cut[:, None], 0.0, halved),
+            shortfall=xp.where(cut, xp.inf, xp.where(better, shortfall, search.shortfall)),
+            margin=xp.where(cut, search.margin * _MARGIN_CUT, search.margin),
+            outside=search.outside & ~found & (search.margin > spec.limits.eps * first_margin),
+            passes=search.passes + 1,
+        )
+
+    first_margin = edge_distance(spec, facts) * _MARGIN_CUT
+    search = _Search(
+        coef=coef,
+        step=xp.zeros_like(coef),
+        shortfall=xp.full_like(first_margin, xp.inf),
+        margin=first_margin,
+        outside=~facts.invalid,
+        passes=xp.zeros_like(first_margin),
+    )
+    return spec.backend.loop(lambda s: xp.any(s.outside & (s.passes < _MOST_PASSES)), advance, search).coef
+
+
+def _shortfall(spec: Spec, coef: Array, margin: Array, piece: Piece) -> Equations:
+    xp, used = spec.xp, live_rows(spec, piece)
+    eta = piece.eta(coef, xp)
+    needed = xp.zeros_like(eta)
+    for edge, gap in zip(spec.model.edges, spec.model.gaps(eta), strict=True):
+        needed = needed + edge.outward * xp.minimum(gap - margin[:, None], 0.0) * used
+    weights = (spec.floats(needed != 0) + _IDLE_WEIGHT) * used
+    return Equations(score=needed, weights=weights, extra=(xp.vecdot(needed, needed), largest(xp.abs(needed), xp)))

@@ -1,0 +1,48 @@
+"""Whether a fit's data keep the rules. NaN fails every comparison, and whatever is not finite is NaN times 0."""
+
+import math
+
+from xglm._problem.pieces import Piece, Response
+from xglm._problem.problem import Problem
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+
+def response_faults(spec: Spec, response: Response) -> Array:
+    """1 for a fit whose row vectors break a rule, else 0."""
+    xp, model = spec.xp, spec.model
+    low, high = model.family.mean_range
+    least, most = xp.min(response.y, axis=1), xp.max(response.y, axis=1)
+    good = least > low if model.positive or low == -math.inf else least >= low
+    good = good & (most < high if high == math.inf else most <= high)
+    size, smallest = xp.maximum(most, -least), spec.limits.tiny**0.5  # The deviance squares y.
+    good = good & (size < 1 / smallest) & ((size > smallest) | (size == 0))
+    for vector in (response.prior, response.trials):
+        if vector is not None:
+            good = good & (xp.min(vector, axis=1) >= 0)
+    return xp.astype(~good, least.dtype)
+
+
+def piece_faults(spec: Spec, piece: Piece) -> Array:
+    """Non-zero for each fit that has a bad value in this piece."""
+    xp, response = spec.xp, piece.response
+    vectors = (piece.design.squares(xp), response.weights, response.offset)
+    return response_faults(spec, response) + sum(0 * xp.sum(v, axis=1) for v in vectors if v is not None)
+
+
+def is_invalid(problem: Problem, faults: Array, count: Array, size: int) -> Array:
+    """Given the faults of the rows, and how many are in use for `size` coefficients."""
+    spec, needed = problem.spec, size
+    xp = spec.xp
+    if problem.ridge is not None:
+        needed = xp.maximum(xp.sum(spec.floats(problem.ridge == 0), axis=1), 1.0)
+        faults = faults + 0 * xp.sum(xp.sqrt(problem.ridge), axis=1)
+    if problem.alpha is not None:
+        faults = faults + 0 * xp.sqrt(problem.alpha)
+    return (faults != 0) | (count < needed)
+
+
+def unusable_columns(spec: Spec, squares: Array, nonzero: Array) -> Array:
+    """Whether some column is too large to be squared, or too small without being 0."""
+    xp = spec.xp
+    return xp.any(~xp.isfinite(squares) | ((squares < spec.limits.tiny) & (nonzero > 0)), axis=1)

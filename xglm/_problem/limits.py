@@ -1,0 +1,57 @@
+"""The tolerances that follow from the dtype."""
+
+from functools import cache
+from typing import NamedTuple
+
+
+class Limits(NamedTuple):
+    """Each comment gives the value in float64, then in float32.
+
+    The inflation of a factor is ‖R⁻¹‖²_F for columns of unit length: about the squared condition number.
+    """
+
+    eps: float
+    #: A sum of squares below this has lost digits to underflow.
+    tiny: float
+    #: 3e-6, 4e-3. The search aims for a step of so many standard errors, which leaves room below `accuracy`.
+    step: float
+    #: 1e-5, 1e-2. The promised distance from the optimum, in standard errors.
+    accuracy: float
+    #: 1e-3, 3e-2. The most that the last step may change the information. The next would change it by the square.
+    drift: float
+    #: 2e-5, 1e-2. A change in the information so small that the standard errors keep their promised digits.
+    negligible_drift: float
+    #: 1e5, 1e3. Up to this inflation, a Cholesky factor gives the covariance to 1e-11 or 1e-4.
+    cholesky_results: float
+    #: 5e11, 1e3. Up to this inflation, it gives a step to four digits, and the next step mends the rest.
+    cholesky_steps: float
+    #: 2e23, 7e9. Up to this inflation, a Householder factor gives the covariance to four digits, or two.
+    householder_results: float
+    #: 6e-14, 2e-6. The default `rank_tol`: what computing a combination of the columns can leave of an exact 0.
+    rank: float
+    #: 6e-14, 2e-7. What storing the data can leave of it, beside the columns before centring. float32 has
+    #: no digits to spare: Unix time keeps two within a day.
+    stored: float
+    #: 1e-11, 1e-5. A sum is clearly not 0 if it exceeds this share of its terms' sizes.
+    clear: float
+
+
+@cache
+def limits_of(bits: int) -> Limits:
+    wide = bits == 64
+    eps, smallest = (2.0**-52, 2.0**-1022) if wide else (2.0**-23, 2.0**-126)
+    cholesky_results = 25 * eps**-0.23
+    return Limits(
+        eps=eps,
+        tiny=smallest / eps,
+        step=eps**0.35,
+        accuracy=1e-5 if wide else 1e-2,
+        drift=1e-3 if wide else 3e-2,
+        negligible_drift=2e-5 if wide else 1e-2,
+        cholesky_results=cholesky_results,
+        cholesky_steps=max(cholesky_results, 1e-4 / eps),
+        householder_results=((1e-4 if wide else 1e-2) / eps) ** 2,
+        rank=(256 if wide else 16) * eps,
+        stored=(256 if wide else 2) * eps,
+        clear=eps**0.7,
+    )
