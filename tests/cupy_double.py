@@ -47,7 +47,7 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def __getattr__(self, name):
-        if name not in ("shape", "ndim", "dtype", "size", "mT", "astype", "copy"):
+        if name not in ("shape", "ndim", "dtype", "size", "mT", "astype", "copy", "view"):
             raise AttributeError(name)
         attributes.add(name)
         value = getattr(self._values, name)

@@ -7,6 +7,7 @@ import cupy
 import cupyx.scipy.special
 import numpy as np
 
+from xglm_backends.checksums import table_sums
 from xglm_backends.generic import Array, Backend, Namespace
 
 _XP = Namespace(
@@ -57,6 +58,9 @@ class CupyBackend(Backend):
 
     def copy(self, array: Array) -> Array:
         return array.copy()
+
+    def checksum(self, array: Array) -> Array:
+        return table_sums(cupy.ravel(array).view(f"int{8 * array.dtype.itemsize}"), self.xp)
 
     def special(self, name: str, *arguments: Array) -> Array:
         function = _student_quantile if name == "stdtrit" else getattr(cupyx.scipy.special, name)

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from xglm_backends.checksums import host_checksum
 from xglm_backends.trees import tree_map
 
 Array: TypeAlias = Any
@@ -75,6 +76,10 @@ class Backend:
 
     def copy(self, array: Array) -> Array:
         return self.xp.asarray(array, copy=True)
+
+    def checksum(self, array: Array) -> Array:
+        """Integers that change when any entry of the array does."""
+        return self.asarray(host_checksum(self.to_numpy(array)), array)
 
     def expose(self, array: Array) -> Array:
         """A result as users get it: read-only, where the library has that."""

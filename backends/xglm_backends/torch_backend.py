@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch.autograd import forward_ad
 
+from xglm_backends.checksums import table_sums
 from xglm_backends.generic import Array, Backend, Namespace, T
 from xglm_backends.trees import leaves, tree_map
 
@@ -49,6 +50,10 @@ class TorchBackend(Backend):
 
     def copy(self, array: Array) -> Array:
         return array.clone()
+
+    def checksum(self, array: Array) -> Array:
+        words = array.detach().view(getattr(torch, f"int{8 * array.element_size()}"))
+        return super().checksum(words) if array.device.type == "cpu" else table_sums(words.reshape(-1), self.xp)
 
     def special(self, name: str, *arguments: Array) -> Array:
         return _NATIVE[name](*arguments) if name in _NATIVE else super().special(name, *arguments)

@@ -2,7 +2,6 @@
 
 import argparse
 import faulthandler
-import itertools
 import multiprocessing
 import os
 import sys
@@ -31,11 +30,13 @@ def main():
     os.environ["OMP_NUM_THREADS"] = "1"
     with multiprocessing.Pool() as pool:
         results = pool.imap(partial(watched, options.dtype), range(options.seed, options.seed + options.fits // 50 + 1))
-        for _ in itertools.takewhile(lambda _: counts.total() < options.fits, itertools.count()):
+        while counts.total() < options.fits:
             found, faults = results.next(HANG_SECONDS + 10)
             counts += found
             print(*faults, sep="\n", end="\n" * bool(faults), flush=True)
-    print(f"{counts.total():,} fits in {options.dtype}:", ", ".join(f"{n:,} {kind}" for kind, n in counts.most_common()))
+    print(
+        f"{counts.total():,} fits in {options.dtype}:", ", ".join(f"{n:,} {kind}" for kind, n in counts.most_common())
+    )
     alarms = sum(counts[kind] for kind in FALSE_ALARMS)
     return int(any(counts[kind] for kind in ERRORS) or alarms > max(10, counts.total() // 100_000))
 

@@ -87,7 +87,9 @@ def _design(rng, traits, path, shape):
         number = rng.integers(1, width + 1)
         x[..., -number:] = rng.random((fits, length, number)) < rng.uniform(0.1, 0.6)
     if "outliers" in traits:
-        x[np.arange(fits), rng.integers(length, size=fits), rng.integers(width)] = rng.choice([999, -9999, 999999], fits)
+        x[np.arange(fits), rng.integers(length, size=fits), rng.integers(width)] = rng.choice(
+            [999, -9999, 999999], fits
+        )
     if path in ("responses", "scan"):
         shared = slice(width - (path == "scan"))
         x[..., shared] = x[:1, :, shared]

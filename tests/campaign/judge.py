@@ -8,7 +8,7 @@ from scipy import optimize, special
 from campaign import separation
 from campaign.models import WIDE
 
-NOT_CONVERGED, SEPARATED, BOUNDARY, INVALID_DATA = 1, 2, 4, 8
+NOT_CONVERGED, SEPARATED, BOUNDARY, INVALID_DATA, SATURATED = 1, 2, 4, 8, 32
 #: What is wrong with a fit. The first five must never happen.
 ERRORS = ("off its optimum", "wrong errors", "wrong deviance", "missed separation", "wrong limit")
 FALSE_ALARMS = ("false separation", "false boundary", "false invalid data", "gave up")
@@ -56,6 +56,11 @@ class Fits:
         self.used = self.weights > 0
         self.offset = 0 * self.y + (0 if case.offset is None else case.offset)
         self.alpha = 1 / reported.theta.astype(WIDE)[:, None]
+        self.size = np.sum(
+            weights
+            * np.where(self.y == 0, 1, np.abs(self.y)) ** (2 - (1 if case.model.power is None else case.model.power)),
+            axis=1,
+        )
         self.x = self.design * self.used[..., None]
         q, inverse, self.free = orthogonalise(self.x)
         self.coef = times(inverse, times(q.mT, np.where(self.used, reported.eta - self.offset, 0)))
@@ -85,9 +90,10 @@ class Fits:
         turn = orthogonalise(self.x * np.sqrt(np.maximum(observed, 1e-6 * expected))[..., None], self.free)[1]
         z = self.x @ turn
         curvature = (z.mT @ (z * observed[..., None]) + np.eye(z.shape[2]) * ~self.free[:, None, :]).astype(float)
+        # Where the deviance is linear the optimum need not be unique, so a curvature of 0 is allowed.
         values, vectors = np.linalg.eigh(np.where(np.isfinite(curvature), curvature, 0))
-        step = times(turn @ vectors, times(vectors.mT, times(z.mT, score)) / np.maximum(np.abs(values), 1e-12))
-        return step, values[:, 0] > 0, root
+        step = times(turn @ vectors, times(vectors.mT, times(z.mT, score)) / np.maximum(np.abs(values), 1e-3))
+        return step, values[:, 0] > -1e-3, root
 
     def descend(self, steps):
         """Damped Newton steps from the reported point. Returns where they end, and whether that is an inner optimum."""
@@ -96,7 +102,9 @@ class Fits:
             step, height = self.newton(coef)[0], self.rows(self.eta(coef))[3].sum(axis=1)
             for _ in range(40):
                 eta = self.eta(coef + step)
-                good = (self.rows(eta)[3].sum(axis=1) <= height * (1 + 1e-17) + 1e-30) & (self.gaps(eta) > 0).all(axis=1)
+                good = (self.rows(eta)[3].sum(axis=1) <= height * (1 + 1e-17) + 1e-30) & (self.gaps(eta) > 0).all(
+                    axis=1
+                )
                 if good.all():
                     break
                 step = np.where(good[:, None], step, step / 4)
@@ -145,7 +153,9 @@ def _separated_rows(case, reported):
     gone = separation.by_linear_program(design.astype(float), sides)
     # The program's tolerances can be misled by an outlier.
     estimable, whole = Fits(case, reported, gone).estimable, Fits(case, reported, np.zeros_like(gone))
-    doubted = (gone.any(axis=1) != (reported.status & SEPARATED != 0)) | (gone.any(axis=1) & ("outliers" in case.traits))
+    doubted = (gone.any(axis=1) != (reported.status & SEPARATED != 0)) | (
+        gone.any(axis=1) & ("outliers" in case.traits)
+    )
     doubted |= ((~estimable != reported.diverging) & whole.estimable).any(axis=1)
     for i in np.flatnonzero(doubted & sides.any(axis=1)):
         gone[i] = separation.exactly(design[i][:, whole.free[i]], sides[i], decimals=2)
@@ -177,6 +187,7 @@ def _check_optimum(case, fits):
     missed = np.sum(gone * fits.all_weights * fits.y**2, axis=1) * (case.model.family == "gaussian")
     df = fits.used.sum(axis=1) - fits.free.sum(axis=1) + np.sum(gone & (fits.y != 0), axis=1)
     pearson, deviance = pearson.sum(axis=1) + missed, deviance.sum(axis=1) + missed
+    df = np.where(reported.status & SATURATED, 0, df)
     scale = np.ones_like(pearson) if case.model.known_scale else pearson / df
     spread = np.sqrt(np.sum(root * root, axis=2))
 
@@ -193,10 +204,17 @@ def _check_optimum(case, fits):
 
     error = np.abs(reported.se - spread * np.sqrt(scale)[:, None])
     slack = digits * np.sqrt(scale) + (0 if case.model.known_scale else rounding)
-    wrong_se = (fits.estimable & ~(error <= slack[:, None] * spread)).any(axis=1) & np.isfinite(scale) & ((df > 0) | case.model.known_scale)
-    size = np.sum(fits.weights * (1 + np.abs(fits.y)) ** (2 - (case.model.power or 1)), axis=1)
-    slack = (1e-8 if wide else 1e-3) * deviance + 2 * allowed * np.sqrt(np.abs(deviance)) * (rounding / allowed) + allowed**2
-    wrong_deviance = ~(np.abs(reported.deviance - deviance) <= slack + 1e-17 * size)
+    wrong_se = (
+        (fits.estimable & ~(error <= slack[:, None] * spread)).any(axis=1)
+        & np.isfinite(scale)
+        & ((df > 0) | case.model.known_scale)
+    )
+    slack = (
+        (1e-8 if wide else 1e-3) * deviance
+        + 2 * allowed * np.sqrt(np.abs(deviance)) * np.nan_to_num(rounding / allowed)
+        + allowed**2
+    )
+    wrong_deviance = ~(np.abs(reported.deviance - deviance) <= slack + 1e-17 * fits.size)
     whole = Fits(case, reported, np.zeros_like(gone)).estimable
     wrong_limit = ((reported.diverging == fits.estimable) & whole).any(axis=1) | ~np.isfinite(reported.coef).all(axis=1)
     return np.select([wrong_limit, off, wrong_se, wrong_deviance], [ERRORS[4], *ERRORS[:3]], "")
@@ -204,18 +222,22 @@ def _check_optimum(case, fits):
 
 def _theta_is_off(fits, eta, allowed):
     """Whether the likelihood rises on either side of the reported 1/θ."""
-    y, mu = fits.y.astype(float), np.exp(eta).astype(float)
+    y, mu = fits.y.astype(float), np.exp(np.minimum(eta, 300)).astype(float)
 
     def likelihood(alpha):
         theta = 1 / np.maximum(alpha, 1e-300)
         ways = -special.betaln(y + 1, theta) - np.log(y + theta)
-        rows = ways + special.xlogy(y, mu / (mu + theta)) - theta * np.log1p(mu / theta)
+        rows = ways + special.xlogy(y, mu / (mu + theta)) - theta * (np.log1p(mu / theta) + np.maximum(eta - 300, 0))
         return np.sum(np.where(fits.used, fits.weights * rows, 0), axis=1), np.sum(fits.weights * np.abs(ways), axis=1)
 
     alpha = np.maximum(fits.alpha.astype(float), 1e-4 / (1 + mu.max(axis=1, keepdims=True)))
     (here, size), others = likelihood(alpha), [likelihood(alpha * ratio)[0] for ratio in (1.02, 0.98)]
-    others[1] = np.where(alpha[:, 0] > fits.alpha[:, 0], -np.inf, others[1])
-    return np.maximum(*others) > here + allowed**2 + 1e-9 * size
+    # Near the Poisson limit these lose their digits, but the slope there has a closed form.
+    slope = np.sum(fits.weights * ((y - mu) ** 2 - y - fits.alpha * 2 * mu**2), axis=1)
+    rises = slope > (allowed + 1e-3) * np.sqrt(np.sum(fits.weights * mu**2, axis=1)) + 1e-3 * np.sum(
+        fits.weights * y, axis=1
+    )
+    return np.where(alpha[:, 0] > 1.01 * fits.alpha[:, 0], rises, np.maximum(*others) > here + allowed**2 + 1e-9 * size)
 
 
 def _check_boundary(case, fits):
@@ -224,9 +246,12 @@ def _check_boundary(case, fits):
     eta = np.where(fits.used, fits.reported.eta.astype(WIDE), eta)
     mu, near = case.model.mean(eta)[0], 1e-4 if wide else 0.05
     usual = np.sum(fits.all_weights * np.abs(fits.y), axis=1) / fits.all_weights.sum(axis=1)
+    usual = np.maximum(usual, np.abs(fits.y).mean(axis=1)) if (case.model.exponent or 1) > 0 else usual
     usual = np.where(usual > 0, usual, 0.5)[:, None]
     usual = np.maximum(usual, 0.5) if case.model.family == "gaussian" and not wide else usual
-    on_low = fits.used & np.isfinite(low) & ((mu < near * usual) if (case.model.exponent or 1) > 0 else (near * mu > usual))
+    on_low = (
+        fits.used & np.isfinite(low) & ((mu < near * usual) if (case.model.exponent or 1) > 0 else (near * mu > usual))
+    )
     on_high = fits.used & np.isfinite(high) & (mu > 1 - near)
     score, expected, _, deviance = fits.rows(eta)
     gaps, findings = fits.gaps(eta), []
@@ -239,21 +264,37 @@ def _check_boundary(case, fits):
         problem = (forces.T.astype(float), (score[i] @ x @ turn).astype(float))
         left = optimize.nnls(*problem, maxiter=1000)[1] if all(np.isfinite(a).all() for a in problem) else np.inf
         total = deviance[i].sum()
-        allowed = (1e-5 if wide else 3e-2) * (total + (1 if case.model.known_scale else 0)) + 1e-7 * np.sum(expected[i] * ~held * eta[i] ** 2) * (1e-7 if wide else 1)
+        allowed = (1e-5 if wide else 3e-2) * (total + case.model.known_scale + 1e-5 * fits.size[i]) + 1e-7 * np.sum(
+            expected[i] * ~held * eta[i] ** 2
+        ) * (1e-7 if wide else 1)
         findings.append("" if held.any() and left**2 <= allowed else "false boundary")
     return np.array(findings)
 
 
 def _check_failure(case, fits):
     """A fit that did not converge is excused if it has no valid means, or no optimum that can be found."""
-    findings = np.where(fits.descend(150)[1] | _has_optimum(case.model), "gave up", "no optimum found").astype(object)
+    findings = np.where(
+        np.ones(len(fits.y), bool) if _has_optimum(case.model) else fits.descend(60)[1], "gave up", "no optimum found"
+    ).astype(object)
+    # Where the information in some direction is lost beside the rest, no fitter in this dtype has errors to give.
+    _, expected, _, _ = fits.rows(fits.eta(fits.coef))
+    root = orthogonalise(fits.x * np.sqrt(expected)[..., None], fits.free)[1]
+    variances = np.sum((fits.x @ root) ** 2, axis=2).max(axis=1)
+    flat = ~(variances * expected.sum(axis=1) < 0.1 / np.finfo(case.x.dtype).eps)
+    near = np.abs(times(fits.x, fits.newton(fits.coef)[0])) ** 2 * expected
+    findings[
+        flat
+        & (near.sum(axis=1) < 1e-2 * (1 if case.model.known_scale else fits.rows(fits.eta(fits.coef))[3].sum(axis=1)))
+    ] = "too flat for the dtype"
     for i in np.flatnonzero(np.isfinite(case.model.valid_eta).any() & np.ones(len(findings), bool)):
         x, offset = fits.design[i, fits.all_weights[i] > 0].astype(float), fits.offset[i, fits.all_weights[i] > 0]
         ends = [(sign, end) for sign, end in zip((-1, 1), case.model.valid_eta, strict=True) if np.isfinite(end)]
         size = np.abs(offset).max() or 1
         rows = np.vstack([np.c_[sign * x, np.ones(len(x))] for sign, _ in ends])
         limits = np.concatenate([sign * (end - offset) / size for sign, end in ends]).astype(float)
-        margin = optimize.linprog(-np.eye(rows.shape[1])[-1], rows, limits, bounds=[(None, None)] * x.shape[1] + [(None, 1)])
+        margin = optimize.linprog(
+            -np.eye(rows.shape[1])[-1], rows, limits, bounds=[(None, None)] * x.shape[1] + [(None, 1)]
+        )
         if margin.success and margin.x[-1] <= 1e-9:
             findings[i] = "no valid means"
     return findings

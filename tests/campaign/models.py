@@ -65,12 +65,12 @@ class Model(NamedTuple):
         inner = np.clip(eta, -2000, 2000) if self.link == "log" else eta
         mu, _, slope = self.mean(inner)
         k, safe = self.power, np.where(y > 0, y, 1)
-        log_ratio = np.log(safe / mu) + inner - eta
+        log_ratio = np.log(safe / mu) + (inner - eta)
         if k is None:
             variance, theta = mu + alpha * mu * mu, 1 / np.maximum(alpha, WIDE(1e-40))
             share = (y - mu) / (mu + theta)
             logs = np.where(share > -0.5, np.log1p(share), np.log((y + theta) / (mu + theta)))
-            half = y * log_ratio - (y + theta) * logs
+            half = y * log_ratio - (y + theta) * logs + (y + theta) * np.maximum(eta - inner, 0)
         else:
             variance = mu ** WIDE(k)
             if k == 0:

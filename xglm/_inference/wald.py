@@ -103,7 +103,7 @@ def _functions(spec: Spec, core: Core, functions: Array, constrained: bool) -> t
         terms = (
             norms(functions / core.lengths[:, None, :], xp) * xp.max(norms(half, xp) * core.lengths, axis=1)[:, None]
         )
-        fixed = norms(spread, xp) < terms * spec.limits.eps**0.7
+        fixed = norms(spread, xp) < terms * spec.limits.clear
         value, spread = xp.where(fixed, 0.0, value), xp.where(fixed[:, :, None], 0.0, spread)
     return value, spread
 
@@ -127,7 +127,7 @@ def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Te
     lengths = xp.where(lengths > 0, lengths, 1.0)
     unit = spread / lengths[:, :, None]
     left, values, _ = xp.linalg.svd(spec.backend.stop_gradient(unit), full_matrices=False)
-    kept = values > spec.limits.eps**0.7 * values[:, :1]
+    kept = values > spec.limits.clear * values[:, :1]
     whiten = left / xp.where(kept, values, xp.inf)[:, None, :]
     # Whitened, the covariance is the identity. Solving with it all the same carries its derivatives.
     white, turned = xp.matmul(whiten.mT, unit), apply_transpose(whiten, value / lengths, xp)

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier
-from xglm._irls.measures import Measure, least_gap
-from xglm._irls.newton import Checks, Point, aim
+from xglm._irls.newton import Checks, Point
 from xglm._irls.start import Facts, edge_distance
-from xglm._irls.verdict import PRESSED, Evidence
+from xglm._irls.verdict import PRESSED, Evidence, falls_for_ever, least_strength, tolerance
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 _CROSSINGS = 2  # Trials beyond an edge, after which a fit gets a barrier. One is common on the way to an inner optimum.
 _WEAKENING = 0.01
+_CLOSEST = 0.9  # Without a barrier, a step that closes more of a gap than this is as bad as one that crosses.
+_LAST_DIGITS = 1e-6  # The share of the barrier's strength that rounding makes up, when a gap has three digits left.
 _TOWARDS_EDGE = 0.6  # How much of the way to the edge a step goes, if it would cross and there is no barrier yet.
 
 
@@ -33,16 +34,24 @@ def is_centred(point: Point, barrier: Barrier) -> Array:
     return (barrier.strength > 0) & (point.step.decrement <= barrier.strength / 4 + point.eta_noise + point.score_noise)
 
 
-def touches(spec: Spec, measured: Measure, barrier: Barrier) -> Array:
-    """Whether some gap has so few digits left that it should be closed no further."""
-    return least_gap(spec, measured.span) <= spec.limits.clear * barrier.width
+def goes_too_near(spec: Spec, checks: Checks, barrier: Barrier) -> Array:
+    """Whether a trial all but closes a gap. Newton's method would need many steps to open it again."""
+    assert checks.overshoot is not None
+    return ~(
+        checks.overshoot.value
+        < spec.xp.where(barrier.strength > 0, 1 - _WEAKENING / 10, spec.xp.full_like(barrier.strength, _CLOSEST))
+    )
 
 
-def path_ends(spec: Spec, evidence: Evidence) -> Array:
+def path_ends(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
     """Whether the barrier is down, or as weak as it is worth making."""
-    barrier = evidence.barrier
+    xp, point, barrier = spec.xp, evidence.point, evidence.barrier
     assert barrier is not None
-    return (barrier.strength <= aim(spec, evidence.point)) | touches(spec, evidence.measure, barrier)
+    typical = xp.abs(facts.null_deviance) / facts.count  # A known scale says nothing of the units of y.
+    wanted = xp.minimum(tolerance(spec, facts, point, evidence.measure) / 10, typical * spec.limits.step**2)
+    negligible = barrier.strength <= xp.maximum(wanted, least_strength(spec, facts))
+    blurred = point.eta_noise >= _LAST_DIGITS * barrier.strength
+    return negligible | blurred | falls_for_ever(spec, facts, evidence.measure)
 
 
 def follow_path(
@@ -57,9 +66,9 @@ def follow_path(
 ) -> tuple[CentralPath, Array]:
     """The barrier for the next trial, and that trial's `fraction` of the step, given the one just `tried`."""
     xp, strength = spec.xp, path.barrier.strength
-    assert checks.overshoot is not None
+    assert checks.overshoot is not None and evidence.measure.span is not None
     raised, overshoot = strength > 0, checks.overshoot.value
-    crossed = ~accepted & (overshoot >= 1) & xp.isfinite(overshoot)
+    crossed = ~accepted & goes_too_near(spec, checks, path.barrier) & xp.isfinite(overshoot)
     # After a weakening, the new optimum lies this share of the way to the edge.
     share = xp.where(raised, 1 - _WEAKENING, xp.full_like(strength, _TOWARDS_EDGE))
     crossings = path.crossings + spec.floats(crossed)
@@ -69,8 +78,11 @@ def follow_path(
     centred = accepted & is_centred(evidence.point, path.barrier)
     weaker = xp.where(evidence.movement.barrier_share < PRESSED, 0.0, strength * _WEAKENING)
     strength = xp.where(centred, weaker, xp.where(accepted & ~raised & (crossings >= _CROSSINGS), first, strength))
+    # It must be wide enough to keep every row from the edge, and change only while it is down.
+    farthest = xp.max(xp.abs(evidence.measure.span.ends(xp)), axis=1)
+    width = xp.where(raised | ~xp.isfinite(farthest), path.barrier.width, xp.maximum(path.barrier.width, farthest))
     moved = CentralPath(
-        barrier=path.barrier._replace(strength=strength),
+        barrier=Barrier(strength=strength, width=width),
         crossings=xp.where(raised, 0.0, crossings),
         weakest=xp.where(strength > 0, strength, path.weakest),
     )

@@ -1,36 +1,23 @@
 """From the end of the search to the solution: the verdict, the least norm, and the user's coordinates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from xglm._irls.estimates import Coefficients, core_of, given_lengths, of_full_rank, undetermined
 from xglm._irls.loop import Watcher, iterate
 from xglm._irls.separation import limit_totals
 from xglm._irls.start import Facts
 from xglm._irls.state import Ending, Safeguards, State
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._irls.verdict import judge
-from xglm._linalg.centring import recenter, uncenter
-from xglm._linalg.dependence import NullSpace, orthonormal
+from xglm._linalg.centring import recenter
+from xglm._linalg.dependence import NullSpace
 from xglm._linalg.factor import kept_columns
-from xglm._linalg.products import apply, choose, stretch_all
+from xglm._linalg.products import choose, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.solution import Core, Solution, present
-from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
-
-
-class _Estimates(NamedTuple):
-    """The part of `Core` that depends on the null spaces."""
-
-    coef: Array
-    packed: Array
-    unknown: Array
-    aliased: Array
-    lengths: Array
-    noise: Array
-    diverging: Array
-    direction: Array | None
 
 
 def run(problem: Problem, count: int, safeguards: Safeguards, watch: Watcher | None = None) -> Solution:
@@ -71,7 +58,7 @@ def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State)
         changed = ending.rank_changed & (status & int(Status.SEPARATED | Status.BOUNDARY) == 0)
         status = status | xp.astype(changed, xp.int32) * int(Status.RANK_CHANGED)
 
-    estimates = _of_full_rank(problem, ending.coef, root)
+    estimates = of_full_rank(problem, ending.coef, root)
     count = xp.astype(facts.count, xp.int32)
     deviance, pearson, distance, perfect = measured.deviance, measured.pearson, None, 0
     if spec.can_separate:
@@ -109,69 +96,12 @@ def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State)
     return present(spec, spec.backend.unless_skipped(facts.invalid, void, core))
 
 
-def core_of(
-    problem: Problem, estimates: _Estimates, count: Array, perfect: Array, status: Array, **figures: Any
-) -> Core:
-    """`perfect` counts the rows that are predicted perfectly, among the `count` in use."""
-    spec = problem.spec
-    xp, size = spec.xp, estimates.coef.shape[1]
-    rank = size - xp.sum(xp.astype(estimates.aliased, xp.int32), axis=1, dtype=xp.int32)
-    df_resid = df_scale = count - rank
-    if estimates.unknown is not estimates.aliased:
-        df_scale = count - perfect - size + xp.sum(xp.astype(estimates.unknown, xp.int32), axis=1, dtype=xp.int32)
-    if problem.ridge is not None:
-        root = estimates.packed * spec.floats(~estimates.unknown)[:, None, :]
-        shrunk = xp.vecdot(xp.vecdot(root, root), problem.ridge)
-        df_resid, df_scale = spec.floats(df_resid) + shrunk, spec.floats(df_scale) + shrunk
-    saturated = df_resid <= (0 if problem.ridge is None else spec.limits.step)
-    core = Core(
-        center=problem.center,
-        rank=rank,
-        count=count,
-        df_resid=df_resid,
-        df_scale=df_scale,
-        status=status | xp.astype(saturated, xp.int32) * int(Status.SATURATED),
-        **estimates._asdict(),
-        **figures,
-    )
-    return stretch_all(core, status.shape[0], xp)
-
-
-def _of_full_rank(problem: Problem, coef: Array, root: Array) -> _Estimates:
-    """In the centred columns, if nothing is lacking but what a shared basis has left out."""
-    spec, basis = problem.spec, problem.basis
-    xp = spec.xp
-    none = xp.zeros_like(coef, dtype=xp.bool)
-    estimates = _Estimates(
-        coef=coef,
-        packed=root,
-        unknown=none,
-        aliased=none,
-        lengths=spec.backend.full((1, coef.shape[1]), 1.0, coef),
-        noise=xp.zeros_like(coef[:, 0]),
-        diverging=none,
-        direction=xp.zeros_like(coef) if spec.can_separate else None,
-    )
-    if basis is None:
-        return estimates
-    aliased = kept_columns(basis.rank.rank, root, spec.backend) == 0
-    return estimates._replace(
-        coef=apply(basis.forward, coef, xp),
-        packed=xp.matmul(basis.forward, root) + basis.rank.null,
-        unknown=aliased,
-        aliased=aliased,
-        lengths=basis.rank.lengths,
-        noise=basis.rank.noise,
-    )
-
-
-def _with_null_spaces(problem: Problem, facts: Facts, ending: Ending, plain: _Estimates) -> _Estimates:
+def _with_null_spaces(problem: Problem, facts: Facts, ending: Ending, plain: Coefficients) -> Coefficients:
     spec, design, limit, rank = problem.spec, facts.null, ending.limit, ending.information.rank
     assert design is not None and limit is not None
     xp, rest = spec.xp, limit.null
     plain = stretch_all(plain, plain.coef.shape[0], xp)
-    squares = facts.extents**2 + (0.0 if problem.center is None else problem.center**2 * facts.count[:, None])
-    lengths, noise = xp.where(squares > 0, xp.sqrt(squares), 1.0), xp.full_like(plain.noise, spec.limits.clear)
+    lengths, noise = given_lengths(problem, facts.extents**2, facts.count), xp.full_like(plain.noise, spec.limits.clear)
     movable = xp.ones_like(facts.invalid)
     if rank is not None:
         whole = ~xp.any(rest.dependent, axis=1)
@@ -182,60 +112,9 @@ def _with_null_spaces(problem: Problem, facts: Facts, ending: Ending, plain: _Es
         design, rest, noise = choose(whole, (truncated, truncated, rank.noise), (design, rest, noise), xp)
         movable = ~(whole & ending.rank_changed)  # A direction that was lost on the way still changes η.
 
-    def deficient() -> _Estimates:
+    def deficient() -> Coefficients:
         start = plain._replace(lengths=lengths, noise=noise, direction=limit.direction)
         found = undetermined(problem, start, design, rest)
         return found._replace(coef=xp.where(movable[:, None], found.coef, plain.coef))
 
     return spec.backend.when(rest.dependent, deficient, plain._replace(unknown=xp.zeros_like(plain.unknown)))
-
-
-def undetermined(problem: Problem, estimates: _Estimates, design: NullSpace, rest: NullSpace) -> _Estimates:
-    """Take the least norm along the `design`'s null space. What more the `rest` of the rows leave open diverges."""
-    spec, center = problem.spec, problem.center
-    xp, backend, lengths = spec.xp, spec.backend, estimates.lengths[:, :, None]
-    unknown = design.dependent | rest.dependent
-    open_ways = xp.where((unknown & ~design.dependent)[:, None, :], rest.vectors, 0.0)
-    moving = (estimates.coef[:, :, None], estimates.packed, open_ways)
-    moving = moving if estimates.direction is None else (*moving, estimates.direction[:, :, None])
-
-    def least_norm() -> tuple[tuple[Array, ...], Array]:
-        given = as_given(spec, design.vectors, center)
-        basis, centred = orthonormal(given, backend, design.vectors)
-        shorter = tuple(
-            without_traces(
-                spec, a - xp.matmul(centred, xp.matmul(basis.mT, uncenter(a, center, xp))), a, a is open_ways
-            )
-            for a in moving
-        )
-        return shorter, orthonormal(given * lengths, backend)[0]
-
-    (coef, root, open_ways, *direction), null = backend.when(
-        design.dependent, least_norm, (moving, xp.zeros_like(open_ways))
-    )
-    open_ways = as_given(spec, open_ways, center)
-    scaled = open_ways * lengths
-    scaled = backend.when(design.dependent, lambda: scaled - xp.matmul(null, xp.matmul(null.mT, scaled)), scaled)
-    return estimates._replace(
-        coef=coef[:, :, 0],
-        packed=root + null + orthonormal(scaled, backend)[0],
-        unknown=unknown,
-        aliased=design.dependent,
-        diverging=xp.any(open_ways != 0, axis=2),
-        direction=direction[0][:, :, 0] if direction else None,
-    )
-
-
-def without_traces(spec: Spec, values: Array, before: Array, wanted: bool) -> Array:
-    """Zero the entries that have cancelled to rounding."""
-    xp = spec.xp
-    return xp.where(xp.abs(values) > spec.limits.clear * xp.abs(before), values, 0.0) if wanted else values
-
-
-def as_given(spec: Spec, vectors: Array, center: Array | None) -> Array:
-    """Null vectors for the columns as given, with an exact 0 for an intercept that takes no part."""
-    if center is None:
-        return vectors
-    xp = spec.xp
-    terms = uncenter(xp.abs(vectors), -xp.abs(center), xp)
-    return without_traces(spec, uncenter(vectors, center, xp), terms, True)

@@ -79,7 +79,7 @@ class FullSteps:
         good = reaches_aim(spec, point)
         if steps_by_information(spec):
             solved, measured = point.solved, problem.rows.ask(partial(measure_at, spec, coef, point.alpha))
-            good = good & (movement.drift <= spec.limits.negligible_drift)
+            good = good & self.finished(spec, facts, point)
         else:
             sums = collect(problem, partial(information, spec, coef, point.alpha, measured=True))
             solved, measured = cholesky(problem, sums), sums.extra

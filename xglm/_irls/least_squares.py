@@ -208,11 +208,12 @@ def _independent(problem: Problem, factor: Factor) -> Array:
 
 
 def solve(spec: Spec, root: Array, score: Array, excess: Array | None = None) -> Step:
+    """`excess` is in the coordinates of the root, where the curvature that was factorised is the identity."""
     xp, backend, convex = spec.xp, spec.backend, None
     if excess is not None:
         # Take the excess off wherever the true curvature is positive. Elsewhere the damped step is safe.
         identity = backend.eye(root.shape[-1], root)
-        correction = inverse_cholesky(identity - xp.matmul(root.mT, xp.matmul(excess, root)), backend)
+        correction = inverse_cholesky(identity - excess, backend)
         flattest = min(_FLATTEST, spec.limits.cholesky_steps) + root.shape[-1]
         convex = xp.sum(xp.vecdot(correction, correction), axis=1) < flattest
         root = xp.matmul(root, xp.where(convex[:, None, None], correction, identity))

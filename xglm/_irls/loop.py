@@ -21,7 +21,7 @@ Watcher = Callable[[State, State], None]
 def step(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> State:
     """One trip round the loop. A rejected trial is just another trip, which the next one shortens."""
     rows, trial = safeguards.trial(problem, state)
-    found = evaluate(rows, trial)  # η, the working weights W, the score Xᵀu and the information XᵀWX.
+    found = evaluate(rows, trial, state.point)  # η, the working weights W, the score Xᵀu and the information XᵀWX.
     accepted = safeguards.accepts(rows, facts, state, found)
     point = newton_point(rows, facts, found, accepted)  # The step (XᵀWX)⁻¹Xᵀu.
     state = safeguards.advance(problem, facts, state, found, point, accepted)

@@ -20,8 +20,9 @@ from xglm._irls.least_squares import (
 )
 from xglm._irls.measures import Measure, Span, has_span, measure, measure_at, span_of
 from xglm._irls.start import Facts, Start
-from xglm._irls.theta import ThetaStep, theta_step
-from xglm._linalg.products import stretch
+from xglm._irls.theta import ThetaStep, no_theta_step, theta_step
+from xglm._linalg.designs import Stacked
+from xglm._linalg.products import choose, stretch, turn
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, merge
@@ -43,6 +44,7 @@ class Trial(NamedTuple):
     householder: Array | None = None  #: The fits known to need it. None rules it out, and leaves out the deviance.
     exact_firth: Array | None = None
     barrier: Barrier | None = None
+    damping: Array | None = None  #: Its strength, if any fit has some.
     origin: Array | None = None  #: The coefficients from which the trial was reached.
     first: Array | None = None  #: Whether the origin has not been evaluated, so that its deviance is wanted too.
 
@@ -68,6 +70,7 @@ class Checks(NamedTuple):
 class _Totals(NamedTuple):
     score_squares: Array
     weight: Array
+    barrier_weight: Array | None
     span: Span | None
     checks: Checks | None
 
@@ -97,16 +100,16 @@ class Point(NamedTuple):
     score_squares: Array
     eta_noise: Array  #: The decrement that the rounding of η alone would produce.
     score_noise: Array | None  #: Likewise for the rounding of the sums in the score.
-    alpha_decrement: Array | None
+    theta: ThetaStep | None
     span: Span | None
 
 
-def evaluate(problem: Problem, trial: Trial) -> Evaluation:
+def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
     spec = problem.spec
     xp, theta, root, penalty = spec.xp, None, None, None
     checked = trial.householder is not None
-    if spec.estimate_alpha:
-        theta = theta_step(problem, trial.coef, trial.alpha, checked)
+    if last.theta is not None:
+        theta = theta_step(problem, trial.coef, trial.alpha, last.step.root, last.theta, checked)
         trial = trial._replace(alpha=xp.where(trial.active, theta.alpha, trial.alpha))
     if checked and problem.ridge is not None:
         penalty = xp.vecdot(problem.ridge * trial.coef, trial.coef)
@@ -154,14 +157,22 @@ def _equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Piece)
     if trial.barrier is not None:
         barrier = barrier_terms(spec, response, eta, trial.barrier)
         score, weights = score + barrier.score, weights + barrier.weights
+    if trial.damping is not None:
+        weights = weights + _damping_weights(spec, response, eta, trial.damping)
     checks = None if trial.householder is None else _checks(spec, trial, piece, eta, terms, barrier)
     totals = _Totals(
         score_squares=xp.vecdot(terms.score, terms.score),
         weight=xp.sum(terms.expected, axis=1),
+        barrier_weight=None if barrier is None else xp.sum(barrier.weights, axis=1),
         span=span_of(spec, response, eta) if checks is None else checks.measure.span,
         checks=checks,
     )
     return Equations(score=score, weights=weights, excess=excess, extra=totals)
+
+
+def _damping_weights(spec: Spec, response: Response, eta: Array, strength: Array) -> Array:
+    weights = strength[:, None] / (1 + spec.xp.abs(eta)) ** 2
+    return weights if response.live is None else weights * response.live
 
 
 def _checks(
@@ -197,18 +208,38 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     point = Point(
         coef=coef,
         alpha=trial.alpha,
-        step=solve(spec, solved.factor.root, score, sums.excess),
+        step=solve(spec, solved.factor.root, score, _excess(problem, found, solved, wanted)),
         solved=solved,
         scatter=totals.score_squares / xp.maximum(totals.weight, spec.limits.tiny),
         score_squares=totals.score_squares,
-        eta_noise=rounding * (xp.vecdot(sizes, sizes) * coef.shape[1] + totals.weight * facts.eta_floor),
+        eta_noise=rounding
+        * (xp.vecdot(sizes, sizes) * coef.shape[1] + merge(totals.weight, totals.barrier_weight) * facts.eta_floor),
         score_noise=None,
-        alpha_decrement=None if found.theta is None else found.theta.decrement,
+        theta=None if found.theta is None else found.theta._replace(deviance=None),
         span=totals.span,
     )
     if totals.checks is None:
         return point
     return point._replace(score_noise=score_noise(spec, facts, point, totals.checks.chi_square))
+
+
+def _excess(problem: Problem, found: Evaluation, solved: Solved, wanted: Array) -> Array | None:
+    spec, root = problem.spec, solved.factor.root
+    if found.sums.excess is None:
+        return None
+    excess = spec.xp.matmul(root.mT, spec.xp.matmul(found.sums.excess, root))
+    if solved.householder is None or spec.firth:
+        return excess
+    # A Gram matrix has too few digits for a fit that needs Householder QR, so the rows are turned first.
+    question = partial(_turned_excess, spec, found.trial, root)
+    chosen = solved.householder & wanted
+    return spec.backend.when(chosen, lambda: choose(chosen, problem.rows.ask(question), excess, spec.xp), excess)
+
+
+def _turned_excess(spec: Spec, trial: Trial, root: Array, piece: Piece) -> Array:
+    xp = spec.xp
+    terms = row_terms(spec, piece.response, piece.eta(trial.coef, xp), trial.alpha)
+    return Stacked(turn(root, piece.design.dense(xp), xp)).gram(terms.weights - terms.observed, xp)
 
 
 def score_noise(spec: Spec, facts: Facts, point: Point, chi_square: Array | None = None) -> Array:
@@ -225,7 +256,7 @@ def reaches_aim(spec: Spec, point: Point) -> Array:
     """Whether the step is short enough for the search to stop. The verdict has the last word."""
     noise = point.eta_noise if point.score_noise is None else point.eta_noise + point.score_noise
     short = point.step.decrement <= noise + aim(spec, point)
-    return short if point.alpha_decrement is None else short & (point.alpha_decrement <= spec.limits.step**2)
+    return short if point.theta is None else short & (point.theta.decrement <= spec.limits.step**2)
 
 
 def aim(spec: Spec, point: Point) -> Array:
@@ -253,6 +284,6 @@ def unevaluated_point(problem: Problem, start: Start, coef: Array, checked: bool
         score_squares=unknown,
         eta_noise=unknown,
         score_noise=unknown if checked else None,
-        alpha_decrement=unknown if spec.estimate_alpha else None,
+        theta=no_theta_step(spec, unknown) if spec.estimate_alpha else None,
         span=Span(below=Largest(unknown), above=Largest(unknown)) if has_span(spec) else None,
     )

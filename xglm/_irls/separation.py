@@ -22,6 +22,7 @@ from xglm_backends import Array
 
 _MOST_PROJECTIONS = 6  # Each failure costs the null space a dimension. The next Newton step tries afresh.
 _SUSPECT_MOVE = 1e-3  # In units of η. A separated row moves by 1/700 or more at each step, and the others settle.
+_FAR_OUT = 3  # Likewise. Under the cloglog link, a weight is lost beside the others from about here on.
 _STILL = 0.25  # Of the least move of a separated row: the most that rounding may move another.
 
 
@@ -68,10 +69,22 @@ def remaining(problem: Problem, limit: Limit) -> Problem:
     return problem._replace(rows=Remaining(spec=spec, rows=problem.rows, direction=direction))
 
 
-def separate(problem: Problem, facts: Facts, point: Point, limit: Limit, wanted: Array) -> tuple[Limit, Array]:
-    """Look for more separated rows in the `wanted` fits. Returns the limit, and which fits have a new one."""
+def without_null_part(spec: Spec, coef: Array, null: NullSpace) -> Array:
+    """Coefficients that give the remaining rows the same η, without the large terms that cancel in it."""
+    return coef - apply(null.vectors, coef, spec.xp)
+
+
+def separate(
+    problem: Problem, facts: Facts, point: Point, limit: Limit, wanted: Array, far_out: Array
+) -> tuple[Limit, Array]:
+    """Look for more separated rows in the `wanted` fits. Returns the limit, and which fits have a new one.
+
+    Rows whose weights have underflowed no longer steer the step. So for a fit that is `far_out`, the
+    coefficients themselves take its place.
+    """
     spec, rest = problem.spec, remaining(problem, limit)
-    xp, step = spec.xp, point.step.change
+    xp = spec.xp
+    step = xp.where(far_out[:, None], point.coef, point.step.change)
 
     def project(attempt: _Attempt) -> _Attempt:
         null = null_space(rest, partial(_unsuspected, spec, point.coef, attempt.suspects), attempt.trying)
@@ -97,7 +110,11 @@ def separate(problem: Problem, facts: Facts, point: Point, limit: Limit, wanted:
         return spec.backend.when(trying, check, attempt._replace(trying=trying))
 
     first = _Attempt(
-        suspects=_Suspects(direction=step, terms=xp.abs(step), least=_SUSPECT_MOVE * facts.unit),
+        suspects=_Suspects(
+            direction=step,
+            terms=xp.abs(step),
+            least=xp.where(far_out, _FAR_OUT * facts.unit, _SUSPECT_MOVE * facts.unit),
+        ),
         limit=limit,
         trying=wanted,
         proved=xp.zeros_like(wanted),

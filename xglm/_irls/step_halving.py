@@ -3,7 +3,8 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-from xglm._irls.central_path import CentralPath, follow_path, is_centred, no_barrier, path_ends, touches
+from xglm._irls.central_path import CentralPath, follow_path, goes_too_near, is_centred, no_barrier, path_ends
+from xglm._irls.damping import Damping, adapt, is_rough, is_too_long
 from xglm._irls.least_squares import Solved, collect, factorise, good_for_results, upgrade
 from xglm._irls.measures import Measure, no_worse, valid
 from xglm._irls.newton import (
@@ -11,16 +12,27 @@ from xglm._irls.newton import (
     Evaluation,
     Point,
     Trial,
+    aim,
     information,
     reaches_aim,
     steps_by_information,
     unevaluated_point,
 )
-from xglm._irls.separation import Limit, is_separated, remaining, separate
+from xglm._irls.separation import Limit, is_separated, remaining, separate, without_null_part
 from xglm._irls.start import Facts, Start, first_estimate, first_held
 from xglm._irls.state import Ending, State
 from xglm._irls.valid_start import valid_coefficients
-from xglm._irls.verdict import Evidence, Movement, bounded_movement, is_short, judge, movement_of, proves_finite
+from xglm._irls.verdict import (
+    Evidence,
+    Movement,
+    bounded_movement,
+    falls_for_ever,
+    is_short,
+    judge,
+    movement_of,
+    proves_finite,
+    touches,
+)
 from xglm._linalg.products import choose
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
@@ -34,6 +46,8 @@ _MOST_HALVINGS = 24  # The first two halve the step and the rest take a fifth, w
 _MOST_PROMISED = 4  # The deviance is not negative, so a step that promises many times all of it is far too long.
 _MOST_IDLE_STEPS = 6  # Steps in a row that lower neither the objective nor the decrement are rounding errors.
 _SUM_ROUNDINGS = 32  # In units of ε: the error of a sum over the rows.
+_POLE_HALVINGS = 6  # After so many, a step may cross a pole after all.
+_STEPS_BY_STEP = 10  # Nearly every separation shows in a step by then. After that the coefficients take turns.
 _SLOW = 0.1  # A separated fit's decrement falls by 1/e at each step, and a converging one's far faster.
 _CHEAP_FIRTH_STEPS = 3  # Most fits end before the exact curvature of Firth's penalty would pay.
 
@@ -48,6 +62,7 @@ class Memory(NamedTuple):
     idle_steps: Array
     limit: Limit
     path: CentralPath | None
+    damping: Damping | None  #: None for a power link, whose weights do not underflow.
     rank_changed: Array
 
 
@@ -91,6 +106,7 @@ class StepHalving:
                 null=facts.null._replace(dependent=first_held(spec, facts.null)),
             ),
             path=path,
+            damping=None if model.eta_has_units else Damping(strength=zero, last=zero),
             rank_changed=no,
         )
         n_iter = xp.astype(zero, xp.int32)
@@ -109,6 +125,9 @@ class StepHalving:
             householder=state.point.solved.householder,
             exact_firth=state.n_iter >= _CHEAP_FIRTH_STEPS if problem.spec.firth else None,
             barrier=None if memory.path is None else memory.path.barrier,
+            damping=None
+            if memory.damping is None or _none(problem.spec, memory.damping.strength)
+            else memory.damping.strength,
             origin=state.point.coef,
             first=state.active & (state.n_iter == 0),
         )
@@ -121,9 +140,12 @@ class StepHalving:
         enough = _fall(memory, found) >= _SUFFICIENT_FALL * promised - _rounding(spec, facts, state)
         ridged = deviance if spec.firth else _objective(found, deviance)
         better = xp.where(state.n_iter == 0, no_worse(spec, ridged, checks.origin_deviance), enough)
+        if memory.path is not None:
+            near = goes_too_near(spec, checks, memory.path.barrier)
+            better = better & ~xp.where(state.n_iter == 0, touches(spec, facts, checks.measure), near)
         if checks.agreement is not None:
             # Such a step has jumped the pole, whose infinite deviance would bar the way back.
-            better = better & (memory.beyond_pole | ~_beyond_pole(spec, checks))
+            better = better & (memory.beyond_pole | (memory.halvings >= _POLE_HALVINGS) | ~_beyond_pole(spec, checks))
         sums = _objective(found, deviance) + xp.sum(found.sums.score, axis=1) + xp.sum(found.sums.gram, axis=(1, 2))
         return state.active & valid(spec, checks.measure) & xp.isfinite(sums) & (better | (memory.fraction == 0))
 
@@ -132,13 +154,17 @@ class StepHalving:
     ) -> State:
         spec, before = problem.spec, state
         xp, old = spec.xp, state.memory
-        accepted = accepted & xp.isfinite(point.step.decrement)  # Else the weights have underflowed.
+        stranded = accepted & ~xp.isfinite(point.step.decrement)  # So many weights have underflowed.
+        accepted = accepted & ~stranded
         state = _take(problem, facts, state, found, point, accepted)
         memory, point = state.memory, state.point
 
         evidence = memory.evidence._replace(point=point)
         ends = accepted & (judge(problem, facts, evidence) & int(Status.NOT_CONVERGED) == 0)
-        ends = ends & (_content(spec, before, state) | (memory.idle_steps > 0))
+        content = _content(spec, before, state) | (memory.idle_steps > 0)
+        if evidence.barrier is not None:
+            content = xp.where(evidence.barrier.strength > 0, path_ends(spec, facts, evidence), content)
+        ends = ends & content
         stuck = (memory.halvings > _MOST_HALVINGS) | (~accepted & (old.fraction == 0))
         spent = stuck | (memory.idle_steps >= _MOST_IDLE_STEPS) | (state.n_iter >= spec.max_iter)
         again = xp.zeros_like(ends)  # Whether the problem has changed, so that the point must be evaluated anew.
@@ -147,20 +173,34 @@ class StepHalving:
                 spec, facts, memory.path, evidence, found.checks, accepted, old.fraction, memory.fraction
             )
             fraction = xp.where(before.n_iter == 0, memory.fraction, fraction)
-            ends = ends & path_ends(spec, evidence)
             moves = state.active & ~ends & ~spent
             again = moves & (path.barrier.strength != memory.path.barrier.strength)
             memory = memory._replace(path=choose(moves, path, memory.path, xp), fraction=fraction)
+        if memory.damping is not None:
+            going = state.active & ~ends & (state.n_iter < spec.max_iter)
+            damping, lost, anew = _damp(spec, facts, before, state, accepted, stranded)
+            if memory.path is not None:
+                damping = damping._replace(strength=xp.where(memory.path.barrier.strength > 0, 0.0, damping.strength))
+            again = again | (going & anew)
+            spent = spent & ~(going & accepted & (memory.damping.strength > 0))
+            memory = memory._replace(damping=damping, halvings=xp.where(lost, 0.0, memory.halvings))
+        coef = point.coef
         if spec.can_separate:
-            wanted = accepted & ~ends & _suspect(problem, before, state, evidence, spent)
-            limit, proved = separate(problem, facts, point, memory.limit, wanted)
+            far_out = (state.n_iter > _STEPS_BY_STEP) & (state.n_iter % 2 == 0) | stranded
+            if old.damping is not None:
+                far_out = far_out | ((old.damping.strength > 0) & (state.trips % 2 == 0))
+            wanted = (accepted & ~ends & _suspect(problem, before, state, evidence, spent | far_out)) | stranded
+            limit, proved = separate(problem, facts, point, memory.limit, wanted, far_out)
             memory, again = memory._replace(limit=limit), again | proved
+            if not spec.model.edges:  # Beside an edge, even rounding could make a mean invalid.
+                coef = xp.where(proved[:, None], without_null_part(spec, coef, limit.null), coef)
 
         active = state.active & (again | ~(ends | spent))
         fraction = xp.where(again, 0.0, memory.fraction)
-        goes = (active & (fraction > 0))[:, None]
-        trial = xp.where(goes, point.coef + fraction[:, None] * point.step.change, point.coef)
-        return state._replace(trial=trial, active=active, memory=memory._replace(fraction=fraction))
+        trial = xp.where((active & (fraction > 0))[:, None], coef + fraction[:, None] * point.step.change, coef)
+        return state._replace(
+            point=point._replace(coef=coef), trial=trial, active=active, memory=memory._replace(fraction=fraction)
+        )
 
     def evidence(self, problem: Problem, facts: Facts, state: State) -> Ending:
         spec, memory, point = problem.spec, state.memory, state.point
@@ -170,7 +210,7 @@ class StepHalving:
         if spec.tol is None:  # The last step is known, and squares the error for nothing.
             optimal = judge(problem, facts, evidence) & ~int(Status.SEPARATED) == 0
             if evidence.barrier is not None:  # So short a step stays inside the barrier.
-                optimal = optimal | (point.step.decrement < evidence.barrier.strength / 4)
+                optimal = optimal | (is_centred(point, evidence.barrier) & (evidence.movement.drift < 0.5))
             coef = xp.where(optimal[:, None], coef + point.step.change, coef)
             stale = optimal & ~(bounded_movement(spec, facts, point).drift <= spec.limits.negligible_drift)
         if evidence.barrier is not None:
@@ -195,6 +235,11 @@ class StepHalving:
 
 
 STEP_HALVING = StepHalving()
+
+
+def _none(spec: Spec, values: Array) -> bool:
+    """Whether all are known to be 0."""
+    return not (spec.backend.traced(values) or spec.xp.any(values != 0))
 
 
 def _objective(found: Evaluation, deviance: Array) -> Array:
@@ -230,7 +275,9 @@ def _rounding(spec: Spec, facts: Facts, state: State) -> Array:
     size, terms = _size(spec, state.memory, point), facts.extents * point.coef
     eta_squares = xp.vecdot(terms, terms) * terms.shape[1] + facts.count * facts.eta_floor
     by_eta = xp.minimum(size * point.eta_noise, point.score_squares * eta_squares * (_SUM_ROUNDINGS * eps) ** 2)
-    return _SUM_ROUNDINGS * eps * size + 2 * xp.sqrt(by_eta) + point.eta_noise
+    bound = _SUM_ROUNDINGS * eps * size + 2 * xp.sqrt(by_eta) + point.eta_noise
+    # Coefficients so large that they blur the objective get no allowance for it.
+    return xp.minimum(bound, eps**0.5 * (size + xp.abs(facts.null_deviance)) + eps * facts.count * point.scatter)
 
 
 def _beyond_pole(spec: Spec, checks: Checks) -> Array:
@@ -244,19 +291,23 @@ def _take(problem: Problem, facts: Facts, state: State, found: Evaluation, point
     stepped = accepted & ((old.fraction > 0) | (state.n_iter == 0))
     short = is_short(spec, facts, point, checks.measure)
     if barrier is not None:
-        short = short | is_centred(point, barrier) | touches(spec, checks.measure, barrier)
+        short = short | is_centred(point, barrier) | falls_for_ever(spec, facts, checks.measure)
+    damped = xp.zeros_like(short) if found.trial.damping is None else found.trial.damping > 0
+    movement = movement_of(remaining(problem, old.limit), facts, point, barrier, accepted & short & ~damped)
     evidence = Evidence(
         point=None,
         measure=checks.measure,
-        movement=movement_of(remaining(problem, old.limit), facts, point, barrier, accepted & short),
+        movement=movement._replace(
+            drift=xp.where(damped, xp.inf, movement.drift), score_share=xp.where(damped, xp.inf, movement.score_share)
+        ),
         barrier=barrier,
         separated=is_separated(spec, old.limit),
     )
     progress = (_fall(old, found) > _rounding(spec, facts, state)) | (
         point.step.decrement < state.point.step.decrement / 2
     )
-    if point.alpha_decrement is not None:
-        progress = progress | (point.alpha_decrement > spec.limits.step**2)
+    if point.theta is not None:
+        progress = progress | (point.theta.decrement > spec.limits.step**2)
     new = old._replace(
         evidence=evidence,
         objective=_objective(found, checks.measure.deviance),
@@ -278,13 +329,29 @@ def _take(problem: Problem, facts: Facts, state: State, found: Evaluation, point
     return state._replace(point=point, n_iter=state.n_iter + xp.astype(stepped, xp.int32), memory=memory)
 
 
+def _damp(
+    spec: Spec, facts: Facts, before: State, after: State, accepted: Array, stranded: Array
+) -> tuple[Damping, Array, Array]:
+    """The next damping, the fits that have lost their way, and those whose point must be evaluated anew."""
+    xp, old, memory, point = spec.xp, before.memory, after.memory, after.point
+    lost = is_rough(spec, point)
+    if memory.path is None:
+        lost = lost | is_too_long(memory.halvings, xp.where(accepted, memory.fraction, 1.0))
+    else:  # An edge shortens steps too, and has its own remedy.
+        lost = lost & (memory.path.barrier.strength == 0)
+    lost = (lost & (after.n_iter > 0)) | (stranded & (old.fraction == 0))
+    size = _size(spec, memory, point)
+    typical = xp.where(size > 0, size, xp.abs(facts.null_deviance)) / facts.count
+    settled = accepted & (point.step.decrement <= aim(spec, point))
+    damping = adapt(spec, old.damping, typical, lost, accepted & (old.fraction == 1), settled)
+    return damping, lost, lost | (settled & (old.damping.strength > 0))
+
+
 def _content(spec: Spec, before: State, after: State) -> Array:
     """Whether the search has reached its aim, or under `tol`, whether a whole step changed the deviance by less."""
     point = after.point
     if spec.tol is None:
-        return reaches_aim(spec, point) | (
-            False if after.memory.path is None else after.memory.evidence.barrier.strength > 0
-        )
+        return reaches_aim(spec, point)
     deviance = after.memory.evidence.measure.deviance
     change = spec.xp.abs(deviance - before.memory.evidence.measure.deviance)
     small = change < max(spec.tol, 10 * spec.limits.eps) * (1 + spec.xp.abs(deviance))

@@ -20,7 +20,7 @@ from xglm_backends import Array
 _MOST_PASSES = 200  # Sixteen cuts take the margin to rounding, and each needs a handful of steps.
 _MARGIN_CUT = 0.1
 _STATIONARY = 1e-3  # The share of the sum that a step must promise, or else the margin cannot be met.
-_IDLE_WEIGHT = 1e-6  # Of rows that have their margin. It only keeps the equations regular.
+_IDLE_WEIGHT = 1e-6  # Of a row that just has its margin, and less further in. It only keeps the equations regular.
 
 
 class _Search(NamedTuple):
@@ -73,8 +73,9 @@ def valid_coefficients(problem: Problem, facts: Facts, coef: Array) -> Array:
 def _shortfall(spec: Spec, coef: Array, margin: Array, piece: Piece) -> Equations:
     xp, used = spec.xp, live_rows(spec, piece)
     eta = piece.eta(coef, xp)
-    needed = xp.zeros_like(eta)
+    needed = idle = xp.zeros_like(eta)
     for edge, gap in zip(spec.model.edges, spec.model.gaps(eta), strict=True):
         needed = needed + edge.outward * xp.minimum(gap - margin[:, None], 0.0) * used
-    weights = (spec.floats(needed != 0) + _IDLE_WEIGHT) * used
+        idle = idle + _IDLE_WEIGHT / (1 + (gap / margin[:, None]) ** 2)
+    weights = (spec.floats(needed != 0) + idle) * used
     return Equations(score=needed, weights=weights, extra=(xp.vecdot(needed, needed), largest(xp.abs(needed), xp)))

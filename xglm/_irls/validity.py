@@ -9,7 +9,7 @@ from xglm_backends import Array
 
 
 def response_faults(spec: Spec, response: Response) -> Array:
-    """1 for a fit whose row vectors break a rule, else 0."""
+    """Non-zero for a fit whose row vectors break a rule."""
     xp, model = spec.xp, spec.model
     low, high = model.family.mean_range
     least, most = xp.min(response.y, axis=1), xp.max(response.y, axis=1)
@@ -17,10 +17,12 @@ def response_faults(spec: Spec, response: Response) -> Array:
     good = good & (most < high if high == math.inf else most <= high)
     size, smallest = xp.maximum(most, -least), spec.limits.tiny**0.5  # The deviance squares y.
     good = good & (size < 1 / smallest) & ((size > smallest) | (size == 0))
-    for vector in (response.prior, response.trials):
-        if vector is not None:
-            good = good & (xp.min(vector, axis=1) >= 0)
-    return xp.astype(~good, least.dtype)
+    return spec.floats(~good) + weight_faults(spec, response)
+
+
+def weight_faults(spec: Spec, response: Response) -> Array:
+    vectors = (vector for vector in (response.prior, response.trials) if vector is not None)
+    return sum((spec.floats(~(spec.xp.min(vector, axis=1) >= 0)) for vector in vectors), 0.0)
 
 
 def piece_faults(spec: Spec, piece: Piece) -> Array:

@@ -17,7 +17,7 @@ from xglm._irls.barriers import Barrier, barrier_terms
 from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.measures import Measure, least_gap, valid
 from xglm._irls.newton import Point, row_terms
-from xglm._irls.start import Facts
+from xglm._irls.start import Facts, edge_distance
 from xglm._linalg.products import choose
 from xglm._model.likelihood import Likelihood
 from xglm._model.model import End
@@ -73,12 +73,20 @@ def judge(problem: Problem, facts: Facts, evidence: Evidence, information: Solve
         status = _flag(spec, ~inside & finite & _on_edge(spec, facts, evidence), Status.BOUNDARY)
     if information is not None:
         # A sound step by a factor that cannot give the covariance: the weighted columns are all but dependent.
-        blurred = inside & ~(trusted(problem, information) & _squarable(spec, facts, information))
+        blurred = inside & ~(trusted(problem, information) & (facts.null is not None or _squarable(spec, information)))
         inside, status = inside & ~blurred, status | _flag(spec, blurred, Status.RANK_CHANGED)
     status = status | _flag(spec, ~inside & (status != int(Status.BOUNDARY)), Status.NOT_CONVERGED)
     if evidence.separated is not None:
         status = status | _flag(spec, evidence.separated, Status.SEPARATED)
     return xp.where(facts.invalid, int(Status.INVALID_DATA), status)
+
+
+def judge_constant(problem: Problem, design: Solved, all_separated: Array) -> Array:
+    """The status of a fit that has no rows left to iterate on. Only its rank could be in doubt."""
+    spec, basis = problem.spec, problem.basis
+    proved = all_separated & trusted(problem, design) & _squarable(spec, design)
+    proved = proved if basis is None else proved & basis.sound
+    return _flag(spec, proved, Status.SEPARATED) | _flag(spec, ~proved, Status.NOT_CONVERGED)
 
 
 def proves_finite(movement: Movement) -> Array:
@@ -89,10 +97,9 @@ def _flag(spec: Spec, raised: Array, flag: Status) -> Array:
     return spec.xp.astype(raised, spec.xp.int32) * int(flag)
 
 
-def _squarable(spec: Spec, facts: Facts, information: Solved) -> Array:
-    if facts.null is not None:  # The first pass has checked the columns.
-        return spec.xp.all(spec.xp.isfinite(information.factor.lengths), axis=1)
-    return spec.xp.min(information.factor.lengths, axis=1) > spec.limits.tiny**0.5
+def _squarable(spec: Spec, solved: Solved) -> Array:
+    """Whether no column has lost digits to underflow. A thorough first pass has checked that already."""
+    return spec.xp.min(solved.factor.lengths, axis=1) > spec.limits.tiny**0.5
 
 
 def tolerance(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:
@@ -105,9 +112,9 @@ def tolerance(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Arra
 
 def is_short(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:
     short = point.step.decrement <= tolerance(spec, facts, point, measured)
-    if point.alpha_decrement is None:
+    if point.theta is None:
         return short
-    return short & (point.alpha_decrement <= max(spec.limits.accuracy**2, spec.tol or 0.0))
+    return short & (point.theta.decrement <= max(spec.limits.accuracy**2, spec.tol or 0.0))
 
 
 def _on_edge(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
@@ -117,13 +124,27 @@ def _on_edge(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
     """
     point, measured, barrier = evidence.point, evidence.measure, evidence.barrier
     assert barrier is not None
-    allowed = tolerance(spec, facts, point, measured)
-    # Beside heavy weights, the gap runs out of digits before the barrier is negligible.
-    touching = least_gap(spec, measured.span) <= spec.limits.eps**0.5 * barrier.width
-    optimal = (point.step.decrement <= allowed + barrier.strength / 2) & ((barrier.strength <= allowed) | touching)
-    if measured.zeros is not None:  # Their deviance falls without limit on the way to the edge.
-        optimal = optimal | (touching & (measured.zeros > 0))
-    return optimal & (evidence.movement.pressure >= PRESSED)
+    allowed = tolerance(spec, facts, point, measured) + least_strength(spec, facts)
+    # Beside heavy weights, a gap runs out of digits before the barrier is negligible.
+    weak = (barrier.strength <= allowed) | (point.eta_noise >= spec.limits.eps**0.5 * barrier.strength)
+    optimal = weak & (point.step.decrement <= allowed + barrier.strength / 2)
+    return (optimal | falls_for_ever(spec, facts, measured)) & (evidence.movement.pressure >= PRESSED)
+
+
+def least_strength(spec: Spec, facts: Facts) -> Array:
+    """A barrier this weak is lost in the rounding of a typical row's deviance, however exact the fit."""
+    return spec.limits.eps * spec.xp.abs(facts.null_deviance) / facts.count
+
+
+def touches(spec: Spec, facts: Facts, measured: Measure) -> Array:
+    return least_gap(spec, measured.span) <= spec.limits.clear * edge_distance(spec, facts)
+
+
+def falls_for_ever(spec: Spec, facts: Facts, measured: Measure) -> Array:
+    """Whether a gamma fit has taken a zero to the edge, where its deviance falls without limit and has no optimum."""
+    if measured.zeros is None:
+        return spec.xp.zeros_like(facts.invalid)
+    return (measured.zeros > 0) & touches(spec, facts, measured)
 
 
 def drift_bound(spec: Spec, facts: Facts, point: Point, sizes: Array) -> Array:
@@ -141,11 +162,14 @@ def bounded_movement(spec: Spec, facts: Facts, point: Point) -> Movement:
     """Bounds that need no pass over the rows, and settle every ordinary fit."""
     xp = spec.xp
     drift = drift_bound(spec, facts, point, xp.abs(point.step.change))
-    share = nothing = xp.zeros_like(drift)
-    if spec.can_separate:  # W/u is no steeper than W.
-        error = xp.sqrt(point.score_noise[:, None] * xp.vecdot(point.step.root, point.step.root))
-        share = drift + drift_bound(spec, facts, point, error)
-    return Movement(drift=drift, score_share=share, pressure=nothing, barrier_share=nothing)
+    error = drift_bound(
+        spec, facts, point, xp.sqrt(point.score_noise[:, None] * xp.vecdot(point.step.root, point.step.root))
+    )
+    nothing = xp.zeros_like(drift)
+    share = drift + error if spec.can_separate else nothing  # W/u is no steeper than W.
+    return Movement(
+        drift=drift + error / _NOISE_MARGIN**0.5, score_share=share, pressure=nothing, barrier_share=nothing
+    )
 
 
 def movement_of(problem: Problem, facts: Facts, point: Point, barrier: Barrier | None, wanted: Array) -> Movement:
@@ -183,7 +207,10 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
     likelihood = response.likelihood(spec, point.alpha)
     eta, move = piece.eta(point.coef, xp), piece.move(point.step.change, xp)
     spread = piece.design.quadratic(point.step.root, xp)  # The variance of each η.
-    now, then = row_terms(spec, response, eta, point.alpha), row_terms(spec, response, eta + move, point.alpha)
+    error = xp.sqrt(spread * point.score_noise[:, None])
+    # A step that is mostly rounding can be short by luck, so the usual size of that is added to it.
+    further = move + xp.where(move < 0, -error, error) / _NOISE_MARGIN**0.5
+    now, then = row_terms(spec, response, eta, point.alpha), row_terms(spec, response, eta + further, point.alpha)
     change = xp.abs(then.expected - now.expected)
     change = change if now.observed is None else xp.maximum(change, xp.abs(then.observed - now.observed))
     score, weights = now.score, now.weights
@@ -201,8 +228,7 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
         outward = likelihood.outward(eta)
         # A row whose weight has vanished beside the others' takes no part in the equations, nor in the proof.
         counted = (outward != 0) & (weights * spread > spec.limits.eps)
-        farthest = outward * move + xp.sqrt(spread * point.score_noise[:, None])
-        share = xp.where(counted, weights * farthest / xp.abs(score), 0.0)
+        share = xp.where(counted, weights * (outward * move + error) / xp.abs(score), 0.0)
     return _Followed(
         information=xp.vecdot(change, spread),
         score_share=largest(share, xp),

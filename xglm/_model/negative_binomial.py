@@ -6,7 +6,7 @@ from typing import Any
 
 from xglm._errors import InputError
 from xglm._model.family import BuiltIn, Family
-from xglm._model.links import Link, Log
+from xglm._model.links import Link, Log, exp_limit
 from xglm._model.power_families import Poisson, stirling_gap
 from xglm_backends import Array
 from xglm_backends.series import polynomial
@@ -55,16 +55,16 @@ class NegativeBinomial(BuiltIn):
         return 1.0 if isinstance(link, Log) else None
 
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
-        return link._log_slope(eta, xp) * (2 - 1 / (1 + self._alpha * link.inverse(eta, xp)))
+        return link._log_slope(eta, xp) * (2 - 1 / (1 + self._alpha * link.inverse(within_range(eta, link, xp), xp)))
 
     def _score_and_weight(self, y: Array, eta: Array, link: Link, xp: Any) -> tuple[Array, Array]:
-        mu, slope = link.inverse(eta, xp), link._log_slope(eta, xp)
+        mu, slope = link.inverse(within_range(eta, link, xp), xp), link._log_slope(eta, xp)
         ratio = slope / (1 + self._alpha * mu)
         return (y - mu) * ratio, mu * ratio * slope
 
     def _deviance(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
         alpha = 1 / (xp.zeros_like(eta) + self.theta) if self._alpha is None else self._alpha
-        theta, mu = _theta(alpha, xp), link.inverse(eta, xp)
+        theta, mu = _theta(alpha, xp), link.inverse(within_range(eta, link, xp), xp)
         safe = xp.where(y > 0, y, 1.0)
         # y log(y/μ) − (y + θ) log((y + θ)/(μ + θ)), regrouped so that no two large terms cancel.
         log_ratio = _log_ratio(y + theta, mu + theta, y - mu, xp)
@@ -72,6 +72,7 @@ class NegativeBinomial(BuiltIn):
         cross = _log_ratio(safe * (mu + theta), mu_floored * (y + theta), theta * (safe - mu), xp)
         at_zero = -link._log_mean(eta, xp) - log_ratio
         half = y * xp.where((y > 0) & (mu == mu_floored), cross, xp.log(safe) + at_zero) - theta * log_ratio
+        half = half + theta * (eta - within_range(eta, link, xp))
         return xp.where(alpha > 0, 2 * half, _POISSON._deviance(y, eta, link, xp))
 
     def _anscombe(self, y: Array, mu: Array, xp: Any) -> Array:
@@ -91,6 +92,11 @@ class NegativeBinomial(BuiltIn):
         theta = _theta(self._alpha, xp)
         extra = stirling_gap(theta, xp) - stirling_gap(y + theta, xp) - xp.log1p(y / theta)
         return (weights * (stirling_gap(y, xp) + xp.where(self._alpha > 0, extra, 0.0)),)
+
+
+def within_range(eta: Array, link: Link, xp: Any) -> Array:
+    """η, held to where μ can be squared. Beyond that the log-likelihood goes on with the slope −θ."""
+    return xp.minimum(eta, exp_limit(eta, xp)) if isinstance(link, Log) else eta
 
 
 def _theta(alpha: Array, xp: Any) -> Array:

@@ -12,6 +12,7 @@ from xglm._scheduling.tall import start_from
 from xglm_backends import Array
 
 T = TypeVar("T")
+_FEWEST_FOR_A_CENTER = 8  # Rows. The mean of fewer may be far from the rest, which is worse than no centre.
 
 
 class _Unanswered(Exception):
@@ -67,4 +68,5 @@ def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: P
 
 def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array | None]:
     """A centre and a start, from the first chunk alone."""
-    return rough_center(spec, first), start_from(spec, first, count) if first.start is None else first.start
+    center = rough_center(spec, first) if first.y.shape[1] >= _FEWEST_FOR_A_CENTER else None
+    return center, start_from(spec, first, count) if first.start is None else first.start

@@ -6,13 +6,16 @@ from functools import partial
 from typing import Any
 
 from xglm import _progress
-from xglm._irls.finish import run
+from xglm._irls.constant import constant_solution, outward_if_constant
+from xglm._irls.finish import finish, run
 from xglm._irls.full_steps import FULL_STEPS
-from xglm._irls.loop import Watcher
+from xglm._irls.loop import Watcher, iterate, take_fits
 from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING, rank_in_use
 from xglm._linalg.centring import uncenter
+from xglm._linalg.products import choose, stretch
 from xglm._problem.problem import Problem, own_problem
+from xglm._problem.rows import Whole
 from xglm._problem.shared import common_of, has_pairs, shared_problem, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
@@ -93,11 +96,34 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = run(prepare(spec, arrays), count, FULL_STEPS)
+        solution = _plain_fits(prepare(spec, arrays), count)
         _progress.advance("fit", count)
         return solution
 
     return spec.backend.map(block, length, _plain_block(spec, data))
+
+
+def _plain_fits(problem: Problem, count: int) -> Solution:
+    """A block by full steps. Responses that lie wholly at an end of the means need none."""
+    spec, rows = problem.spec, problem.rows
+    xp, backend = spec.xp, spec.backend
+    if spec.firth or not spec.model.horizons or problem.ridge is not None or count == 1:
+        return run(problem, count, FULL_STEPS)
+    assert isinstance(rows, Whole)
+    outward = stretch(outward_if_constant(spec, rows.piece.response), count, xp)
+    constant = partial(constant_solution, problem, rows.piece, outward)
+    if not backend.shrinks(outward):
+        facts, state = FULL_STEPS.begin(problem, count)
+        state = iterate(problem, facts, FULL_STEPS, state._replace(active=state.active & (outward == 0)))
+        others = finish(problem, facts, FULL_STEPS, state)
+        return backend.unless_skipped(outward != 0, lambda: choose(outward != 0, constant(), others, xp), others)
+    if not xp.any(outward != 0):
+        return run(problem, count, FULL_STEPS)
+
+    def iterated(index: Array) -> Solution:
+        return run(take_fits(backend, problem, index, count), index.shape[0], FULL_STEPS)
+
+    return backend.redo(iterated, outward == 0, constant(), count)
 
 
 def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> tuple[Solution, Array]:

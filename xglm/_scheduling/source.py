@@ -5,16 +5,15 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 from xglm._errors import InputError
-from xglm._inputs.shapes import align, as_rows
+from xglm._inputs.shapes import ARGUMENTS, align, as_rows
 from xglm._linalg.products import stretch
 from xglm._problem.solution import Core
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import Flat, dense_elements, over_fits
-from xglm_backends import Array, Backend
+from xglm_backends import Array, Backend, backend_of
 from xglm_backends.trees import leaves, tree_map
 
-_MOST_COPIED = 2**20
-_SAMPLED = 61
+_MOST_COPIED = 2**20  # Numbers in an input, up to which a copy costs little.
 
 
 class Task(NamedTuple):
@@ -57,10 +56,10 @@ class Source(Protocol):
 
 
 class InMemory(NamedTuple):
-    """The arrays of the call. Small ones are copies; of large ones a sample shows later changes."""
+    """The arrays of the call. Small ones are copies; of large ones a checksum shows later changes."""
 
     data: Data
-    samples: tuple[Array | None, ...] | None = None
+    checksums: tuple[Array | None, ...] | None = None
 
     @classmethod
     def guarding(cls, backend: Backend, data: Data) -> "InMemory":
@@ -68,17 +67,27 @@ class InMemory(NamedTuple):
             return cls(data)
         large = [a is not None and math.prod(a.shape) > _MOST_COPIED for a in data]
         kept = Data(*(a if a is None or big else backend.copy(a) for a, big in zip(data, large, strict=True)))
-        return cls(kept, tuple(backend.copy(_sample(a)) if big else None for a, big in zip(data, large, strict=True)))
+        return cls(kept, tuple(backend.checksum(a) if big else None for a, big in zip(data, large, strict=True)))
+
+    def _changed(self, backend: Backend) -> str | None:
+        for name, array, then in zip(Data._fields, self.data, self.checksums or (), strict=False):
+            if then is not None and not backend.xp.all(backend.checksum(array) == then):
+                return ARGUMENTS.get(name, name)
+        return None
 
     def checked(self, spec: Spec) -> Data:
-        for name, array, then in zip(Data._fields, self.data, self.samples or (), strict=False):
-            now = None if then is None else _sample(array)
-            if now is not None and not spec.xp.all((now == then) | ((now != now) & (then != then))):
-                raise InputError(
-                    f"{name} has been changed since the fit, which keeps a reference to an array this large. "
-                    "Read what you need before you reuse the array, or fit a copy."
-                )
+        if (name := self._changed(spec.backend)) is not None:
+            raise InputError(
+                f"{name} has been changed since the fit, which keeps a reference to an array this large. "
+                "Read what you need before you reuse the array, or fit a copy."
+            )
         return self.data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A checksum follows the layout in memory, which a pickle need not keep. The copy is private anyway.
+        backend = backend_of(self.data.y)
+        with backend.running(self.data.y):
+            return (InMemory, (self.data,)) if self._changed(backend) is None else (InMemory, tuple(self))
 
     def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
         return self.per_fit(spec, task, core)
@@ -103,10 +112,6 @@ def with_groups(spec: Spec, data: Data, groups: Array) -> Data:
     if groups.ndim == 0 or grouped.y.ndim != data.y.ndim:
         raise InputError(f"groups has shape {tuple(groups.shape)}, but needs one label for each row of a fit.")
     return grouped
-
-
-def _sample(array: Array) -> Array:
-    return array[tuple(slice(0, size, max(1, size // _SAMPLED)) for size in array.shape)]
 
 
 def take_members(spec: Spec, tree: Any, batch: tuple[int, ...], index: Any, expand: bool = False) -> Any:

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from xglm._api.fit import Fit, solution_of
 from xglm._errors import InputError
 from xglm._inputs.arrays import host_array, position
+from xglm._linalg.centring import uncenter
 from xglm._model.links import Link, Power
+from xglm._problem.solution import root_of
 from xglm.nag._codes import NagError
 
 BINOMIAL_LINKS = {"G": "logit", "P": "probit", "C": "cloglog"}
@@ -91,3 +94,18 @@ def unpack(packed: Any, size: int) -> Any:
     lower = np.tril_indices(size)
     cov[lower] = cov[lower[::-1]] = array("cov", packed, size * (size + 1) // 2)
     return cov
+
+
+def finite_root(fit: Fit) -> Any:
+    """A root of the unscaled covariance. NAG's outputs are finite, so each way that a fit diverges gets a huge one."""
+    spec, core = solution_of(fit)
+    ways = core.packed * (core.unknown & ~core.aliased)[:, None, :] / core.lengths[:, :, None]
+    # It takes half the digits of the covariance, and leaves the other half to the functions that stay finite.
+    return (uncenter(root_of(spec, core), core.center, np) + ways * spec.limits.eps**-0.25)[0]
+
+
+def finite_cov(fit: Fit) -> Any:
+    if not fit.diverging.any():
+        return fit.cov
+    root = finite_root(fit)
+    return fit.scale * root @ root.T

@@ -13,11 +13,9 @@ from xglm._api.fitting import fit_data
 from xglm._api.report import warn
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options
-from xglm._linalg.centring import uncenter
-from xglm._linalg.factor import null_basis
-from xglm._problem.solution import null_of, root_of
+from xglm._linalg.dependence import orthonormal
 from xglm._status import ADVICE, Status
-from xglm.nag._arguments import array, link_of, not_negative, pack, refuse, selected, with_ones
+from xglm.nag._arguments import array, finite_cov, finite_root, link_of, not_negative, pack, refuse, selected, with_ones
 from xglm.nag._codes import NagError, NagWarning
 
 OFFSET_COLUMN = 6
@@ -211,14 +209,15 @@ def _fit(
     _announce(family, Status(int(fit.status)))
     deviance = fit.adjusted_deviance if family == "gamma" else fit.deviance
     table = _table(family, fit, with_ones(x, intercept), t, offset)
+    cov = finite_cov(fit)
     return ScaledGlmResult(
         float(fit.scale),
         float(deviance),
         int(fit.df_resid),
         np.array(fit.coef),
         int(fit.rank),
-        np.array(fit.se),
-        pack(fit.cov),
+        np.sqrt(np.diag(cov)),
+        pack(cov),
         table,
     )
 
@@ -293,13 +292,13 @@ def _table(family: str, fit: Fit, design: Any, t: Any, offset: Any) -> Any:
     v[:, :OFFSET_COLUMN] = np.column_stack(columns)
     v[:, OFFSET_COLUMN] = 0 if offset is None else offset
     if fit.rank == size:
-        r = np.linalg.qr(design * root_weights[:, None], mode="r")
+        rows = np.linalg.inv(finite_root(fit)) if fit.diverging.any() else design * root_weights[:, None]
+        r = np.linalg.qr(rows, mode="r")
         v[:size, OFFSET_COLUMN + 1 :] = r * np.sign(np.diag(r))[:, None]
         return v
     rank = int(fit.rank)
-    directions, inverse_values, _ = np.linalg.svd(
-        uncenter(root_of(spec, core), core.center, np)[0, :, :rank], full_matrices=False
-    )
-    null = null_basis(null_of(spec, core), core.lengths, spec.backend)[0][0, :, : size - rank]
-    v[:size, OFFSET_COLUMN + 1 :] = np.hstack([(directions * inverse_values)[:, ::-1], null]).T
+    directions, inverse_values, _ = np.linalg.svd(finite_root(fit))
+    null = orthonormal(core.packed * core.aliased[:, None, :] / core.lengths[:, :, None], spec.backend)[0][0]
+    root = (directions * inverse_values)[:, :rank]
+    v[:size, OFFSET_COLUMN + 1 :] = np.hstack([root[:, ::-1], null[:, core.aliased[0]]]).T
     return v

@@ -13,7 +13,7 @@ from xglm._api.report import warn
 from xglm._inputs.options import Options
 from xglm._scheduling.stream import Chunk
 from xglm._status import Status
-from xglm.nag._arguments import BINOMIAL_LINKS, letter, not_negative, pack
+from xglm.nag._arguments import BINOMIAL_LINKS, finite_cov, letter, not_negative, pack
 from xglm.nag._codes import NagError, NagWarning
 
 DataFunction = Callable[[int, int, Any], Any]
@@ -179,12 +179,13 @@ def binomial_reg(
     )
     fit = solve_chunks(chunks, options)[0]
     info = _outcome(fit)
+    cov = finite_cov(fit)
     return RegResult(
         float(fit.deviance),
         int(fit.df_resid),
         np.array(fit.coef),
-        np.array(fit.se),
-        pack(fit.cov),
+        np.sqrt(np.diag(cov)),
+        pack(cov),
         Model(fit, variables),
         info,
     )

@@ -1,0 +1,86 @@
+"""A response that lies wholly at one end of the means, such as a gene with no counts.
+
+Every row is separated, by any direction that moves them all the same way, so there is nothing to iterate.
+What remains is the rank of the design, and for a shared design that is found once.
+"""
+
+from xglm._irls.estimates import core_of, given_lengths, of_full_rank, undetermined
+from xglm._irls.least_squares import Sums, cholesky, solve
+from xglm._irls.null_space import live_rows
+from xglm._irls.validity import is_invalid, weight_faults
+from xglm._irls.verdict import judge_constant
+from xglm._linalg.centring import recenter
+from xglm._linalg.dependence import NullSpace
+from xglm._linalg.products import stretch_all
+from xglm._problem.pieces import Piece, Response
+from xglm._problem.problem import Problem
+from xglm._problem.solution import Solution, present
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+_LEAST_MOVE = 0.01  # Of the 1 that is aimed for. With an intercept every row gets it all.
+
+
+def outward_if_constant(spec: Spec, response: Response) -> Array:
+    """For each fit, the way that η must go if the sum of its responses is that of an end's. Else 0."""
+    xp, signs = spec.xp, 0.0
+    for end in spec.model.horizons:
+        distance = response.total(response.y - end.mean if end.mean else response.y, xp)
+        signs = signs + spec.floats(distance == 0) * end.outward
+    return signs
+
+
+def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solution:
+    """The limit, for the fits with an `outward` way. One that is not plainly so is left `NOT_CONVERGED`."""
+    spec, basis, response = problem.spec, problem.basis, piece.response
+    xp, model, live = spec.xp, spec.model, live_rows(spec, piece)
+    ones = xp.broadcast_to(live, (live.shape[0], response.y.shape[1]))
+    sums = Sums(
+        score=piece.design.transpose_times(ones, xp),
+        gram=piece.design.gram(live, xp),
+        triangle=None,
+        excess=None,
+        extra=None,
+    )
+    solved = cholesky(problem, sums)
+    level = solve(spec, solved.factor.root, sums.score).change  # The coefficients whose η is nearest to all ones.
+    move = xp.where(ones > 0, piece.move(level, xp), xp.inf)
+    slowest, count, size = xp.min(move, axis=1), response.count(xp), level.shape[1]
+
+    at_end = response.total(xp.abs(response.y - model.limit_mean(outward[:, None], xp)), xp) == 0
+    sums = [0 * xp.sum(v, axis=1) for v in (response.weights, response.offset) if v is not None]
+    invalid = is_invalid(problem, sum(sums, weight_faults(spec, response)), count, size)
+    status = judge_constant(problem, solved, at_end & (outward != 0) & (slowest > _LEAST_MOVE) & ~invalid)
+
+    # All that follows has a batch axis of length 1 if the design is shared.
+    plain = stretch_all(of_full_rank(problem, level / slowest[:, None], solved.factor.root), level.shape[0], xp)
+    design = NullSpace(vectors=xp.zeros_like(plain.packed), dependent=plain.aliased)
+    spanning, lengths = design.vectors + spec.backend.eye(size, level), plain.lengths
+    if basis is None:
+        lengths = given_lengths(problem, solved.factor.lengths**2, count)
+    else:
+        design = design._replace(
+            vectors=design.vectors + recenter(basis.rank.null / lengths[:, :, None], problem.center, xp)
+        )
+        spanning = xp.where(xp.any(plain.aliased), basis.forward, spanning)
+    empty = plain._replace(
+        coef=xp.zeros_like(level), packed=xp.zeros_like(plain.packed), direction=plain.coef, lengths=lengths
+    )
+    found = undetermined(problem, empty, design, NullSpace(vectors=spanning, dependent=xp.ones_like(plain.aliased)))
+
+    zero = xp.zeros_like(outward)
+    offset = 0.0 if response.offset is None else xp.max(xp.abs(response.offset), axis=1)
+    core = core_of(
+        problem,
+        found._replace(direction=found.direction * outward[:, None]),
+        count=xp.astype(count, xp.int32),
+        perfect=xp.astype(count, xp.int32),
+        status=status,
+        deviance=zero,
+        infinite=zero != 0 if model.infinite_at_zero else None,
+        pearson=zero if spec.scale is None else None,
+        alpha=zero if spec.estimate_alpha else problem.alpha,
+        n_iter=xp.zeros_like(status),
+        distance=zero + model.far_eta(spec.limits.eps) + offset,
+    )
+    return present(spec, core)
