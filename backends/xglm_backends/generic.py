@@ -116,6 +116,10 @@ class Backend:
         """The error state, device and thread settings under which a computation runs."""
         return np.errstate(all="ignore")
 
+    def reading(self, like: Array) -> AbstractContextManager[Any]:
+        """Like `running`, for work that multiplies no matrices."""
+        return self.running(like)
+
     # Control flow
 
     def compiled(self, function: Callable[..., T]) -> Callable[..., T]:
@@ -125,6 +129,10 @@ class Backend:
     def traced(self, tree: Any) -> bool:
         """Whether the values are out of reach of Python's control flow."""
         return False
+
+    def known_zero(self, array: Array) -> bool:
+        """Whether the array is all zeros, if that can be seen at no cost."""
+        return self.on_host and not self.traced(array) and not self.xp.any(array != 0)
 
     def loop(self, unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while unfinished(state):
@@ -152,6 +160,10 @@ class Backend:
     def shrinks(self, like: Array) -> bool:
         """Whether it pays to go on with a smaller block once most of its fits have ended."""
         return self.on_host
+
+    def distinct(self, masks: Array) -> tuple[Array, Array] | None:
+        """The index of one of each kind of boolean row, and each row's kind. None where shapes cannot follow values."""
+        return None
 
     def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [function(item) for item in items]

@@ -2,52 +2,16 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from xglm_backends import threads
-from xglm_backends.generic import Array, Backend, Index, Namespace, T, blocks
+from xglm_backends.generic import Array, Backend, Index, T, blocks
+from xglm_backends.numpy_functions import XP, is_short, take
 from xglm_backends.trees import leaves, tree_map
-
-_LARGE = 4096
-
-
-def _reduction(ufunc: Any) -> Callable[..., Array]:
-    # NumPy's own wrappers take longer than the reduction of a small array.
-    return partial(ufunc.reduce, axis=None)
-
-
-def _minimum(a: Array, b: Any) -> Array:
-    # Against a scalar, clip is vectorised and minimum is not.
-    return a.clip(-np.inf, b) if type(b) is float and a.size > _LARGE else np.minimum(a, b)
-
-
-def _matmul(a: Array, b: Array) -> Array:
-    # matmul keeps the interpreter lock when its result is small, however large its inputs. dot does not.
-    if a.ndim == b.ndim == 2:
-        return a.dot(b)
-    return a[0].dot(b[0])[None] if a.ndim == b.ndim == 3 and len(a) == len(b) == 1 else np.matmul(a, b)
-
-
-_XP = Namespace(
-    np,
-    matmul=_matmul,
-    minimum=_minimum,
-    zeros_like=lambda a, dtype=None: np.zeros(a.shape, dtype or a.dtype),
-    linalg=Namespace(np.linalg, diagonal=lambda a: a.diagonal(0, -2, -1)),
-    sum=_reduction(np.add),
-    max=_reduction(np.maximum),
-    min=_reduction(np.minimum),
-    any=_reduction(np.logical_or),
-    all=_reduction(np.logical_and),
-    astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
-    reshape=lambda a, shape: a.reshape(shape),
-    permute_dims=lambda a, axes: a.transpose(axes),
-)
 
 
 class NumpyBackend(Backend):
@@ -55,7 +19,7 @@ class NumpyBackend(Backend):
         return None
 
     def full(self, shape: tuple[int, ...], value: float, like: Array, dtype: Any = None) -> Array:
-        array = np.empty(shape, like.dtype if dtype is None else dtype)
+        array = np.empty(shape, like.dtype if dtype is None else dtype, "F" if is_short(shape) else "C")
         array.fill(value)
         return array
 
@@ -76,6 +40,13 @@ class NumpyBackend(Backend):
         *batch, _, length = parts[0].shape
         out = np.empty((*batch, sum(part.shape[-2] for part in parts), length), dtype=parts[0].dtype)
         return np.concatenate(parts, axis=-2, out=out)
+
+    def take(self, array: Array, index: Index) -> Array:
+        part = array[index] if isinstance(index, slice) else take(array, index, 0)
+        return np.asfortranarray(part) if part.ndim == 2 and is_short(part.shape) else part
+
+    def copy(self, array: Array) -> Array:
+        return array.copy("K")
 
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         count, size, _ = matrices.shape
@@ -100,11 +71,19 @@ class NumpyBackend(Backend):
         with np.errstate(all="ignore"), threads.blas_hold:
             yield
 
+    def reading(self, like: Array) -> AbstractContextManager[Any]:
+        return np.errstate(all="ignore")
+
     def block_elements(self, like: Array) -> int:
         return 2**20
 
     def slice_elements(self, like: Array) -> int:
         return 2**19
+
+    def distinct(self, masks: Array) -> tuple[Array, Array]:
+        packed = np.ascontiguousarray(np.packbits(masks, axis=1))
+        keys = packed.view(f"V{packed.shape[1]}" if packed.shape[1] > 1 else np.uint8)[:, 0]
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
     def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         if len(items) > 1:
@@ -145,7 +124,7 @@ def _separately_writable(tree: T) -> T:
 
     def own(array: Array) -> Array:
         if not array.flags.writeable or any(np.may_share_memory(array, other) for other in seen):
-            return array.copy()
+            return array.copy("F" if is_short(array.shape) else "C")
         seen.append(array)
         return array
 
@@ -157,4 +136,4 @@ def _write(whole: Any, index: Index, part: Any) -> None:
         target[index] = source
 
 
-BACKEND = NumpyBackend("numpy", _XP)
+BACKEND = NumpyBackend("numpy", XP)

@@ -59,7 +59,7 @@ class Predictor(NamedTuple):
 def _move(spec: Spec, core: Core, columns: Array) -> Array | None:
     """The columns times the direction, with an exact 0 for the rows that it leaves alone. None if there is none."""
     xp, backend, direction = spec.xp, spec.backend, core.direction
-    if direction is None or not (backend.traced(direction) or xp.any(direction != 0)):
+    if direction is None or backend.known_zero(direction):
         return None
     columns, direction = backend.stop_gradient((columns, direction))
     move = apply_transpose(columns, direction, xp)

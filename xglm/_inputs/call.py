@@ -69,7 +69,7 @@ def read_call(
     if "trials" in arrays and not spec.counts_successes:
         raise InputError(f'trials is for binomial errors, not "{spec.model.family.name}". Use weights or an offset.')
 
-    with backend.running(x):
+    with backend.reading(x):
         rows = [
             shapes.as_rows(name, arrays[name], length, spec.xp, spec.counts_successes) if name in arrays else None
             for name in ("y", "trials", "weights", "offset", "candidates")

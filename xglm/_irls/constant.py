@@ -18,16 +18,18 @@ from xglm._problem.solution import Solution, present
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
+_MEAN_ROUNDINGS = 4  # In units of ε. This only picks the fits to look at.
 _LEAST_MOVE = 0.01  # Of the 1 that is aimed for. With an intercept every row gets it all.
 
 
 def outward_if_constant(spec: Spec, response: Response) -> Array:
-    """For each fit, the way that η must go if the sum of its responses is that of an end's. Else 0."""
-    xp, signs = spec.xp, 0.0
-    for end in spec.model.horizons:
-        distance = response.total(response.y - end.mean if end.mean else response.y, xp)
-        signs = signs + spec.floats(distance == 0) * end.outward
-    return signs
+    """For each fit, the way that η must go if the mean response is at an end of the means. Else 0."""
+    xp = spec.xp
+    mean = response.total(response.y, xp) / response.total(xp.ones_like(response.y[:1, :1]), xp)
+    return sum(
+        spec.floats(xp.abs(mean - end.mean) <= _MEAN_ROUNDINGS * spec.limits.eps * abs(end.mean)) * end.outward
+        for end in spec.model.horizons
+    )
 
 
 def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solution:
@@ -83,4 +85,4 @@ def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solutio
         n_iter=xp.zeros_like(status),
         distance=zero + model.far_eta(spec.limits.eps) + offset,
     )
-    return present(spec, core)
+    return stretch_all(present(spec, core), outward.shape[0], xp)

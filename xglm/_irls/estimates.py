@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from xglm._linalg.centring import uncenter
 from xglm._linalg.dependence import NullSpace, orthonormal
 from xglm._linalg.factor import kept_columns
-from xglm._linalg.products import apply, stretch_all
+from xglm._linalg.products import apply
 from xglm._problem.problem import Problem
 from xglm._problem.solution import Core
 from xglm._problem.spec import Spec
@@ -41,7 +41,7 @@ def core_of(
         shrunk = xp.vecdot(xp.vecdot(root, root), problem.ridge)
         df_resid, df_scale = spec.floats(df_resid) + shrunk, spec.floats(df_scale) + shrunk
     saturated = df_resid <= (0 if problem.ridge is None else spec.limits.step)
-    core = Core(
+    return Core(
         center=problem.center,
         rank=rank,
         count=count,
@@ -51,7 +51,6 @@ def core_of(
         **estimates._asdict(),
         **figures,
     )
-    return stretch_all(core, status.shape[0], xp)
 
 
 def of_full_rank(problem: Problem, coef: Array, root: Array) -> Coefficients:

@@ -88,6 +88,8 @@ def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State)
         distance=distance,
     )
 
+    core = stretch_all(core, status.shape[0], xp)
+
     def void() -> Core:
         empty = choose(facts.invalid, tree_map(xp.zeros_like, core), core, xp)
         lengths = xp.where(facts.invalid[:, None], 1.0, core.lengths)

@@ -2,17 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from xglm._irls.newton import evaluate, newton_point
 from xglm._irls.start import Facts
 from xglm._irls.state import Safeguards, State
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole
-from xglm_backends import Array, Backend
-from xglm_backends.trees import tree_map
+from xglm._problem.subsets import can_shrink, for_some
 
-_WORTH_SHRINKING = 16  # Fits in a block. With fewer, taking them apart costs more than it saves.
 _SHRINK_AT = 3  # A block goes on without its finished fits once only one in so many is left.
 
 Watcher = Callable[[State, State], None]
@@ -38,19 +34,7 @@ def iterate(
     while watch is not None and xp.any(state.active):
         before, state = state, advance(state)
         watch(before, state)
-    if count < _WORTH_SHRINKING or not backend.shrinks(state.trial) or not isinstance(problem.rows, Whole):
+    if not can_shrink(problem, state.active):
         return backend.loop(lambda s: xp.any(s.active), advance, state)
-
     state = backend.loop(lambda s: _SHRINK_AT * int(xp.count_nonzero(s.active)) > count, advance, state)
-
-    def smaller(index: Array) -> State:
-        own_problem, own_facts, own_state = take_fits(backend, (problem, facts, state), index, count)
-        return iterate(own_problem, own_facts, safeguards, own_state)
-
-    # A copy, since it is written to, and parts of the first state are also parts of the facts.
-    return backend.redo(smaller, state.active, tree_map(backend.copy, state), count)
-
-
-def take_fits(backend: Backend, tree: Any, index: Array, count: int) -> Any:
-    """Some of a block's `count` fits. What they share stays as it is."""
-    return tree_map(lambda a: backend.take(a, index) if a.shape[0] == count else a, tree)
+    return for_some(state.active, iterate, problem, (facts, safeguards, state), state)

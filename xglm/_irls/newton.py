@@ -60,7 +60,7 @@ class Checks(NamedTuple):
     """What the safeguards ask of a trial."""
 
     measure: Measure
-    origin_deviance: Array
+    origin_deviance: Array | None
     chi_square: Array  #: Σ score²/W.
     barrier: Array | None  #: Its value at unit strength.
     overshoot: Largest | None
@@ -185,7 +185,9 @@ def _checks(
         agreement = xp.stack(sides, axis=1)
     return Checks(
         measure=measured,
-        origin_deviance=spec.backend.when(
+        origin_deviance=None
+        if trial.first is None
+        else spec.backend.when(
             trial.first, lambda: measure_at(spec, trial.origin, trial.alpha, piece).deviance, measured.deviance
         ),
         chi_square=xp.vecdot(terms.score, terms.score / xp.maximum(terms.weights, spec.limits.tiny)),

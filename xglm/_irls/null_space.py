@@ -14,9 +14,11 @@ from xglm._linalg.factor import Factor, triangle
 from xglm._linalg.products import apply_transpose, choose, join, stretch, turn
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest, largest
+from xglm._problem.rows import Largest, Remaining, largest
 from xglm._problem.spec import Spec
+from xglm._problem.subsets import can_shrink
 from xglm_backends import Array
+from xglm_backends.trees import tree_map
 
 _MOST_REFINEMENTS = 3  # One nearly always reaches rounding.
 _QR_ERROR = 256  # In units of ε: what Householder QR of many rows can leave of a singular value of 0.
@@ -47,6 +49,25 @@ def live_rows(spec: Spec, piece: Piece) -> Array:
 
 def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
     """Of the selected rows. A coefficient with a ridge penalty is never part of it."""
+    spec, rows = problem.spec, problem.rows
+    whole = rows.rows if isinstance(rows, Remaining) else rows
+    if not can_shrink(problem._replace(rows=whole), wanted) or problem.ridge is not None:
+        return _null_space(problem, selection, wanted)
+    xp, piece, count = spec.xp, whole.piece, wanted.shape[0]
+    if piece.design.dense(xp).shape[0] > 1 or (problem.center is not None and problem.center.shape[0] > 1):
+        return _null_space(problem, selection, wanted)
+    # On a shared design, fits that select the same rows have the same null space.
+    chosen = xp.broadcast_to(rows.ask(selection), (count, piece.response.y.shape[1]))
+    kinds = spec.backend.distinct(xp.concat([chosen > 0, wanted[:, None]], axis=1))
+    if kinds is None:
+        return _null_space(problem, selection, wanted)
+    examples, kind = kinds
+    chosen, wanted = spec.backend.take(chosen, examples), spec.backend.take(wanted, examples)
+    found = _null_space(problem._replace(rows=whole), lambda _: chosen, wanted)
+    return tree_map(lambda a: spec.backend.take(a, kind), found)
+
+
+def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
     spec = problem.spec
     xp, backend, limits = spec.xp, spec.backend, spec.limits
     question = partial(_unweighted, spec, selection)

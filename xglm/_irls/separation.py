@@ -9,7 +9,6 @@ separation, since the other rows have full rank. The search then goes on with th
 from functools import partial
 from typing import NamedTuple
 
-from xglm._irls.newton import Point
 from xglm._irls.null_space import live_rows, null_space
 from xglm._irls.start import Facts
 from xglm._linalg.dependence import NullSpace
@@ -18,6 +17,7 @@ from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, Remaining, largest, separated_rows
 from xglm._problem.spec import Spec
+from xglm._problem.subsets import can_shrink, for_some
 from xglm_backends import Array
 
 _MOST_PROJECTIONS = 6  # Each failure costs the null space a dimension. The next Newton step tries afresh.
@@ -64,7 +64,7 @@ def remaining(problem: Problem, limit: Limit) -> Problem:
     """The problem without the separated rows, and with what the others do not determine held fixed."""
     spec, direction = problem.spec, limit.direction
     problem = problem._replace(held=limit.null.dependent)
-    if direction is None or not (spec.backend.traced(direction) or spec.xp.any(direction != 0)):
+    if direction is None or spec.backend.known_zero(direction):
         return problem
     return problem._replace(rows=Remaining(spec=spec, rows=problem.rows, direction=direction))
 
@@ -75,53 +75,56 @@ def without_null_part(spec: Spec, coef: Array, null: NullSpace) -> Array:
 
 
 def separate(
-    problem: Problem, facts: Facts, point: Point, limit: Limit, wanted: Array, far_out: Array
+    problem: Problem, facts: Facts, coef: Array, step: Array, limit: Limit, wanted: Array, far_out: Array
 ) -> tuple[Limit, Array]:
     """Look for more separated rows in the `wanted` fits. Returns the limit, and which fits have a new one.
 
     Rows whose weights have underflowed no longer steer the step. So for a fit that is `far_out`, the
     coefficients themselves take its place.
     """
-    spec, rest = problem.spec, remaining(problem, limit)
-    xp = spec.xp
-    step = xp.where(far_out[:, None], point.coef, point.step.change)
-
-    def project(attempt: _Attempt) -> _Attempt:
-        null = null_space(rest, partial(_unsuspected, spec, point.coef, attempt.suspects), attempt.trying)
-        direction, terms = apply(null.vectors, step, xp), apply(xp.abs(null.vectors), xp.abs(step), xp)
-        projected = _Suspects(direction=direction, terms=terms, least=xp.zeros_like(facts.unit))
-        trying = attempt.trying & xp.any(direction != 0, axis=1)
-
-        def check() -> _Attempt:
-            question = partial(_moves, spec, point.coef, limit.direction, attempt.suspects, projected)
-            moves: _Moves = problem.rows.ask(question)
-            slowest = -moves.slowest.value
-            proved = trying & (moves.cleared == 0) & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
-            # The earlier direction is lengthened to make up for what the new one undoes.
-            both = limit.direction * (1 + moves.setback.value / slowest)[:, None] + direction / slowest[:, None]
-            return _Attempt(
-                suspects=projected,
-                limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
-                trying=trying & (moves.cleared > 0),
-                proved=attempt.proved | proved,
-                turns=attempt.turns + 1,
-            )
-
-        return spec.backend.when(trying, check, attempt._replace(trying=trying))
-
+    xp = problem.spec.xp
+    guide = xp.where(far_out[:, None], coef, step)
+    least = xp.where(far_out, _FAR_OUT * facts.unit, _SUSPECT_MOVE * facts.unit)
     first = _Attempt(
-        suspects=_Suspects(
-            direction=step,
-            terms=xp.abs(step),
-            least=xp.where(far_out, _FAR_OUT * facts.unit, _SUSPECT_MOVE * facts.unit),
-        ),
+        suspects=_Suspects(direction=guide, terms=xp.abs(guide), least=least),
         limit=limit,
         trying=wanted,
         proved=xp.zeros_like(wanted),
-        turns=xp.zeros_like(facts.unit),
+        turns=xp.zeros_like(least),
     )
-    last = spec.backend.loop(lambda a: xp.any(a.trying & (a.turns < _MOST_PROJECTIONS)), project, first)
+
+    def project(attempt: _Attempt) -> _Attempt:
+        arguments = (coef, guide, limit, attempt)
+        if can_shrink(problem, wanted):
+            return for_some(attempt.trying, _project, problem, arguments, attempt)
+        return _project(problem, *arguments)
+
+    last = problem.spec.backend.loop(lambda a: xp.any(a.trying), project, first)
     return last.limit, last.proved
+
+
+def _project(problem: Problem, coef: Array, guide: Array, limit: Limit, attempt: _Attempt) -> _Attempt:
+    spec, xp = problem.spec, problem.spec.xp
+    null = null_space(remaining(problem, limit), partial(_unsuspected, spec, coef, attempt.suspects), attempt.trying)
+    direction, terms = apply(null.vectors, guide, xp), apply(xp.abs(null.vectors), xp.abs(guide), xp)
+    projected = _Suspects(direction=direction, terms=terms, least=xp.zeros_like(attempt.turns))
+    trying = attempt.trying & xp.any(direction != 0, axis=1)
+
+    def check() -> _Attempt:
+        moves: _Moves = problem.rows.ask(partial(_moves, spec, coef, limit.direction, attempt.suspects, projected))
+        slowest = -moves.slowest.value
+        proved = trying & (moves.cleared == 0) & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
+        # The earlier direction is lengthened to make up for what the new one undoes.
+        both = limit.direction * (1 + moves.setback.value / slowest)[:, None] + direction / slowest[:, None]
+        return _Attempt(
+            suspects=projected,
+            limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
+            trying=trying & (moves.cleared > 0) & (attempt.turns + 1 < _MOST_PROJECTIONS),
+            proved=attempt.proved | proved,
+            turns=attempt.turns + 1,
+        )
+
+    return spec.backend.when(trying, check, attempt._replace(trying=trying))
 
 
 def _outward(spec: Spec, coef: Array, piece: Piece) -> Array:

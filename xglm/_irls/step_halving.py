@@ -37,6 +37,7 @@ from xglm._linalg.products import choose
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
 from xglm._problem.spec import Spec
+from xglm._problem.subsets import for_some
 from xglm._status import Status
 from xglm_backends import Array
 
@@ -75,7 +76,7 @@ class StepHalving:
         spec, facts = problem.spec, start.facts
         xp, model, anchor, no = spec.xp, spec.model, facts.anchor, spec.xp.zeros_like(facts.invalid)
         assert facts.null is not None
-        if model.edges and (problem.with_offset or not spec.intercept):
+        if model.edges and not _anchor_is_mean(problem):
             anchor = valid_coefficients(problem._replace(held=facts.null.dependent), facts, anchor)
         point = unevaluated_point(problem, start, anchor, checked=True)
         zero, unknown = xp.zeros_like(facts.unit), point.scatter
@@ -126,10 +127,10 @@ class StepHalving:
             exact_firth=state.n_iter >= _CHEAP_FIRTH_STEPS if problem.spec.firth else None,
             barrier=None if memory.path is None else memory.path.barrier,
             damping=None
-            if memory.damping is None or _none(problem.spec, memory.damping.strength)
+            if memory.damping is None or problem.spec.backend.known_zero(memory.damping.strength)
             else memory.damping.strength,
             origin=state.point.coef,
-            first=state.active & (state.n_iter == 0),
+            first=None if _anchor_is_known(problem) else state.active & (state.n_iter == 0),
         )
 
     def accepts(self, problem: Problem, facts: Facts, state: State, found: Evaluation) -> Array:
@@ -139,7 +140,8 @@ class StepHalving:
         promised = memory.fraction * state.point.step.decrement
         enough = _fall(memory, found) >= _SUFFICIENT_FALL * promised - _rounding(spec, facts, state)
         ridged = deviance if spec.firth else _objective(found, deviance)
-        better = xp.where(state.n_iter == 0, no_worse(spec, ridged, checks.origin_deviance), enough)
+        anchor = facts.null_deviance if checks.origin_deviance is None else checks.origin_deviance
+        better = xp.where(state.n_iter == 0, no_worse(spec, ridged, anchor), enough)
         if memory.path is not None:
             near = goes_too_near(spec, checks, memory.path.barrier)
             better = better & ~xp.where(state.n_iter == 0, touches(spec, facts, checks.measure), near)
@@ -190,7 +192,13 @@ class StepHalving:
             if old.damping is not None:
                 far_out = far_out | ((old.damping.strength > 0) & (state.trips % 2 == 0))
             wanted = (accepted & ~ends & _suspect(problem, before, state, evidence, spent | far_out)) | stranded
-            limit, proved = separate(problem, facts, point, memory.limit, wanted, far_out)
+            limit, proved = for_some(
+                wanted,
+                separate,
+                problem,
+                (facts, point.coef, point.step.change, memory.limit, wanted, far_out),
+                (memory.limit, xp.zeros_like(wanted)),
+            )
             memory, again = memory._replace(limit=limit), again | proved
             if not spec.model.edges:  # Beside an edge, even rounding could make a mean invalid.
                 coef = xp.where(proved[:, None], without_null_part(spec, coef, limit.null), coef)
@@ -237,9 +245,13 @@ class StepHalving:
 STEP_HALVING = StepHalving()
 
 
-def _none(spec: Spec, values: Array) -> bool:
-    """Whether all are known to be 0."""
-    return not (spec.backend.traced(values) or spec.xp.any(values != 0))
+def _anchor_is_mean(problem: Problem) -> bool:
+    return problem.spec.intercept and not problem.with_offset
+
+
+def _anchor_is_known(problem: Problem) -> bool:
+    """Whether the null deviance stands for the anchor's. Over many pieces it is lower, but a start must beat it too."""
+    return _anchor_is_mean(problem) and (isinstance(problem.rows, Whole) or problem.start is not None)
 
 
 def _objective(found: Evaluation, deviance: Array) -> Array:

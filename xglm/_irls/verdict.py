@@ -17,7 +17,9 @@ from xglm._irls.barriers import Barrier, barrier_terms
 from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.measures import Measure, least_gap, valid
 from xglm._irls.newton import Point, row_terms
+from xglm._irls.null_space import live_rows
 from xglm._irls.start import Facts, edge_distance
+from xglm._linalg.designs import Stacked
 from xglm._linalg.products import choose
 from xglm._model.likelihood import Likelihood
 from xglm._model.model import End
@@ -206,7 +208,7 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
     xp, model, response = spec.xp, spec.model, piece.response
     likelihood = response.likelihood(spec, point.alpha)
     eta, move = piece.eta(point.coef, xp), piece.move(point.step.change, xp)
-    spread = piece.design.quadratic(point.step.root, xp)  # The variance of each η.
+    spread = Stacked(piece.design.dense(xp)).quadratic(point.step.root, xp) * live_rows(spec, piece)  # Of each η.
     error = xp.sqrt(spread * point.score_noise[:, None])
     # A step that is mostly rounding can be short by luck, so the usual size of that is added to it.
     further = move + xp.where(move < 0, -error, error) / _NOISE_MARGIN**0.5

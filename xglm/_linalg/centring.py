@@ -11,10 +11,10 @@ from xglm_backends import Array, Backend
 _FAR = 0.9  # The share of a column's sum of squares that its mean must explain. Less costs under one digit.
 
 
-def find_center(columns: Array, used: Array | None, backend: Backend) -> Array:
+def find_center(columns: Array, used: Array | None, backend: Backend) -> Array | None:
     """The mean over the used rows of each column that lies far from 0, and 0 for the others.
 
-    Leaving the others alone keeps the exact zeros of dummy columns.
+    Leaving the others alone keeps the exact zeros of dummy columns. None if there is nothing to centre.
     """
     xp = backend.xp
     if used is None:
@@ -24,7 +24,8 @@ def find_center(columns: Array, used: Array | None, backend: Backend) -> Array:
     total, squares = moments
     mean = total / total[:, :1]
     far = (mean * total > _FAR * squares) & (backend.arange(columns.shape[1], columns) > 0)
-    return xp.where(far, mean, 0.0)
+    center = xp.where(far, mean, 0.0)
+    return None if backend.known_zero(center) else center
 
 
 def uncenter(coef: Array, center: Array | None, xp: Any) -> Array:

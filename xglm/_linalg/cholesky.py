@@ -23,7 +23,7 @@ def _eliminate(matrices: Array, backend: Backend) -> Array:
         if left:
             rest = rest[1:, 1:, :]
             rest -= row[:left, None, :] * row
-    return backend.pack([xp.permute_dims(xp.stack(rows), (2, 1, 0))])
+    return xp.permute_dims(xp.stack(rows), (2, 1, 0))
 
 
 def solve_positive(matrices: Array, vectors: Array, backend: Backend) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 from xglm._linalg.products import apply, apply_transpose, join, turn
 from xglm_backends import Array, backend_of
 
+_MOST_PAIRS = 2**23  # Numbers in the pairwise products of the columns: 64 MB.
+
 
 class Design(Protocol):
     def times(self, coef: Array, xp: Any) -> Array:
@@ -175,3 +177,8 @@ class Bordered(NamedTuple):
 
     def dense(self, xp: Any) -> Array:
         return join([self.candidate[:, None, :], self.rest.dense(xp)], 1, xp)
+
+
+def has_pairs(size: int, length: int) -> bool:
+    """Whether the pairwise products of a shared design's columns are few enough to keep."""
+    return size * size * length <= 2 * _MOST_PAIRS

@@ -59,9 +59,9 @@ class Likelihood:
     def steepness(self, eta: Array) -> Array:
         """A bound on |d log W / dη| near η, from the sizes of its terms."""
         xp, model = self._xp, self._model
-        total = xp.zeros_like(eta) + (0.0 if model.eta_has_units else 2.0)
-        total = total + xp.abs(total * 0 + 2 * self._link._bend(eta, xp))
-        total = total + xp.abs(total * 0 + self._family._variance_slope(eta, self._link, xp))
+        zero = xp.zeros_like(eta)  # Some of the terms are plain numbers.
+        bend, slope = zero + self._link._bend(eta, xp), zero + self._family._variance_slope(eta, self._link, xp)
+        total = 2 * xp.abs(bend) + xp.abs(slope) + (0.0 if model.eta_has_units else 2.0)
         return sum((1 / gap for gap in model.gaps(eta)), total)
 
     def reaches(self, end: End) -> Array:

@@ -8,7 +8,7 @@ from xglm._errors import InputError
 from xglm._model.family import BuiltIn, Family
 from xglm._model.links import Link, Log, exp_limit
 from xglm._model.power_families import Poisson, stirling_gap
-from xglm_backends import Array
+from xglm_backends import Array, backend_of
 from xglm_backends.series import polynomial
 
 _POISSON = Poisson()
@@ -73,7 +73,9 @@ class NegativeBinomial(BuiltIn):
         at_zero = -link._log_mean(eta, xp) - log_ratio
         half = y * xp.where((y > 0) & (mu == mu_floored), cross, xp.log(safe) + at_zero) - theta * log_ratio
         half = half + theta * (eta - within_range(eta, link, xp))
-        return xp.where(alpha > 0, 2 * half, _POISSON._deviance(y, eta, link, xp))
+        return backend_of(y).unless_skipped(
+            alpha <= 0, lambda: xp.where(alpha > 0, 2 * half, _POISSON._deviance(y, eta, link, xp)), 2 * half
+        )
 
     def _anscombe(self, y: Array, mu: Array, xp: Any) -> Array:
         from numpy.polynomial.legendre import leggauss
@@ -105,8 +107,10 @@ def _theta(alpha: Array, xp: Any) -> Array:
 
 def _log_ratio(top: Array, bottom: Array, difference: Array, xp: Any) -> Array:
     """log(top/bottom), given their difference."""
-    close = xp.abs(difference) < bottom / 2
-    return xp.where(close, xp.log1p(xp.where(close, difference, 0.0) / bottom), xp.log(top / bottom))
+    # log1p of the larger over the smaller, less 1, keeps its digits whether they are close or far apart.
+    below = difference < 0
+    size = xp.log1p(xp.where(below, -difference / top, difference / bottom))
+    return xp.where(below, -size, size)
 
 
 def alpha_terms(y: Array, mu: Array, alpha: Array, xp: Any) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from xglm._linalg.centring import find_center, recenter
+from xglm._linalg.designs import Design, Shared, has_pairs
 from xglm._linalg.factor import Rank, kept_columns
 from xglm._linalg.products import apply
 from xglm._problem.pieces import Piece, centred, columns_of, response_of
@@ -57,7 +58,13 @@ def own_problem(spec: Spec, data: Data) -> Problem:
     columns, absent = columns_of(spec, data.x, data.candidate)
     response = response_of(spec, data, absent)
     center = find_center(columns, response.live, spec.backend) if spec.intercept else None
-    return problem_of(spec, data, Whole(Piece(centred(spec, columns, center), response)), center)
+    design: Design = centred(spec, columns, center)
+    columns = design.dense(spec.xp)
+    # The pairwise products of the columns repay their making once there are more fits than columns.
+    # Leverages by them would square the condition number, and Firth's penalty needs those.
+    if columns.shape[0] == 1 and data.batch[0] > columns.shape[1] and not spec.firth and has_pairs(*columns.shape[1:]):
+        design = Shared.of(columns)
+    return problem_of(spec, data, Whole(Piece(design, response)), center)
 
 
 def rough_center(spec: Spec, data: Data) -> Array | None:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from xglm._linalg.centring import find_center
-from xglm._linalg.designs import Bordered, Design, Shared, Stacked
+from xglm._linalg.designs import Bordered, Design, Shared, Stacked, has_pairs
 from xglm._linalg.factor import Rank, svd_factor, triangle
 from xglm._linalg.products import join, norms
 from xglm._problem.pieces import Piece, columns_of, fill, response_of
@@ -11,8 +11,6 @@ from xglm._problem.problem import Basis, Problem, problem_of
 from xglm._problem.rows import Whole
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
-
-_MOST_PAIRS = 2**23  # Numbers in the pairwise products of the columns: 64 MB.
 
 
 class Common(NamedTuple):
@@ -52,11 +50,6 @@ def common_of(spec: Spec, x: Array, weights: Array | None, penalised: bool) -> C
     return Common(design=design, absent=absent, center=center, basis=basis)
 
 
-def has_pairs(size: int, length: int) -> bool:
-    """Whether the pairwise products of a shared design's columns are few enough to keep."""
-    return size * size * length <= 2 * _MOST_PAIRS
-
-
 def _null_holds(spec: Spec, columns: Array, rank: Rank) -> Array:
     xp = spec.xp
     scaled = columns / rank.lengths[:, :, None]
@@ -83,7 +76,8 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
         holes = xp.isnan(candidate)
         candidate, absent = fill(candidate, holes, 0.0, xp), holes if absent is None else absent | holes
     response = response_of(spec, data, absent)
-    if center is not None:
+    if spec.intercept:
+        center = spec.backend.full((1, basis.forward.shape[1]), 0.0, candidate) if center is None else center
         used = response._replace(weights=response.live)
         mean = (used.total(candidate, xp) / used.total(xp.ones_like(candidate[:1, :1]), xp))[:, None]
         candidate, center = candidate - mean, join([center, mean], 1, xp)

@@ -86,6 +86,8 @@ def present(spec: Spec, core: Core) -> Solution:
         coef, se = xp.where(core.diverging, coef + way, coef), xp.where(core.diverging, xp.inf, se)
     if core.infinite is not None:
         deviance = xp.where(core.infinite, xp.inf, deviance)
+    if spec.intercept and core.center is None:  # Every block of a batch must give the same arrays.
+        core = core._replace(center=xp.zeros_like(core.coef))
     return Solution(
         core=core,
         coef=blank(spec, invalid, coef),

@@ -9,16 +9,18 @@ from xglm import _progress
 from xglm._irls.constant import constant_solution, outward_if_constant
 from xglm._irls.finish import finish, run
 from xglm._irls.full_steps import FULL_STEPS
-from xglm._irls.loop import Watcher, iterate, take_fits
+from xglm._irls.loop import Watcher, iterate
 from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING, rank_in_use
 from xglm._linalg.centring import uncenter
+from xglm._linalg.designs import has_pairs
 from xglm._linalg.products import choose, stretch
 from xglm._problem.problem import Problem, own_problem
 from xglm._problem.rows import Whole
-from xglm._problem.shared import common_of, has_pairs, shared_problem, shares_design
+from xglm._problem.shared import common_of, shared_problem, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
+from xglm._problem.subsets import take_fits
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -73,7 +75,7 @@ def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
 def _plain_block(spec: Spec, data: Data) -> int:
     size, length = spec.coefficients(data), data.y.shape[-1]
     paired = shares_design(data) and has_pairs(size - (data.candidate is not None), length)
-    return block_length(spec, data.y, 3 * length + size * size if paired else dense_elements(spec, data))
+    return block_length(spec, data.y, 3 * length + 2 * size * size if paired else dense_elements(spec, data))
 
 
 def _single_lane(spec: Spec, data: Data, share: bool = False) -> tuple[Solution, Array]:

@@ -18,8 +18,7 @@ class Sliced:
     """The rows of a tall fit, in slices that fit the cache and are prepared anew on each pass."""
 
     def __init__(self, spec: Spec, data: Data, center: Array | None, stride: int = 1) -> None:
-        self.spec, self.data, self.stride = spec, data, stride
-        self.center = center if center is not None and spec.xp.any(center != 0) else None
+        self.spec, self.data, self.center, self.stride = spec, data, center, stride
 
     def ask(self, question: Callable[[Piece], T]) -> T:
         spec, data = self.spec, self.data

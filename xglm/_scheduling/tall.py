@@ -13,12 +13,12 @@ from xglm._irls.loop import iterate
 from xglm._irls.newton import Point, aim
 from xglm._irls.start import Facts, Start, first_estimate
 from xglm._irls.step_halving import STEP_HALVING
+from xglm._linalg.centring import uncenter
 from xglm._problem.problem import Problem, own_problem, problem_of, rough_center
 from xglm._problem.shared import shares_design
-from xglm._problem.solution import Solution, flagged
+from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.slices import Sliced
-from xglm._status import FAILED
 from xglm_backends import Array
 
 _SAMPLE_STRIDE = 23  # Both strides are primes, so as not to fall in step with periodic data.
@@ -57,10 +57,19 @@ def start_from(spec: Spec, sample: Data, count: int) -> Array | None:
     size = spec.coefficients(sample)
     if _is_linear(spec) or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
-    rough = replace(spec, tol=1e-3, max_iter=8, householder=False, firth=False)
-    solution = run(whole_problem(rough, sample), count, STEP_HALVING)
-    usable = ~flagged(solution.core, FAILED) & (solution.core.rank == size)
-    return solution.coef if spec.xp.all(usable) else None
+    xp, steps = spec.xp, _SampleSteps()
+    problem = whole_problem(replace(spec, householder=False, firth=False), sample)
+    facts, state = steps.begin(problem, count)
+    point = iterate(problem, facts, steps, state).point
+    usable = steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid
+    return uncenter(point.coef + point.step.change, problem.center, xp) if xp.all(usable) else None
+
+
+class _SampleSteps(FullSteps):
+    """A sample's optimum is a standard error away from the true one, so there is no point in getting nearer."""
+
+    def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
+        return point.step.decrement <= point.scatter * point.coef.shape[1]
 
 
 def fit_tall(spec: Spec, data: Data, count: int) -> Solution:

@@ -1,0 +1,39 @@
+"""Work that only some fits of a block need."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Whole
+from xglm_backends import Array, Backend
+from xglm_backends.trees import tree_map
+
+T = TypeVar("T")
+_WORTH_SHRINKING = 16  # Fits in a block. With fewer, taking them apart costs more than it saves.
+
+
+def can_shrink(problem: Problem, flags: Array) -> bool:
+    """Whether it is possible and worth while to take some fits out of a block."""
+    return (
+        flags.shape[0] >= _WORTH_SHRINKING and problem.spec.backend.shrinks(flags) and isinstance(problem.rows, Whole)
+    )
+
+
+def take_fits(backend: Backend, tree: T, index: Array, count: int) -> T:
+    """Some of a block's `count` fits. What they share stays as it is."""
+    return tree_map(lambda a: backend.take(a, index) if a.shape[0] == count else a, tree)
+
+
+def for_some(flags: Array, function: Callable[..., T], problem: Problem, arguments: tuple[Any, ...], otherwise: T) -> T:
+    """`function(problem, *arguments)` for the flagged fits. It must give `otherwise` for any others that it sees."""
+    backend, count = problem.spec.backend, flags.shape[0]
+    if not can_shrink(problem, flags) or 2 * int(backend.xp.count_nonzero(flags)) > count:
+        return backend.when(flags, lambda: function(problem, *arguments), otherwise)
+
+    def smaller(index: Array) -> T:
+        return function(*take_fits(backend, (problem, *arguments), index, count))
+
+    # A copy, since it is written to.
+    return backend.when(
+        flags, lambda: backend.redo(smaller, flags, tree_map(backend.copy, otherwise), count), otherwise
+    )
