@@ -61,10 +61,8 @@ def follow_path(
     evidence: Evidence,
     checks: Checks,
     accepted: Array,
-    tried: Array,
-    fraction: Array,
-) -> tuple[CentralPath, Array]:
-    """The barrier for the next trial, and that trial's `fraction` of the step, given the one just `tried`."""
+) -> tuple[CentralPath, Array, Array]:
+    """The barrier for the next trial, which trials have crossed an edge, and how much of such a trial to try."""
     xp, strength = spec.xp, path.barrier.strength
     assert checks.overshoot is not None and evidence.measure.span is not None
     raised, overshoot = strength > 0, checks.overshoot.value
@@ -86,4 +84,4 @@ def follow_path(
         crossings=xp.where(raised, 0.0, crossings),
         weakest=xp.where(strength > 0, strength, path.weakest),
     )
-    return moved, xp.where(crossed, tried * share / overshoot, fraction)
+    return moved, crossed, share / overshoot

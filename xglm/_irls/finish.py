@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from xglm._irls.estimates import Coefficients, core_of, given_lengths, of_full_rank, undetermined
 from xglm._irls.loop import Watcher, iterate
+from xglm._irls.memory import evidence_of
 from xglm._irls.separation import limit_totals
 from xglm._irls.start import Facts
 from xglm._irls.state import Ending, Safeguards, State
@@ -39,13 +40,13 @@ def least_objective(problem: Problem, count: int) -> LeastObjective:
     memory, point, value = state.memory, state.point, state.memory.objective
     if memory.limit.direction is not None:
         value = value + limit_totals(problem, facts, point.coef, point.alpha, memory.limit.direction).deviance
-    status = judge(problem, facts, memory.evidence._replace(point=point))
-    return LeastObjective(value=value, coef=point.coef, zeros=memory.evidence.measure.zeros, status=status)
+    status = judge(problem, facts, evidence_of(state))
+    return LeastObjective(value=value, coef=point.coef, zeros=memory.measure.zeros, status=status)
 
 
 def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> Solution:
     spec = problem.spec
-    xp, ending = spec.xp, safeguards.evidence(problem, facts, state)
+    xp, ending = spec.xp, safeguards.ending(problem, facts, state)
     limit, measured, root = ending.limit, ending.evidence.measure, ending.information.factor.root
     status = judge(
         problem if limit is None else problem._replace(held=limit.null.dependent),

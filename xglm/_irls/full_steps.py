@@ -7,6 +7,7 @@ from functools import partial
 
 from xglm._irls.least_squares import cholesky, collect
 from xglm._irls.measures import measure_at, no_worse
+from xglm._irls.movement import bounded_movement, drift_bound
 from xglm._irls.newton import (
     Evaluation,
     Point,
@@ -19,7 +20,7 @@ from xglm._irls.newton import (
 )
 from xglm._irls.start import Facts, Start, first_estimate
 from xglm._irls.state import Ending, State
-from xglm._irls.verdict import Evidence, bounded_movement, drift_bound
+from xglm._irls.verdict import Evidence
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -52,18 +53,18 @@ class FullSteps:
         return state.active
 
     def advance(
-        self, problem: Problem, facts: Facts, state: State, found: Evaluation, point: Point, accepted: Array
+        self, problem: Problem, facts: Facts, before: State, found: Evaluation, point: Point, accepted: Array
     ) -> State:
         # A fit that has ended is evaluated at the same point again, which is cheaper than masking its results.
         xp, change = problem.spec.xp, point.step.change
-        n_iter = state.n_iter + xp.astype(accepted, xp.int32)
+        n_iter = before.n_iter + xp.astype(accepted, xp.int32)
         active = accepted & ~self.finished(problem.spec, facts, point) & xp.isfinite(point.step.decrement)
         if problem.spec.can_separate and not problem.spec.estimate_alpha:
-            before = state.point.step.change
-            shrinks = xp.vecdot(change, change) < _SHRINKING**2 * xp.vecdot(before, before)
+            last = before.point.step.change
+            shrinks = xp.vecdot(change, change) < _SHRINKING**2 * xp.vecdot(last, last)
             active = active & (shrinks | (n_iter < _SETTLING_STEPS))
         trial = xp.where(active[:, None], point.coef + change, point.coef)
-        return state._replace(point=point, trial=trial, n_iter=n_iter, active=active)
+        return before._replace(point=point, trial=trial, n_iter=n_iter, active=active)
 
     def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
         drift = drift_bound(spec, facts, point, spec.xp.abs(point.step.change))
@@ -71,7 +72,7 @@ class FullSteps:
             drift <= (spec.limits.negligible_drift if steps_by_information(spec) else spec.limits.drift)
         )
 
-    def evidence(self, problem: Problem, facts: Facts, state: State) -> Ending:
+    def ending(self, problem: Problem, facts: Facts, state: State) -> Ending:
         spec, point = problem.spec, state.point
         xp, coef = spec.xp, point.coef + point.step.change
         point = point._replace(score_noise=score_noise(spec, facts, point))

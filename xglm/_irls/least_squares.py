@@ -114,11 +114,11 @@ def factorise(
     rank = _full_rank(problem, solved.factor) if spec.truncates else None
     solved = Solved(factor=solved.factor, householder=householder | needed, rank=rank)
     solved = stretch_all(solved, wanted.shape[0], spec.xp)
-    return upgrade(problem, question, solved, solved.householder & wanted, sums.triangle)
+    return _by_householder(problem, question, solved, solved.householder & wanted, sums.triangle)
 
 
-def upgrade(
-    problem: Problem, question: Question, solved: Solved, chosen: Array, known: Triangle | None = None
+def _by_householder(
+    problem: Problem, question: Question, solved: Solved, chosen: Array, known: Triangle | None
 ) -> Solved:
     """Replace the factors of the chosen fits by those from Householder QR."""
     spec = problem.spec

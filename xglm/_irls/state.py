@@ -35,11 +35,11 @@ class Safeguards(Protocol):
     def accepts(self, problem: Problem, facts: Facts, state: State, found: Evaluation) -> Array: ...
 
     def advance(
-        self, problem: Problem, facts: Facts, state: State, found: Evaluation, point: Point, accepted: Array
+        self, problem: Problem, facts: Facts, before: State, found: Evaluation, point: Point, accepted: Array
     ) -> State:
         """The next iterate and trial, and which fits go on."""
 
-    def evidence(self, problem: Problem, facts: Facts, state: State) -> "Ending":
+    def ending(self, problem: Problem, facts: Facts, state: State) -> "Ending":
         """What the search hands to the verdict."""
 
 

@@ -10,8 +10,9 @@ from xglm._irls.constant import constant_solution, outward_if_constant
 from xglm._irls.finish import finish, run
 from xglm._irls.full_steps import FULL_STEPS
 from xglm._irls.loop import Watcher, iterate
+from xglm._irls.memory import rank_in_use
 from xglm._irls.state import State
-from xglm._irls.step_halving import STEP_HALVING, rank_in_use
+from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
 from xglm._linalg.designs import has_pairs
 from xglm._linalg.products import choose, stretch
@@ -22,6 +23,7 @@ from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import take_fits
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements
+from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
 from xglm_backends import Array
@@ -40,7 +42,7 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     elif spec.tol is not None or spec.householder or is_tall(spec, data):
         solution = backend.compiled(_guarded_round)(spec, plain, None)
     else:
-        solution, unfinished = _plain_round(spec, plain)
+        solution, unfinished = _first_round(spec, plain)
         if backend.traced(unfinished) or unfinished:
             solution = backend.compiled(_guarded_round)(spec, plain, solution)
     return solution
@@ -55,9 +57,20 @@ def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -
         if xp.any(state.n_iter > before.n_iter):
             calls += 1
             coef = uncenter(state.point.coef, problem.center, xp)
-            monitor(calls, *restore((state.memory.evidence.measure.deviance + 0, coef + 0, rank_in_use(xp, state))))
+            monitor(calls, *restore((state.memory.measure.deviance + 0, coef + 0, rank_in_use(xp, state))))
 
     return watch
+
+
+def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
+    """The plain round. In a scan whose covariates separate some rows, it goes without those."""
+    shared = None
+    if may_share_a_limit(spec, data):
+        shared = shared_limit(spec, data, fit_in_memory(spec, data._replace(candidate=None)).core)
+    if shared is None:
+        return _plain_round(spec, data)
+    solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].core)
+    return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
 
 
 def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:

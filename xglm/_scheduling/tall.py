@@ -82,8 +82,9 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     roomy = size >= _THIN_FROM_COLUMNS and length >= _THIN_ROWS_PER_COLUMN * size
     if given or data.start is None or not (plain and roomy and spec.model.convex):
         return run(problem, count, STEP_HALVING)
-    facts, state = STEP_HALVING.state_at(problem, _thin_start(problem, data, count))
-    return finish(problem, facts, STEP_HALVING, iterate(problem, facts, STEP_HALVING, state))
+    start = _thin_start(problem, data, count)
+    state = iterate(problem, start.facts, STEP_HALVING, STEP_HALVING.state_at(problem, start))
+    return finish(problem, start.facts, STEP_HALVING, state)
 
 
 class _ThinSteps(FullSteps):

@@ -1,0 +1,115 @@
+"""Whether to accept a trial, and how much of a step to try next."""
+
+from xglm._irls.central_path import goes_too_near, is_centred
+from xglm._irls.measures import no_worse, valid
+from xglm._irls.memory import Memory, objective_size
+from xglm._irls.movement import Movement, movement_of
+from xglm._irls.newton import Checks, Evaluation, Point
+from xglm._irls.separation import remaining
+from xglm._irls.start import Facts
+from xglm._irls.state import State
+from xglm._irls.verdict import falls_for_ever, is_short, touches
+from xglm._linalg.products import choose
+from xglm._problem.problem import Problem
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+_SUFFICIENT_FALL = 0.1  # Armijo's rule: the share of its promised fall that a step must deliver.
+_MOST_PROMISED = 4  # The deviance is not negative, so a step that promises many times all of it is far too long.
+_SUM_ROUNDINGS = 32  # In units of ε: the error of a sum over the rows.
+_POLE_HALVINGS = 6  # After so many, a step may cross a pole after all.
+MOST_HALVINGS = 24  # The first two halve the step and the rest take a fifth, which comes to ε.
+
+
+def is_acceptable(spec: Spec, facts: Facts, state: State, found: Evaluation) -> Array:
+    """A trial must have valid means, and lower the objective by enough. The first must be no worse than the anchor."""
+    xp, memory, checks, first = spec.xp, state.memory, found.checks, state.n_iter == 0
+    deviance, objective = checks.measure.deviance, _objective(found, checks.measure.deviance)
+    promised = memory.fraction * state.point.step.decrement
+    enough = _fall(memory, found) >= _SUFFICIENT_FALL * promised - _rounding(spec, facts, state)
+    anchor = facts.null_deviance if checks.origin_deviance is None else checks.origin_deviance
+    better = xp.where(first, no_worse(spec, deviance if spec.firth else objective, anchor), enough)
+    if memory.path is not None:
+        near = goes_too_near(spec, checks, memory.path.barrier)
+        better = better & ~xp.where(first, touches(spec, facts, checks.measure), near)
+    if checks.agreement is not None:
+        # Such a step has jumped the pole, whose infinite deviance would bar the way back.
+        better = better & (memory.beyond_pole | (memory.halvings >= _POLE_HALVINGS) | ~_beyond_pole(spec, checks))
+    finite = xp.isfinite(objective + xp.sum(found.sums.score, axis=1) + xp.sum(found.sums.gram, axis=(1, 2)))
+    return state.active & valid(spec, checks.measure) & finite & (better | (memory.fraction == 0))
+
+
+def move_or_halve(
+    problem: Problem, facts: Facts, state: State, found: Evaluation, point: Point, accepted: Array
+) -> State:
+    """Move the accepted fits to the new point, and shorten the steps of the others."""
+    spec, old, first = problem.spec, state.memory, state.n_iter == 0
+    xp, checks, decrement = spec.xp, found.checks, point.step.decrement
+    progress = (_fall(old, found) > _rounding(spec, facts, state)) | (decrement < state.point.step.decrement / 2)
+    if point.theta is not None:
+        progress = progress | (point.theta.decrement > spec.limits.step**2)
+    moved = old._replace(
+        measure=checks.measure,
+        movement=_movement(remaining(problem, old.limit), facts, found, point, accepted),
+        barrier=found.trial.barrier,
+        objective=_objective(found, checks.measure.deviance),
+        barrier_value=checks.barrier,
+        beyond_pole=None if checks.agreement is None else _beyond_pole(spec, checks),
+        halvings=xp.zeros_like(old.halvings),
+        idle_steps=xp.where(progress | first | (old.fraction == 0), 0.0, old.idle_steps + 1),
+    )
+    most = _MOST_PROMISED * objective_size(spec, moved, point) + point.eta_noise
+    moved = moved._replace(fraction=xp.where((decrement > most) & (most > 0), most / decrement, 1.0))
+    if point.solved.rank is not None and state.point.solved.rank is not None:
+        changed = (point.solved.rank.rank != state.point.solved.rank.rank) & (~first | (problem.start is None))
+        moved = moved._replace(rank_changed=old.rank_changed | changed)
+
+    shorter = xp.where(old.halvings < 2, old.fraction / 2, old.fraction / 5)
+    halved = old._replace(fraction=xp.where(first, 0.0, shorter), halvings=old.halvings + 1)
+    point, memory = choose(accepted, (point, moved), (state.point, halved), xp)
+    stepped = accepted & (first | (old.fraction > 0))
+    return state._replace(point=point, n_iter=state.n_iter + xp.astype(stepped, xp.int32), memory=memory)
+
+
+def _movement(problem: Problem, facts: Facts, found: Evaluation, point: Point, accepted: Array) -> Movement:
+    """What the step would do. Only a fit that might end here is worth a pass over the rows."""
+    spec, measured, barrier, damping = problem.spec, found.checks.measure, found.trial.barrier, found.trial.damping
+    wanted = is_short(spec, facts, point, measured)
+    if barrier is not None:
+        wanted = wanted | is_centred(point, barrier) | falls_for_ever(spec, facts, measured)
+    if damping is None:
+        return movement_of(problem, facts, point, barrier, accepted & wanted)
+    movement = movement_of(problem, facts, point, barrier, accepted & wanted & (damping == 0))
+    # A damped step is not Newton's, and proves nothing.
+    return movement._replace(score_share=spec.xp.where(damping == 0, movement.score_share, spec.xp.inf))
+
+
+def _objective(found: Evaluation, deviance: Array) -> Array:
+    return deviance if found.penalty is None else deviance + found.penalty
+
+
+def _fall(memory: Memory, found: Evaluation) -> Array:
+    """In the objective from the point to the trial, at the point's theta."""
+    deviance = found.checks.measure.deviance if found.theta is None else found.theta.deviance
+    fall = memory.objective - _objective(found, deviance)
+    if memory.path is None:
+        return fall
+    return fall + 2 * memory.path.barrier.strength * (memory.barrier_value - found.checks.barrier)
+
+
+def _rounding(spec: Spec, facts: Facts, state: State) -> Array:
+    """A bound on the error of the objective: that of its sum, and the effect of rounding η.
+
+    No term grows when weights underflow, so a step that raises the objective is never let through.
+    """
+    xp, point, eps = spec.xp, state.point, spec.limits.eps
+    size, terms = objective_size(spec, state.memory, point), facts.extents * point.coef
+    eta_squares = xp.vecdot(terms, terms) * terms.shape[1] + facts.count * facts.eta_floor
+    by_eta = xp.minimum(size * point.eta_noise, point.score_squares * eta_squares * (_SUM_ROUNDINGS * eps) ** 2)
+    bound = _SUM_ROUNDINGS * eps * size + 2 * xp.sqrt(by_eta) + point.eta_noise
+    # Coefficients so large that they blur the objective get no allowance for it.
+    return xp.minimum(bound, eps**0.5 * (size + xp.abs(facts.null_deviance)) + eps * facts.count * point.scatter)
+
+
+def _beyond_pole(spec: Spec, checks: Checks) -> Array:
+    return spec.xp.min(checks.agreement, axis=1) < 0

@@ -1,0 +1,141 @@
+"""What a Newton step would do to the rows. This is the evidence for the proof in `verdict.py`."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+from xglm._irls.barriers import Barrier, barrier_terms
+from xglm._irls.newton import Point, row_terms
+from xglm._irls.null_space import live_rows
+from xglm._irls.start import Facts
+from xglm._linalg.designs import Stacked
+from xglm._linalg.products import choose
+from xglm._model.likelihood import Likelihood
+from xglm._model.model import End
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest, largest
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+NOISE_MARGIN = 10  # The estimates of rounding errors are good to this factor, either way.
+_SCORE_SHARE = 0.5  # The most of an extreme row's score that the step may use: 1, with room for rounding.
+_NEAR_EDGE = 3  # In units of `accuracy`: the share of its usual distance within which a mean counts as on an edge.
+
+
+class Movement(NamedTuple):
+    """What a point's Newton step would do to the rows."""
+
+    drift: Array  #: The relative change in the information, or in a gap to an edge.
+    score_share: Array  #: The largest WΔη/u of an extreme row, with the step's rounding error counted against it.
+    closing: Array  #: The largest relative change in a gap.
+    pressure: Array  #: How hard the rows on an edge press against it.
+    barrier_share: Array  #: The leverage of the barrier: how much the fit would move if it were weakened.
+
+
+def proves_finite(movement: Movement) -> Array:
+    return movement.score_share < _SCORE_SHARE
+
+
+def drift_bound(spec: Spec, facts: Facts, point: Point, sizes: Array) -> Array:
+    """A bound on the relative change in any row's weight or gap, if the coefficients move by at most `sizes`."""
+    xp, model = spec.xp, spec.model
+    reach = xp.vecdot(sizes, facts.extents)
+    if point.span is None:
+        return reach * model.steepness
+    ends = point.span.ends(xp)  # Weights are steepest at the ends of η's range.
+    steepness = xp.max(Likelihood(model, xp, ends, None, point.alpha).steepness(ends), axis=1)
+    return xp.where(reach == 0, 0.0, reach * steepness)
+
+
+def bounded_movement(spec: Spec, facts: Facts, point: Point) -> Movement:
+    """Bounds that need no pass over the rows, and settle every ordinary fit."""
+    xp = spec.xp
+    drift = drift_bound(spec, facts, point, xp.abs(point.step.change))
+    error = drift_bound(
+        spec, facts, point, xp.sqrt(point.score_noise[:, None] * xp.vecdot(point.step.root, point.step.root))
+    )
+    nothing = xp.zeros_like(drift)
+    share = drift + error if spec.can_separate else nothing  # W/u is no steeper than W.
+    return Movement(
+        drift=drift + error / NOISE_MARGIN, score_share=share, closing=drift, pressure=nothing, barrier_share=nothing
+    )
+
+
+def movement_of(problem: Problem, facts: Facts, point: Point, barrier: Barrier | None, wanted: Array) -> Movement:
+    """The bounds, or for the `wanted` fits that they do not settle, what a pass over the rows finds."""
+    spec = problem.spec
+    bounds = bounded_movement(spec, facts, point)
+    settled = (bounds.drift <= spec.limits.drift) & proves_finite(bounds)
+    doubtful = wanted & ~(settled if barrier is None else settled & (barrier.strength == 0))
+
+    def followed() -> Movement:
+        found: _Followed = problem.rows.ask(partial(_follow, spec, facts.eta, point, barrier))
+        movement = Movement(
+            drift=spec.xp.maximum(found.information, found.gap.value),
+            score_share=found.score_share.value,
+            closing=found.gap.value,
+            pressure=found.barrier_on_edge + found.gap_on_edge.value,
+            barrier_share=found.barrier,
+        )
+        return choose(doubtful, movement, bounds, spec.xp)
+
+    return spec.backend.when(doubtful, followed, bounds)
+
+
+class _Followed(NamedTuple):
+    information: Array
+    score_share: Largest
+    gap: Largest
+    gap_on_edge: Largest
+    barrier: Array
+    barrier_on_edge: Array
+
+
+def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, piece: Piece) -> _Followed:
+    """Follow the step row by row."""
+    xp, model, response = spec.xp, spec.model, piece.response
+    likelihood = response.likelihood(spec, point.alpha)
+    eta, move = piece.eta(point.coef, xp), piece.move(point.step.change, xp)
+    spread = Stacked(piece.design.dense(xp)).quadratic(point.step.root, xp) * live_rows(spec, piece)  # Of each η.
+    error = xp.sqrt(spread * point.score_noise[:, None])
+    # A step that is mostly rounding can be short by luck, so the usual size of that is added to it.
+    further = move + xp.where(move < 0, -error, error) / NOISE_MARGIN
+    now, then = row_terms(spec, response, eta, point.alpha), row_terms(spec, response, eta + further, point.alpha)
+    change = xp.abs(then.expected - now.expected)
+    change = change if now.observed is None else xp.maximum(change, xp.abs(then.observed - now.observed))
+    score, weights = now.score, now.weights
+    share = closing = closing_on_edge = held = held_on_edge = xp.zeros_like(eta)
+
+    if barrier is not None:
+        terms = barrier_terms(spec, response, eta, barrier)
+        score, weights, held = score + terms.score, weights + terms.weights, terms.weights * spread
+        for edge, gap in zip(model.edges, model.gaps(eta), strict=True):
+            closed, near = move * edge.outward / gap, _near_edge(spec, likelihood, edge, eta, gap, mean_eta[:, None])
+            closing = xp.maximum(closing, xp.abs(closed))
+            closing_on_edge = xp.maximum(closing_on_edge, xp.where(near, closed, 0.0))
+            held_on_edge = xp.where(near, held, held_on_edge)
+    if spec.can_separate:
+        outward = likelihood.outward(eta)
+        # A row whose weight has vanished beside the others' takes no part in the equations, nor in the proof.
+        counted = (outward != 0) & (weights * spread > spec.limits.eps)
+        share = xp.where(counted, weights * (outward * move + error) / xp.abs(score), 0.0)
+    return _Followed(
+        information=xp.vecdot(change, spread),
+        score_share=largest(share, xp),
+        gap=largest(closing, xp),
+        gap_on_edge=largest(closing_on_edge, xp),
+        barrier=xp.sum(held, axis=1),
+        barrier_on_edge=xp.sum(held_on_edge, axis=1),
+    )
+
+
+def _near_edge(spec: Spec, likelihood: Likelihood, edge: End, eta: Array, gap: Array, mean_eta: Array) -> Array:
+    """The rows whose η or mean is at the edge, and whose deviance allows that."""
+    xp, model, share = spec.xp, spec.model, _NEAR_EDGE * spec.limits.accuracy
+    near = gap <= share * xp.abs(edge.eta - mean_eta)
+    if not math.isfinite(edge.mean):
+        return near
+    usual = xp.abs(model.link.inverse(mean_eta, xp) - edge.mean)
+    near = near | (xp.abs(model.link.inverse(eta, xp) - edge.mean) <= share * usual)
+    return near & likelihood.reaches(edge) if edge.mean in model.family.mean_range else near
