@@ -44,7 +44,7 @@ def _part_checksum(part: Any) -> int:
     data = np.ascontiguousarray(part).reshape(-1).view(np.uint8)
     whole = data.size // 8 * 8
     words = data[:whole].view(np.int64)
-    total = zlib.crc32(data[whole:])
+    total = zlib.crc32(data[whole:].tobytes())
     for first in range(0, words.size, _ROWS * _WIDTH):
         total = zlib.crc32(table_sums(words[first : first + _ROWS * _WIDTH], np), total)
     return total

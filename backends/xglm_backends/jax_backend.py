@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
@@ -67,6 +68,7 @@ _XP = Namespace(
     linalg=Namespace(jnp.linalg, qr=_qr, svd=_matrix_by_matrix(jnp.linalg.svd), inv=_matrix_by_matrix(jnp.linalg.inv)),
 )
 _MOST_LANES = 8
+_rare = ContextVar("rare", default=False)  # Whether what is being traced is seldom run, so should compile quickly.
 _registered: set[type] = set()
 
 
@@ -78,6 +80,14 @@ def _jit(function: Callable[..., T]) -> Any:
 def _like(model: T, tree: Any) -> T:
     """`tree` in the shapes and dtypes of `model`, as the carry of a loop must be."""
     return tree_map(lambda old, new: jnp.broadcast_to(new, old.shape).astype(old.dtype), model, tree)
+
+
+def _as_rare(trace: Callable[[], T]) -> T:
+    token = _rare.set(True)
+    try:
+        return trace()
+    finally:
+        _rare.reset(token)
 
 
 class JaxBackend(Backend):
@@ -112,7 +122,7 @@ class JaxBackend(Backend):
 
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         count, size, _ = matrices.shape
-        if count > 24 and size < 11:  # Unrolled elimination is fastest, but slow to compile.
+        if count > 24 and size < 11 and not _rare.get():  # Unrolled elimination is fastest, but slow to compile.
             return None
         if size <= (64 if count == 1 else 14):  # A single fit may be one lane of a vmap, and so a stack for LAPACK.
             return _eliminate_in_a_loop(matrices)
@@ -140,7 +150,7 @@ class JaxBackend(Backend):
             return super().when(flags, compute, otherwise)
         # Under vmap a cond would always run `compute`. A loop of one turn runs only if some lane needs it.
         # A barrier ties its inputs to the loop's flag, or XLA would hoist the work out of the loop.
-        program = jax.make_jaxpr(lambda: _like(otherwise, compute()))()
+        program = _as_rare(jax.make_jaxpr(lambda: _like(otherwise, compute())))
 
         def turn(state: tuple[Array, T]) -> tuple[Array, T]:
             inputs = lax.optimization_barrier((state[0], program.consts))[1]
@@ -208,7 +218,7 @@ class JaxBackend(Backend):
         def step(state: tuple[Array, T]) -> tuple[Array, T]:
             done, whole = state
             index = order[jnp.minimum(done + jnp.arange(size), wanted - 1)]
-            return done + size, tree_map(lambda a, new: a.at[index].set(new), whole, function(index))
+            return done + size, tree_map(lambda a, new: a.at[index].set(new), whole, _as_rare(partial(function, index)))
 
         return lax.while_loop(lambda state: state[0] < wanted, step, (0 * wanted, results))[1]
 

@@ -22,6 +22,11 @@ _MEAN_ROUNDINGS = 4  # In units of ε. This only picks the fits to look at.
 _LEAST_MOVE = 0.01  # Of the 1 that is aimed for. With an intercept every row gets it all.
 
 
+def can_be_constant(spec: Spec, ridge: Array | None) -> bool:
+    """Whether a constant response would be separated. A penalty leaves that to the general search."""
+    return bool(spec.model.horizons) and not spec.firth and ridge is None
+
+
 def outward_if_constant(spec: Spec, response: Response) -> Array:
     """For each fit, the way that η must go if the mean response is at an end of the means. Else 0."""
     xp = spec.xp
@@ -50,8 +55,8 @@ def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solutio
     slowest, count, size = xp.min(move, axis=1), response.count(xp), level.shape[1]
 
     at_end = response.total(xp.abs(response.y - model.limit_mean(outward[:, None], xp)), xp) == 0
-    sums = [0 * xp.sum(v, axis=1) for v in (response.weights, response.offset) if v is not None]
-    invalid = is_invalid(problem, sum(sums, weight_faults(spec, response)), count, size)
+    faults = [0 * xp.sum(v, axis=1) for v in (response.weights, response.offset) if v is not None]
+    invalid = is_invalid(problem, sum(faults, weight_faults(spec, response)), count, size)
     status = judge_constant(problem, solved, at_end & (outward != 0) & (slowest > _LEAST_MOVE) & ~invalid)
 
     # All that follows has a batch axis of length 1 if the design is shared.

@@ -82,7 +82,7 @@ def of_full_rank(problem: Problem, coef: Array, root: Array) -> Coefficients:
 
 
 def given_lengths(problem: Problem, squares: Array, count: Array) -> Array:
-    """About the norms of the columns as given, from the sums of squares of the centred ones. 1 for a column of zeros."""
+    """About the norms of the columns as given, from the centred ones' sums of squares. 1 for a column of zeros."""
     squares = squares if problem.center is None else squares + problem.center**2 * count[:, None]
     return problem.spec.xp.where(squares > 0, problem.spec.xp.sqrt(squares), 1.0)
 

@@ -41,7 +41,7 @@ class Sums(NamedTuple):
 
 class Solved(NamedTuple):
     factor: Factor
-    householder: Array | None  #: Which fits went to Householder QR; they stay there. None if it is not on offer.
+    householder: Array  #: Which fits went to Householder QR; they stay there. None if it is not on offer.
     rank: Rank | None = None  #: What the SVD found, under a `rank_tol` that truncates.
 
 

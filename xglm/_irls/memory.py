@@ -21,7 +21,7 @@ class Memory(NamedTuple):
     movement: Movement
     barrier: Barrier | None
     objective: Array  #: The penalised deviance.
-    barrier_value: Array | None
+    barrier_value: Array  #: None without edges, like the barrier and its path.
     beyond_pole: Array | None  #: Whether the means on some side of a pole disagree in sign with their responses.
     fraction: Array  #: How much of the point's step the trial takes. 0 evaluates the point anew.
     halvings: Array  #: Of that step.

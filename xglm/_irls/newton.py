@@ -99,7 +99,7 @@ class Point(NamedTuple):
     scatter: Array  #: Σ score² / Σ W. It stands in for the scale, and frees the search from the units of y.
     score_squares: Array
     eta_noise: Array  #: The decrement that the rounding of η alone would produce.
-    score_noise: Array | None  #: Likewise for the rounding of the sums in the score.
+    score_noise: Array  #: Likewise for the sums in the score. None until it is needed.
     theta: ThetaStep | None
     span: Span | None
 

@@ -14,7 +14,7 @@ from xglm._linalg.factor import Factor, triangle
 from xglm._linalg.products import apply_transpose, choose, join, stretch, turn
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest, Remaining, largest
+from xglm._problem.rows import Largest, Remaining, Whole, largest
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink
 from xglm_backends import Array
@@ -51,7 +51,11 @@ def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpa
     """Of the selected rows. A coefficient with a ridge penalty is never part of it."""
     spec, rows = problem.spec, problem.rows
     whole = rows.rows if isinstance(rows, Remaining) else rows
-    if not can_shrink(problem._replace(rows=whole), wanted) or problem.ridge is not None:
+    if (
+        not isinstance(whole, Whole)
+        or not can_shrink(problem._replace(rows=whole), wanted)
+        or problem.ridge is not None
+    ):
         return _null_space(problem, selection, wanted)
     xp, piece, count = spec.xp, whole.piece, wanted.shape[0]
     if piece.design.dense(xp).shape[0] > 1 or (problem.center is not None and problem.center.shape[0] > 1):
@@ -83,28 +87,29 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         total = share * squares + stored
         return xp.where(total > 0, total, share)
 
-    def confirmed(null: NullSpace, root: Array, wanted: Array) -> tuple[NullSpace, Array]:
-        inflation = Factor(root=root, lengths=xp.sqrt(squares)).inflation(xp)
-        noise = xp.minimum(limits.rank * xp.sqrt(1 + inflation), limits.eps**0.5)
-        scales = xp.sqrt(slack(limits.clear))
-        vectors, exact = _refined(problem, selection, null, root, scales, noise, count, wanted)
-        dependent = null.dependent & exact & wanted[:, None]
-        sure = xp.all(dependent == null.dependent, axis=1) & (inflation < limits.cholesky_steps + 4 * root.shape[-1])
-        return NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent), sure
-
-    found, sure = confirmed(*eliminate(gram, slack(limits.clear), backend), wanted)
-    unsure = wanted & ~sure
-
-    def by_svd() -> NullSpace:
-        # A Gram matrix cannot tell nearly dependent columns from dependent ones.
+    def by_svd() -> tuple[Array, Array, Array]:
         r = (sums.triangle or problem.rows.ask(partial(triangle_of, spec, question))).value
         if free is not None:
             r = triangle(join([r * free[:, None, :], diagonal_matrix(1 - free, backend)], 1, xp), backend)
         cut = _QR_ERROR * limits.eps if spec.rank_cut >= limits.rank else spec.rank_cut
-        lengths = xp.sqrt(slack(cut**2)) / cut
-        return choose(unsure, confirmed(*_proposed_by_svd(spec, r, lengths, cut), unsure)[0], found, xp)
+        return _proposed_by_svd(spec, r, xp.sqrt(slack(cut**2)) / cut, cut)
 
-    return backend.when(unsure, by_svd, found)
+    def attempt(state: tuple[NullSpace, Array, Array]) -> tuple[NullSpace, Array, Array]:
+        """First from the Gram matrix. That cannot tell nearly dependent columns from dependent ones; the SVD can."""
+        found, unsure, second = state
+        matrix, uncertain, svd_root = backend.when(second, by_svd, (gram, slack(limits.clear), gram))
+        null, root = eliminate(matrix, uncertain, backend)
+        root = xp.where(second, svd_root, root)
+        inflation = Factor(root=root, lengths=xp.sqrt(squares)).inflation(xp)
+        noise = xp.minimum(limits.rank * xp.sqrt(1 + inflation), limits.eps**0.5)
+        vectors, exact = _refined(problem, selection, null, root, xp.sqrt(slack(limits.clear)), noise, count, unsure)
+        dependent = null.dependent & exact
+        sure = xp.all(dependent == null.dependent, axis=1) & (inflation < limits.cholesky_steps + 4 * root.shape[-1])
+        confirmed = NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent)
+        return choose(unsure, confirmed, found, xp), unsure & ~sure & ~second, xp.ones_like(second)
+
+    first = (no_null_space(spec, squares), wanted, xp.zeros_like(wanted[0]))
+    return backend.loop(lambda state: xp.any(state[1]), attempt, first)[0]
 
 
 def _unweighted(spec: Spec, selection: Selection, piece: Piece) -> Equations:
@@ -113,16 +118,17 @@ def _unweighted(spec: Spec, selection: Selection, piece: Piece) -> Equations:
     return Equations(score=None, weights=chosen, extra=count)
 
 
-def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[NullSpace, Array]:
-    xp, backend = spec.xp, spec.backend
-    scaled = r / lengths[:, None, :]
+def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[Array, Array, Array]:
+    """A perfectly conditioned Gram matrix with the same null space, its slack, and a root of the pseudo-inverse."""
+    xp, scaled = spec.xp, r / lengths[:, None, :]
     _, values, rotation = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0.0))
     kept = values > cut * xp.maximum(values[:, :1], 1.0)
     spanning = rotation.mT * spec.floats(kept)[:, None, :]
-    # The projector on the row space has the same null space, and is perfectly conditioned.
-    null, _ = eliminate(xp.matmul(spanning, spanning.mT), xp.full_like(lengths, spec.limits.clear), backend)
-    vectors = null.vectors * (lengths[:, None, :] / lengths[:, :, None])
-    return null._replace(vectors=vectors), spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None]
+    rows, root = (
+        spanning * lengths[:, :, None],
+        spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None],
+    )
+    return xp.matmul(rows, rows.mT), spec.limits.clear * lengths * lengths, root
 
 
 def _refined(
@@ -140,11 +146,7 @@ def _refined(
     xp, limits = spec.xp, spec.limits
 
     def turn_once(state: _Refinement) -> _Refinement:
-        vectors = spec.backend.unless_skipped(
-            state.turns > 0,
-            lambda: state.vectors - xp.matmul(root, xp.matmul(root.mT, state.normal)),
-            state.vectors,
-        )
+        vectors = state.vectors - xp.matmul(root, xp.matmul(root.mT, state.normal))
         # Rounding puts a trace of every column into a null vector, which an outlier would magnify.
         sizes = xp.abs(vectors) * scales[:, :, None]
         vectors = xp.where(sizes > (noise[:, None] * xp.sum(sizes, axis=1))[:, None, :], vectors, 0.0)

@@ -66,12 +66,12 @@ def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> 
 
 
 def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) -> tuple[State, Array]:
-    """Leave out the rows that are proved to separate. Looking costs passes, so a fit that converges fast is left alone."""
+    """Leave out the rows that are proved to separate. Looking costs passes, so a fast fit is left alone."""
     spec, before, memory, point = problem.spec, trip.before, state.memory, state.point
     xp = spec.xp
-    far_out = trip.stranded | ((state.n_iter > _STEPS_BY_STEP) & (state.n_iter % 2 == 0))
+    far_out = trip.stranded | ((state.n_iter > _STEPS_BY_STEP) & (state.n_iter & 1 == 0))
     if memory.damping is not None:
-        far_out = far_out | ((before.memory.damping.strength > 0) & (state.trips % 2 == 0))
+        far_out = far_out | ((before.memory.damping.strength > 0) & (state.trips & 1 == 0))
     slow = point.step.decrement > _SLOW * before.point.step.decrement
     if isinstance(problem.rows, Whole):  # In memory a look is cheap, and saves the steps before they would slow.
         slow = slow | (before.n_iter == 0)

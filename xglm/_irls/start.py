@@ -38,6 +38,19 @@ class Start(NamedTuple):
     solved: Solved
 
 
+class _Settings(NamedTuple):
+    """What the first pass needs of a problem. It may be sent to another process, which the rows must not be."""
+
+    spec: Spec
+    start: Array | None
+    start_eta: Array | None
+    alpha: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Settings":
+        return cls(spec=problem.spec, start=problem.start, start_eta=problem.start_eta, alpha=problem.alpha)
+
+
 class _Totals(NamedTuple):
     count: Array
     weight: Array
@@ -57,7 +70,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     """Unless `thorough`, the caller's start is taken on trust, and so is the rank."""
     spec = problem.spec
     xp, origin = spec.xp, problem.start
-    question = partial(_first_pass, problem._replace(rows=None), thorough, None)
+    question = partial(_first_pass, _Settings.of(problem), thorough, None)
     sums = collect(problem, question)
     totals: _Totals = sums.extra
     invalid = stretch(_invalid(problem, totals), count, xp)
@@ -66,7 +79,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
         ceiling = totals.null_deviance + xp.abs(totals.null_deviance)
         allowed = (valid(spec, totals.start) & (totals.start.deviance <= ceiling)) | invalid
         if spec.backend.traced(allowed) or not xp.all(allowed):
-            question = partial(_first_pass, problem._replace(rows=None), thorough, allowed)
+            question = partial(_first_pass, _Settings.of(problem), thorough, allowed)
             sums, origin = collect(problem, question), xp.where(allowed[:, None], origin, 0.0)
 
     solved, null = cholesky(problem, sums), None
@@ -93,7 +106,7 @@ def first_held(spec: Spec, null: NullSpace) -> Array:
     return spec.xp.zeros_like(null.dependent) if spec.truncates else null.dependent
 
 
-def _first_pass(problem: Problem, thorough: bool, allowed: Array | None, piece: Piece) -> Equations:
+def _first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece: Piece) -> Equations:
     """Fits that are not `allowed` the caller's start use the default one."""
     spec, start, response = problem.spec, problem.start, piece.response
     xp, model, likelihood, offset = spec.xp, spec.model, response.likelihood(spec, problem.alpha), response.offset

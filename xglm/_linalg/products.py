@@ -42,7 +42,7 @@ def choose(flags: Array, chosen: T, other: T, xp: Any) -> T:
     """Two trees of arrays, mixed fit by fit."""
 
     def pick(a: Array, b: Array) -> Array:
-        return a if a is b else xp.where(flags[(..., *[None] * (a.ndim - 1))], a, b)
+        return a if a is b else xp.where(flags[(..., *[None] * (a.ndim - flags.ndim))], a, b)
 
     return tree_map(pick, chosen, other)
 

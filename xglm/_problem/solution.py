@@ -36,7 +36,7 @@ class Core(NamedTuple):
     status: Array
     diverging: Array
     direction: Array | None  #: Moves each separated row outwards by 1 or more, and no other. Else 0.
-    distance: Array | None  #: How far along it the reported coefficients lie.
+    distance: Array  #: How far along it the reported coefficients lie. Both are None if the model cannot separate.
 
 
 class Solution(NamedTuple):
@@ -81,7 +81,7 @@ def present(spec: Spec, core: Core) -> Solution:
     root = uncenter(root_of(spec, core), core.center, xp)
     coef, deviance = uncenter(core.coef, core.center, xp), core.deviance
     se = square_root(xp.vecdot(root, root) * scale[:, None], xp)
-    if core.direction is not None and core.distance is not None:
+    if core.direction is not None:
         way = uncenter(core.direction, core.center, xp) * core.distance[:, None]
         coef, se = xp.where(core.diverging, coef + way, coef), xp.where(core.diverging, xp.inf, se)
     if core.infinite is not None:

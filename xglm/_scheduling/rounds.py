@@ -6,23 +6,24 @@ from functools import partial
 from typing import Any
 
 from xglm import _progress
-from xglm._irls.constant import constant_solution, outward_if_constant
-from xglm._irls.finish import finish, run
+from xglm._irls.constant import can_be_constant, constant_solution, outward_if_constant
+from xglm._irls.finish import run
 from xglm._irls.full_steps import FULL_STEPS
-from xglm._irls.loop import Watcher, iterate
+from xglm._irls.loop import Watcher
 from xglm._irls.memory import rank_in_use
 from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
 from xglm._linalg.designs import has_pairs
 from xglm._linalg.products import choose, stretch
+from xglm._problem.pieces import response_of
 from xglm._problem.problem import Problem, own_problem
 from xglm._problem.rows import Whole
 from xglm._problem.shared import common_of, shared_problem, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import take_fits
-from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements
+from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
 from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -67,10 +68,16 @@ def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     shared = None
     if may_share_a_limit(spec, data):
         shared = shared_limit(spec, data, fit_in_memory(spec, data._replace(candidate=None)).core)
-    if shared is None:
-        return _plain_round(spec, data)
-    solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].core)
-    return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
+    if shared is not None:
+        solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].core)
+        return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
+    backend, (solution, unfinished) = spec.backend, _plain_round(spec, data)
+    if backend.traced(unfinished) or backend.shrinks(data.y) or math.prod(data.batch) == 1:
+        return solution, unfinished
+    unfinished = bool(unfinished)
+    if unfinished and can_be_constant(spec, data.ridge) and backend.compiled(_any_constant)(spec, data):
+        return backend.compiled(_constant_round)(spec, data, solution)
+    return solution, unfinished
 
 
 def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
@@ -119,26 +126,40 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
 
 
 def _plain_fits(problem: Problem, count: int) -> Solution:
-    """A block by full steps. Responses that lie wholly at an end of the means need none."""
+    """A block by full steps. Where the block can shrink, its constant responses are taken out first."""
     spec, rows = problem.spec, problem.rows
-    xp, backend = spec.xp, spec.backend
-    if spec.firth or not spec.model.horizons or problem.ridge is not None or count == 1:
-        return run(problem, count, FULL_STEPS)
     assert isinstance(rows, Whole)
-    outward = stretch(outward_if_constant(spec, rows.piece.response), count, xp)
-    constant = partial(constant_solution, problem, rows.piece, outward)
-    if not backend.shrinks(outward):
-        facts, state = FULL_STEPS.begin(problem, count)
-        state = iterate(problem, facts, FULL_STEPS, state._replace(active=state.active & (outward == 0)))
-        others = finish(problem, facts, FULL_STEPS, state)
-        return backend.unless_skipped(outward != 0, lambda: choose(outward != 0, constant(), others, xp), others)
-    if not xp.any(outward != 0):
+    if count == 1 or not can_be_constant(spec, problem.ridge) or not spec.backend.shrinks(rows.piece.response.y):
+        return run(problem, count, FULL_STEPS)
+    outward = stretch(outward_if_constant(spec, rows.piece.response), count, spec.xp)
+    if spec.backend.known_zero(outward):
         return run(problem, count, FULL_STEPS)
 
     def iterated(index: Array) -> Solution:
-        return run(take_fits(backend, problem, index, count), index.shape[0], FULL_STEPS)
+        return run(take_fits(spec.backend, problem, index, count), index.shape[0], FULL_STEPS)
 
-    return backend.redo(iterated, outward == 0, constant(), count)
+    return spec.backend.redo(iterated, outward == 0, constant_solution(problem, rows.piece, outward), count)
+
+
+def _constant_fits(spec: Spec, data: Data) -> Solution:
+    problem = own_problem(spec, data)
+    assert isinstance(problem.rows, Whole)
+    piece = problem.rows.piece
+    return constant_solution(problem, piece, stretch(outward_if_constant(spec, piece.response), data.batch[0], spec.xp))
+
+
+def _any_constant(spec: Spec, data: Data) -> Array:
+    def block(spec: Spec, data: Data) -> Array:
+        return outward_if_constant(spec, response_of(spec, data, None)) != 0
+
+    return spec.xp.any(over_fits(spec, block, (data,), data.batch, data.y.shape[-1]))
+
+
+def _constant_round(spec: Spec, data: Data, earlier: Solution) -> tuple[Solution, Array]:
+    """For the backends whose blocks cannot shrink. It is a program of its own, compiled only if it is needed."""
+    constant = over_fits(spec, _constant_fits, (data,), data.batch, dense_elements(spec, data))
+    solution = choose(flagged(constant.core, Status.SEPARATED), constant, earlier, spec.xp)
+    return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
 
 
 def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> tuple[Solution, Array]:
