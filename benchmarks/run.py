@@ -1,6 +1,7 @@
 """xglm beside its peers. Prints Markdown tables; exits 1 if two fitters disagree.
 
-python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [limits] [--backend NAME ...] [--chart FILE]
+python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [genes] [limits]
+    [--backend NAME ...] [--chart FILE]
 """
 
 import argparse
@@ -13,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import edger
 import peers
 import workloads
 import xglm
@@ -163,6 +165,24 @@ def counts(backends):
     return max(worst.values()) < AGREEMENT
 
 
+def genes(backends):
+    work = workloads.genes()
+    fit, silent = work.fit(), ~work.y.any(axis=1)
+    separated = fit.has(xglm.Status.SEPARATED) & ~silent
+    print(
+        f"\n{work.fits:,} genes: {silent.mean():.0%} have only zeros, and another {separated.mean():.0%} are separated."
+    )
+    if not edger.installed():
+        print("edgeR is not installed, so there is nothing to compare with.")
+        return True
+    with edger.glm_fit(work) as (run, deviance):
+        times = medians({backend: timed_fit(work, backend) for backend in backends} | {"edgeR": run})
+    error = np.max(np.abs(fit.deviance - deviance))
+    table(["Genes", "Time", "Against edgeR"], ([n, seconds(t), f"{times['edgeR'] / t:.1f}×"] for n, t in times.items()))
+    print(f"\nThe deviances differ by at most {error:.0e}.")
+    return error < AGREEMENT
+
+
 def limits():
     """How long the Gram matrices would take at the rate of a large product, and the data at that of memory."""
     square, stream = np.ones((1500, 1500)), np.ones((2, 25_000, 1000))
@@ -191,7 +211,9 @@ def limits():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["peers", "cliffs", "growth", "compiles", "counts", "limits"])
+    parser.add_argument(
+        "parts", nargs="*", default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "limits"]
+    )
     parser.add_argument("--backend", nargs="+", default=["numpy", "jax"], choices=["numpy", "jax", "torch", "cupy"])
     parser.add_argument("--chart", help="where to save a chart of the comparison")
     options = parser.parse_args()
@@ -202,6 +224,7 @@ def main():
         "growth": growth,
         "compiles": compiles,
         "counts": lambda: counts(options.backend),
+        "genes": lambda: genes(options.backend),
         "limits": limits,
     }
     if unknown := set(options.parts) - parts.keys():

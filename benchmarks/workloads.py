@@ -33,9 +33,11 @@ class Workload:
         return Workload(self.family, convert(self.x), convert(self.y), candidates, options)
 
     def fit(self):
+        options = dict(self.options)
+        family = xglm.NegativeBinomial(options.pop("theta")) if "theta" in options else self.family
         if self.candidates is None:
-            return xglm.fit(self.x, self.y, self.family, **self.options)
-        return xglm.scan(self.x, self.candidates, self.y, self.family, **self.options)
+            return xglm.fit(self.x, self.y, family, **options)
+        return xglm.scan(self.x, self.candidates, self.y, family, **options)
 
 
 def _coefficients(rng, *shape):
@@ -85,6 +87,22 @@ def negative_binomial(fits=20_000):
     return Workload("negative_binomial", x, y, options={"offset": offset})
 
 
+def genes(fits=64_000):
+    """Counts shaped like a bulk RNA-seq experiment: four cell lines, each treated and not, with a theta for each gene.
+
+    About half the genes have only zeros, and a sixth are separated.
+    """
+    rng = np.random.default_rng(7)
+    x = np.column_stack([np.repeat(np.eye(4)[:, 1:], 2, axis=0), np.arange(8) % 2])
+    offset = rng.normal(17, 0.2, 8)
+    kinds = rng.choice(3, fits, p=[0.42, 0.33, 0.25])  # Silent, barely seen, and expressed.
+    level = np.choose(kinds, [-np.inf, rng.normal(-0.5, 1.5, fits), rng.normal(5.5, 2, fits)])
+    mean = np.exp(level[:, None] + offset - 17 + rng.normal(0, 0.3, (fits, 4)) @ x.T)
+    theta = 1 / (0.01 + 0.13 / (1 + np.exp(level) / 10))
+    y = rng.poisson(mean * rng.gamma(theta[:, None], 1 / theta[:, None], mean.shape)).astype(np.int32)
+    return Workload("negative_binomial", x, y, options={"offset": offset, "theta": theta})
+
+
 MAIN = {"designs": designs, "responses": responses, "scan": scan, "tall": tall, "tiny": tiny}
 
 
@@ -115,6 +133,9 @@ def variants(name, plain):
         candidates = plain.candidates.copy()
         candidates[::100] = 1
         yield "1% rank-deficient", replace(plain, candidates=candidates), True
+        x = plain.x.copy()
+        x[:, 0] = (plain.y == 0) & (rng.random(len(x)) < 0.01)
+        yield "a site with no cases", replace(plain, x=x), True
     yield "float32", plain.converted(lambda a: a.astype(np.float32) if a.dtype == float else a), False
     if name in ("designs", "responses"):
         yield "p = 30", MAIN[name](size=30), False

@@ -5,23 +5,13 @@ import warnings
 import numpy as np
 import pytest
 from scipy import optimize
-from scipy.special import expit
 
 import xglm
 from cases import sample, with_ones
 from libraries import jax_x64
+from outcomes import flagged
 from xglm import Status
 from xglm_backends import reference
-
-
-def flagged(xp, flag, x, y, *args, **options):
-    with pytest.warns(xglm.FitWarning, match=flag.name) as caught:
-        fit = xglm.fit(xp(x), xp(y), *args, **options)
-    assert len(caught) == 1
-    assert caught[0].filename == __file__
-    assert flag in Status(int(xp.host(fit.status)))
-    assert np.isfinite(xp.host(fit.coef)).all()
-    return fit
 
 
 def test_full_steps_overshoot(xp):
@@ -143,46 +133,6 @@ def test_an_edge_link_finds_valid_means_without_an_intercept():
     )
     fit = xglm.fit(x, y, "poisson", "identity", intercept=False)
     np.testing.assert_allclose(x.T @ (y / fit.fitted - 1), 0, atol=1e-7)
-
-
-SEPARATED = {
-    "complete": ([1, 2, 3, 4], [0, 0, 1, 1], "binomial", "Intercept, x0"),
-    "quasi-complete": ([0, 0, 1, 1], [0, 1, 1, 1], "binomial", "x0"),
-    "constant": ([1, 2, 3, 4], [1, 1, 1, 1], "binomial", "Intercept, x0"),
-    "zero counts": ([0, 0, 1, 1], [3, 5, 0, 0], "poisson", "x0"),
-}
-
-
-@pytest.mark.parametrize("kind", SEPARATED)
-def test_separation(xp, kind):
-    x, y, family, names = SEPARATED[kind]
-    fit = flagged(xp, Status.SEPARATED, x, y, family)
-    assert not xp.host(fit.converged)
-    assert f"diverge: {names}." in fit.summary()
-
-
-def separable(design, sides):
-    """Whether some direction improves a row and harms none, by linear programming."""
-    signed, fixed = design * sides[:, None], design * (sides == 0)[:, None]
-    zeros = np.zeros(len(design))
-    return optimize.linprog(-signed.sum(axis=0), -signed, zeros, fixed, zeros, bounds=(-1, 1)).fun < -1e-7
-
-
-@pytest.mark.parametrize(
-    ("family", "link"),
-    [("binomial", "logit"), ("binomial", "probit"), ("binomial", "cloglog"), ("poisson", "log")],
-)
-def test_separation_agrees_with_linear_programming(family, link):
-    rng = np.random.default_rng(3)
-    x = np.concatenate([rng.normal(size=(500, 14, 3)), rng.integers(3, size=(500, 14, 3)) - 1])
-    eta = np.einsum("bnp,bp->bn", x, rng.normal(size=(1000, 3)))
-    y = 1.0 * (rng.random(eta.shape) < expit(eta)) if family == "binomial" else rng.poisson(np.exp(eta / 2 - 1))
-    sides = 2 * y - 1 if family == "binomial" else -1.0 * (y == 0)
-    truth = np.array(list(map(separable, with_ones(x), sides)))
-    with pytest.warns(xglm.FitWarning):
-        status = xglm.fit(x, y, family, link).status
-    assert 100 < truth.sum() < 900
-    assert np.count_nonzero(status != np.where(truth, Status.SEPARATED, 0)) <= 2
 
 
 def test_gamma_zeros():

@@ -58,6 +58,25 @@ def test_there_is_no_circle_within_a_layer():
     assert set(order) == set(MODULES)
 
 
+def test_no_folder_reaches_into_the_private_parts_of_another():
+    def own(path):
+        for node in nodes(path):
+            if isinstance(node, ast.FunctionDef):
+                yield node.name
+            elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+                yield node.id if isinstance(node, ast.Name) else node.attr
+
+    defined = {
+        layer: {"_replace", "_asdict", "_fields", "_getframe", "_meta"} for layer in HEIGHTS
+    }  # Of Python and Dask.
+    for module, path in MODULES.items():
+        defined[module.split(".")[1]].update(own(path))
+    for module, path in MODULES.items():
+        used = {node.attr for node in nodes(path) if isinstance(node, ast.Attribute)}
+        private = {name for name in used if name.startswith("_") and not name.startswith("__")}
+        assert private <= defined[module.split(".")[1]], module
+
+
 def test_xglm_imports_no_array_library_and_the_backends_no_xglm():
     for path in MODULES.values():
         assert not {name.split(".")[0] for name in imports(path)} & {"jax", "cupy", "torch"}, path

@@ -1,7 +1,5 @@
 """What must hold for any data."""
 
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import xglm
-from cases import MODELS, model, sample, with_ones
+from campaign.cases import Case
+from campaign.judge import judge
+from campaign.models import Model
+from campaign.run import reported
+from cases import MODELS, model, sample
 from xglm_backends import reference
 
 seeds, models = st.integers(0, 10**6), st.sampled_from(MODELS)
@@ -65,25 +67,13 @@ def test_leverages_sum_to_rank(eager, seed, pair, deficient):
 
 
 @given(seeds, models, st.sampled_from([1e-9, 1.0, 1e9]), st.sampled_from([1e-6, 1.0, 1e6]))
-def test_status_zero_satisfies_the_score_equations(seed, pair, unit, weight):
-    family, link = pair
+def test_every_fit_satisfies_the_score_equations_or_has_a_proved_reason_not_to(seed, pair, unit, weight):
     rng = np.random.default_rng(seed)
-    x, weights = rng.normal(size=(40, 12, 2)), weight * rng.uniform(0.1, 3, (40, 12))
+    x, weights = rng.normal(size=(40, 12, 2)).round(2), weight * rng.uniform(0.1, 3, (40, 12))
     mean = np.exp(x @ [0.8, -0.5])
-    y = 1.0 * (rng.random(mean.shape) < mean / 3) if family == "binomial" else unit * rng.gamma(2, mean)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xglm.FitWarning)
-        fit = xglm.fit(x, y, **model(*pair), weights=weights)
-    good = fit.status == 0
-    _, inverse, slope = reference._link(link)
-    eta = fit.linear_predictor[good]
-    with np.errstate(all="ignore"):
-        pull = np.nan_to_num(
-            weights[good] * (y[good] - inverse(eta)) * slope(eta) / reference._variance(family, inverse(eta), 1)
-        )
-    step = np.einsum("bpq,bnq,bn->bp", fit.cov[good], with_ones(x[good]), pull) / fit.scale[good, None]
-    assert good.any()
-    assert np.all(np.abs(step) <= 1e-5 * fit.se[good])
+    y = 1.0 * (rng.random(mean.shape) < mean / 3) if pair[0] == "binomial" else unit * rng.gamma(2, mean)
+    case = Case(Model(*pair), "designs", traits=(), x=x, y=y, trials=None, weights=weights, offset=None, theta=None)
+    assert set(judge(case, reported(case))) <= {"converged", "separated", "boundary"}
 
 
 def test_likelihoods_are_the_densities():

@@ -13,15 +13,15 @@ class Status(IntFlag):
     """
 
     NOT_CONVERGED = 1
-    """`max_iter` ran out, or no step helped. The last iterate is returned."""
+    """No optimum was proved: `max_iter` ran out, or no step helped. The last iterate is returned."""
     SEPARATED = 2
-    """No finite optimum exists."""
+    """No finite optimum exists. The results are those of the limit."""
     BOUNDARY = 4
     """The optimum lies on the edge of the valid means."""
     INVALID_DATA = 8
     """The data of this fit broke a rule. Its results are NaN."""
     RANK_CHANGED = 16
-    """The rank changed between iterations."""
+    """The weighted columns are so nearly dependent that the rank is in doubt."""
     SATURATED = 32
     """There are no residual degrees of freedom."""
 
@@ -30,7 +30,7 @@ FAILED = int(Status.NOT_CONVERGED | Status.SEPARATED | Status.BOUNDARY | Status.
 
 ADVICE = {
     Status.NOT_CONVERGED: "raise max_iter, or watch the fit with monitor=",
-    Status.SEPARATED: "no finite optimum exists; try firth=True or ridge=, or drop the diverging columns",
+    Status.SEPARATED: "the coefficients marked in `diverging` have no finite estimate; try firth=True or ridge=",
     Status.BOUNDARY: "a mean is on the edge of its range, so standard errors mean little; try the default link",
     Status.INVALID_DATA: 'the results are NaN; invalid="raise" names the value at fault',
     Status.RANK_CHANGED: "the design is nearly collinear; check the columns and rank_tol",

@@ -272,7 +272,7 @@ def _check_boundary(case, fits):
 
 
 def _check_failure(case, fits):
-    """A fit that did not converge is excused if it has no valid means, or no optimum that can be found."""
+    """A fit that did not converge is excused if it has no valid means, or no optimum within reach."""
     findings = np.where(
         np.ones(len(fits.y), bool) if _has_optimum(case.model) else fits.descend(60)[1], "gave up", "no optimum found"
     ).astype(object)
@@ -301,5 +301,5 @@ def _check_failure(case, fits):
 
 
 def _has_optimum(model):
-    """Whether every fit with valid means has an optimum, an edge or a limit. Under normal errors some drift for ever."""
+    """Whether every fit with valid means has an optimum, an edge or a limit. Some normal ones drift for ever."""
     return not (model.family == "gaussian" and model.link in ("log", "inverse"))

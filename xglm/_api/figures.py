@@ -11,6 +11,7 @@ from xglm._api.about import About
 from xglm._errors import InputError
 from xglm._inference import likelihood, per_row, profile, robust, wald
 from xglm._inference.likelihood import Kept, ResponseSums
+from xglm._inference.per_row import unchanged
 from xglm._inference.wald import Estimate, Prediction, Test
 from xglm._inputs.diagnosis import check_new_rows
 from xglm._inputs.new_rows import read_functions, read_groups, read_rows
@@ -76,7 +77,7 @@ class Figures:
 
     @property
     def se(self) -> Array:
-        """Their standard errors, from the expected information."""
+        """Their standard errors, from the expected information. Infinite for a coefficient that diverges."""
         return self._spec.backend.expose(self._solution.se)
 
     @_once
@@ -106,12 +107,12 @@ class Figures:
 
     @property
     def rank(self) -> Array:
-        """The rank of the weighted design."""
+        """The rank of the design, over the rows in use."""
         return self._spec.backend.expose(self._core.rank)
 
     @property
     def scale(self) -> Array:
-        """The known scale, or Pearson's χ² over `df_resid`."""
+        """The known scale, or Pearson's χ² over `df_resid`. A separated fit gives that of its remaining rows."""
         return self._spec.backend.expose(self._solution.scale)
 
     @_once
@@ -356,7 +357,16 @@ class Figures:
                 f"{what} needs the data, which this fit does not hold. For fitted values, residuals and "
                 "leverages, pass rows to diagnostics(x, y)."
             )
+        if self._source.is_lazy and not self._host(unchanged(self._spec, self._core, self._deviance_again())).all():
+            raise InputError(
+                "The Dask arrays have changed since the fit: they no longer give its deviance. "
+                "Persist them, or fit again."
+            )
         return self._source
+
+    def _deviance_again(self) -> Array:
+        assert self._source is not None
+        return self._source.summed(self._spec, Task(per_row.deviance_again), self._core)
 
     def _refuse_penalised(self, what: str) -> None:
         if self._about.penalised or self._spec.firth:

@@ -82,8 +82,8 @@ def fit(
     max_iter
         The most steps to take; 100 by default.
     rank_tol
-        Singular values up to this share of the largest count as 0, with columns scaled to equal length.
-        The default is 256 times the dtype's epsilon.
+        Singular values up to this share of the largest count as 0, with weighted columns scaled to equal
+        length. By default only a dependency that holds to rounding in every row counts.
     method
         "auto", or "qr" for Householder QR at every step.
     monitor

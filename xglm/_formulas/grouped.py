@@ -33,6 +33,10 @@ class Grouped(NamedTuple):
     codes: Any  #: The group of each row, or −1 for none.
     size: int  #: The number of groups.
 
+    @property
+    def is_lazy(self) -> bool:
+        return False
+
     def _buckets(self) -> Iterator[_Bucket]:
         order = np.argsort(self.codes, kind="stable")[np.count_nonzero(self.codes < 0) :]
         sizes = np.bincount(self.codes[order], minlength=self.size)

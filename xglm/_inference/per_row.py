@@ -10,9 +10,10 @@ from xglm._problem.pieces import Piece, columns_of, fill
 from xglm._problem.rows import separated_rows
 from xglm._problem.solution import Core, blank, finite_scale, flagged, null_of, parameters, root_of
 from xglm._problem.spec import Data, Spec
-from xglm._status import Status
+from xglm._status import FAILED, Status
 from xglm_backends import Array
 
+_DEVIANCE_ROUNDINGS = 64  # In units of ε.
 RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
 
 
@@ -165,3 +166,19 @@ def refreshed(spec: Spec, data: Data, core: Core) -> Array:
     ridge = None if data.ridge is None else fill(spec.floats(data.ridge), core.rank[:, None] == 0, 0.0, xp)
     after = refreshed_root(spec, rows.piece.design, rows.score_and_weights()[1], before, ridge)
     return xp.where(xp.isfinite(after), after, before) + null_of(spec, core)
+
+
+def deviance_again(spec: Spec, data: Data, core: Core) -> Array:
+    rows = InModel.of(spec, data, core)
+    return rows.piece.response.total(rows.likelihood.deviance(rows.eta), spec.xp)
+
+
+def unchanged(spec: Spec, core: Core, deviance: Array) -> Array:
+    """Whether the rows still give the fit's deviance, to within its last step and the rounding of η."""
+    xp, allowed = spec.xp, max(spec.limits.accuracy**2, spec.limits.eps * _DEVIANCE_ROUNDINGS)
+    with spec.backend.reading(deviance):
+        sizes = core.coef**2 / xp.sum(core.packed**2, axis=-1)
+        size = xp.abs(core.deviance) + 1 + spec.limits.eps * xp.sum(xp.where(xp.isfinite(sizes), sizes, 0.0), axis=-1)
+        return ~(xp.abs(deviance - core.deviance) > allowed * size) & ~xp.isnan(deviance) | flagged(
+            core, FAILED & ~Status.SEPARATED
+        )

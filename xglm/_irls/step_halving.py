@@ -81,7 +81,7 @@ class StepHalving:
         state = move_or_halve(problem, facts, before, found, point, accepted)
 
         passes = judge(problem, facts, evidence_of(state)) & int(Status.NOT_CONVERGED) == 0
-        going = before.active & ~(accepted & passes & _is_content(spec, facts, before, state))
+        going = before.active & ~(passes & _is_content(spec, facts, before, state, accepted))
         going = going & (state.n_iter < spec.max_iter)
         stuck = (state.memory.halvings > MOST_HALVINGS) | (~accepted & (before.memory.fraction == 0))
         spent = stuck | (state.memory.idle_steps >= _MOST_IDLE_STEPS) | (state.n_iter >= spec.max_iter)
@@ -126,7 +126,7 @@ def _anchor_is_known(problem: Problem) -> bool:
     return _anchor_is_mean(problem) and (isinstance(problem.rows, Whole) or problem.start is not None)
 
 
-def _is_content(spec: Spec, facts: Facts, before: State, after: State) -> Array:
+def _is_content(spec: Spec, facts: Facts, before: State, after: State, accepted: Array) -> Array:
     """Whether the search has reached its aim, or can do no better."""
     xp, point, memory = spec.xp, after.point, after.memory
     if spec.tol is None:
@@ -135,10 +135,10 @@ def _is_content(spec: Spec, facts: Facts, before: State, after: State) -> Array:
         change = xp.abs(memory.measure.deviance - before.memory.measure.deviance)
         small = (change < deviance_tolerance(spec, memory.measure)) & (before.memory.fraction == 1)
         content = small | (point.step.decrement <= point.eta_noise + point.score_noise)
-    content = content | (memory.idle_steps > 0)
+    content = content | (memory.idle_steps > 0) | ~accepted
     if memory.barrier is None:
         return content
-    return xp.where(memory.barrier.strength > 0, path_ends(spec, facts, evidence_of(after)), content)
+    return xp.where(memory.barrier.strength > 0, accepted & path_ends(spec, facts, evidence_of(after)), content)
 
 
 def _information(problem: Problem, state: State, coef: Array, wanted: Array, stale: Array) -> tuple[Solved, Measure]:

@@ -94,6 +94,8 @@ def _answer(spec: Spec, center: Array | None, question: Callable[[Piece], T], da
 class OnDask:
     """The data of a fit as Dask arrays, rechunked so that their blocks line up."""
 
+    is_lazy = True
+
     def __init__(self, data: Data) -> None:
         self.data, self.batch = data, data.batch
         axes = len(self.batch)

@@ -42,6 +42,10 @@ def _run(static: tuple[Spec, Task, int], arrays: tuple[Any, ...]) -> Any:
 
 
 class Source(Protocol):
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the data are read anew each time, so that no copy or checksum can guard them."""
+
     def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
         """A task that treats each row alone and returns shape (batch, n)."""
 
@@ -60,6 +64,10 @@ class InMemory(NamedTuple):
 
     data: Data
     checksums: tuple[Array | None, ...] | None = None
+
+    @property
+    def is_lazy(self) -> bool:
+        return False
 
     @classmethod
     def guarding(cls, backend: Backend, data: Data) -> "InMemory":
