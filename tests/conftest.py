@@ -32,3 +32,18 @@ def xp(request):
 def eager(request):
     """The libraries that need no compiling, for tests that fit many shapes."""
     return Library(request.param)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--last-skipped", action="store_true", help="run only the tests that the last run skipped")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--last-skipped"):
+        skipped = set(config.cache.get("xglm/skipped", []))
+        items[:] = [item for item in items if item.nodeid in skipped]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not config.getoption("--last-skipped") and not hasattr(config, "workerinput"):
+        config.cache.set("xglm/skipped", [report.nodeid for report in terminalreporter.stats.get("skipped", [])])

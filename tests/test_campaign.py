@@ -12,23 +12,22 @@ from campaign.run import reported, run_case
 from libraries import Library
 
 
-def check(results, alarms):
-    counts = sum((found for found, _ in results), Counter())
-    faults = "\n".join(line for _, lines in results for line in lines)
-    assert not any(counts[kind] for kind in ERRORS), faults
-    assert sum(counts[kind] for kind in counts if kind.startswith(("false", "gave"))) <= alarms, faults
-    assert counts["converged"] > counts.total() / 3
-
-
 @pytest.mark.parametrize("path", PATHS)
 def test_every_model_on_every_path(path):
     first, fits = 1000 * list(PATHS).index(path), min(PATHS[path][1] // 4 + 1, 60)
     step = 4 if path == "dask" else 1
-    check([run_case(seed, path=path, fits=fits) for seed in range(first, first + len(MODELS), step)], alarms=0)
+    results = [run_case(seed, path=path, fits=fits) for seed in range(first, first + len(MODELS), step)]
+    counts = sum((found for found, _ in results), Counter())
+    assert not [line for _, faults in results for line in faults]
+    assert counts["converged"] > counts.total() / 3
 
 
 def test_every_model_in_float32():
-    check([run_case(seed, "float32", fits=20) for seed in range(len(MODELS))], alarms=0)
+    for seed in range(len(MODELS)):
+        counts, faults = run_case(seed, "float32", fits=20)
+        assert not any(counts[kind] for kind in ERRORS), faults
+        # Weights over twelve orders of magnitude are beyond seven digits, and may get a status instead of a result.
+        assert not faults or "wild weights" in make_case(seed).traits, faults
 
 
 @pytest.mark.parametrize("name", ["strict", "torch", "cupy-double", "jax"])

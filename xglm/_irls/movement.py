@@ -135,7 +135,7 @@ def _near_edge(spec: Spec, likelihood: Likelihood, edge: End, eta: Array, gap: A
     xp, model, share = spec.xp, spec.model, _NEAR_EDGE * spec.limits.accuracy
     near = gap <= share * xp.abs(edge.eta - mean_eta)
     if not math.isfinite(edge.mean):
-        return near
+        return near & model.may_rest_at_infinity
     usual = xp.abs(model.link.inverse(mean_eta, xp) - edge.mean)
     near = near | (xp.abs(model.link.inverse(eta, xp) - edge.mean) <= share * usual)
     return near & likelihood.reaches(edge) if edge.mean in model.family.mean_range else near

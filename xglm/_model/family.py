@@ -56,6 +56,10 @@ class Family(Part):
         """A bound on |d log W / dη| for both kinds of information, if one holds at every η."""
         return None
 
+    def _may_rest_at_infinity(self, link: Link) -> bool:
+        """Whether an optimum can have an infinite mean, at a finite η. The deviance and its slope must stay finite."""
+        return not isinstance(self, BuiltIn)
+
     def _with(self, alpha: Array | None, failures: Array | None) -> "Family":
         """This family with what it needs of the data: α for each fit, or 1 − y to full precision for each row."""
         return self

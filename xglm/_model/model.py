@@ -121,6 +121,11 @@ class Model:
         """Whether y = 0 has an infinite deviance, of which `Likelihood.deviance` leaves out the constant."""
         return self.family._infinite_at_zero
 
+    @property
+    def may_rest_at_infinity(self) -> bool:
+        """Whether an optimum can lie on an edge where the mean is infinite."""
+        return self.family._may_rest_at_infinity(self.link)
+
     def gaps(self, eta: Array) -> list[Array]:
         """The distance from η to each edge, negative beyond it."""
         return [(edge.eta - eta) * edge.outward for edge in self.edges]

@@ -103,6 +103,9 @@ class Tweedie(BuiltIn):
     def _steepness(self, link: Link) -> float | None:
         return max(abs(2 - self.power), self.power - 1) if isinstance(link, Log) else None
 
+    def _may_rest_at_infinity(self, link: Link) -> bool:
+        return self.power > 2 and not (isinstance(link, Power) and -link.exponent > self.power - 2)
+
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
         return self.power * link._log_slope(eta, xp)
 
