@@ -228,3 +228,49 @@ def test_nag_outputs_stay_finite_and_right_for_what_is_finite():
     assert all(np.isfinite(values).all() for values in result)
     found = xglm.nag.glm_estfunc(result.irank, result.b, result.cov, result.v, [1, 1])
     assert (found.stat, found.sestat) == (pytest.approx(np.log(4)), pytest.approx(8**-0.5))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "origin", "step", "degree"),
+    [("float32", 2000, 1, 1), ("float32", 2000, 1, 2), ("float64", 2000, 1, 3), ("float64", 1.7e9, 180, 1)],
+)
+def test_an_empty_baseline_level_crossed_with_a_column_far_from_zero(dtype, origin, step, degree):
+    rng = np.random.default_rng(0)
+    level, steps, z = rng.integers(4, size=1000), rng.integers(21, size=1000), rng.normal(size=1000)
+    dummies, y = np.eye(4)[level, 1:], rng.poisson(3, 1000) * (level > 0)
+
+    def design(time):
+        crossed = [dummies * time[:, None] ** k for k in range(1, 1 + (degree if dtype == "float64" else 1))]
+        return np.column_stack([dummies, *(time**k for k in range(1, degree + 1)), *crossed, z])
+
+    x = design(origin + step * steps.astype(float)).astype(dtype)
+    fit, wanted = (
+        quietly(xglm.fit, x, y, "poisson"),
+        reference.fit(design(steps - 10.0)[level > 0], y[level > 0], "poisson", "log"),
+    )
+    assert fit.status == Status.SEPARATED
+    assert fit.diverging[:4].all()
+    assert not fit.diverging[-1]
+    np.testing.assert_allclose(
+        [fit.deviance, fit.se[-1]], [wanted.deviance, wanted.se[-1]], 1e-3 if dtype == "float32" else 1e-6
+    )
+    assert fit.prediction(x).estimable[level > 0].all()
+
+
+@pytest.mark.parametrize("link", ["log", "identity"])
+@pytest.mark.parametrize("unit", [0.1, 1, 1000])
+def test_a_group_of_gamma_zeros_gets_no_test_that_depends_on_the_units(link, unit):
+    x, y = np.arange(12) > 7, unit * np.r_[1.2, 0.8, 3.1, 2.2, 1.5, 4, 1.9, 2, np.zeros(4)]
+    fit = quietly(xglm.fit, x, y, "gamma", link)
+    assert fit.status == (Status.SEPARATED if link == "log" else Status.BOUNDARY | Status.NOT_CONVERGED)
+    assert np.isnan(xglm.anova(xglm.fit(x, y, "gamma", link, columns=[]), fit).p_value)
+    assert fit.drop1().p_value.isna().all()
+
+
+def test_a_fit_with_no_rows_left_can_be_plotted():
+    import matplotlib.pyplot as plt
+
+    fit = quietly(xglm.fit, np.arange(10.0), np.arange(10) > 4, "binomial")
+    np.testing.assert_array_equal(fit.plot().axes[0].lines[0].get_ydata(), np.zeros(10))
+    np.testing.assert_array_equal(fit.cooks_distance, 0)
+    plt.close("all")

@@ -199,3 +199,10 @@ def test_float32_at_ten_million_trials(eager, link, level):
     for name in ("deviance", "null_deviance", "log_likelihood"):
         eager.close(getattr(narrow, name), getattr(wide, name), 1e-5, 0.1)
     np.testing.assert_array_less(np.abs(eager.host(narrow.coef) - wide.coef), 0.02 * wide.se)
+
+
+def test_the_null_deviance_under_a_wild_offset():
+    y, offset = np.array([3, 5, 2, 8, 4]), np.array([0, 0, 0, 0, 300.0])
+    log_mean = offset - 300 + np.log(y.sum())
+    fit = xglm.fit([0, 0, 0, 0, 1], y, "poisson", offset=offset)
+    assert fit.null_deviance == pytest.approx(2 * y @ (np.log(y) - log_mean))

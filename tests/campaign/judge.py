@@ -24,7 +24,7 @@ class Reported(NamedTuple):
     theta: np.ndarray
 
 
-def orthogonalise(matrix, free=None):
+def orthogonalise(matrix, free=None, tolerance=1e-14):
     """Q and R⁻¹ by Gram-Schmidt, twice over, and which columns are free: those independent of the earlier ones."""
     q, size = matrix.copy(), matrix.shape[2]
     inverse = np.broadcast_to(np.eye(size, dtype=WIDE), (len(q), size, size)).copy()
@@ -36,7 +36,7 @@ def orthogonalise(matrix, free=None):
             inverse[..., j] -= part * inverse[..., k]
         length = np.sqrt(np.sum(q[..., j] ** 2, axis=1))
         terms = np.sqrt(np.sum((np.abs(matrix) @ np.abs(inverse[..., j, None])) ** 2, axis=(1, 2)))
-        found[:, j] = length > 1e-14 * terms if free is None else free[:, j]
+        found[:, j] = length > tolerance * terms if free is None else free[:, j]
         for part in (q, inverse):
             part[..., j] *= np.where(found[:, j], 1 / length, 0)[:, None]
     return q, inverse, found
@@ -143,6 +143,12 @@ def judge(case, reported):
                 findings[chosen] = np.where(found == "", findings[chosen], found)
         findings[truth & (status & SEPARATED == 0) & (findings != "no valid means")] = "missed separation"
         findings[~gone.any(axis=1) & (status & SEPARATED != 0)] = "false separation"
+        # Columns that are dependent to within the dtype's rounding, but not exactly, have no one right answer.
+        whole = Fits(case, reported, np.zeros_like(gone))
+        blurred = orthogonalise(whole.x, tolerance=32 * np.finfo(case.x.dtype).eps)[2].sum(axis=1) < whole.free.sum(
+            axis=1
+        )
+        findings[blurred & np.isin(findings, ERRORS + FALSE_ALARMS)] = "beyond the dtype"
         findings[status & INVALID_DATA != 0] = "false invalid data"
         return findings
 
@@ -281,11 +287,14 @@ def _check_failure(case, fits):
     root = orthogonalise(fits.x * np.sqrt(expected)[..., None], fits.free)[1]
     variances = np.sum((fits.x @ root) ** 2, axis=2).max(axis=1)
     flat = ~(variances * expected.sum(axis=1) < 0.1 / np.finfo(case.x.dtype).eps)
+    # Nor if a distance to an edge has lost half its digits to the rounding of η.
+    sizes = times(np.abs(fits.x), np.abs(fits.coef)) + np.abs(fits.offset)
+    flat |= (fits.gaps(fits.eta(fits.coef)) < np.sqrt(np.finfo(case.x.dtype).eps) * sizes).any(axis=1)
     near = np.abs(times(fits.x, fits.newton(fits.coef)[0])) ** 2 * expected
     findings[
         flat
         & (near.sum(axis=1) < 1e-2 * (1 if case.model.known_scale else fits.rows(fits.eta(fits.coef))[3].sum(axis=1)))
-    ] = "too flat for the dtype"
+    ] = "beyond the dtype"
     for i in np.flatnonzero(np.isfinite(case.model.valid_eta).any() & np.ones(len(findings), bool)):
         x, offset = fits.design[i, fits.all_weights[i] > 0].astype(float), fits.offset[i, fits.all_weights[i] > 0]
         ends = [(sign, end) for sign, end in zip((-1, 1), case.model.valid_eta, strict=True) if np.isfinite(end)]

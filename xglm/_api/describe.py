@@ -3,7 +3,9 @@
 import numpy as np
 
 from xglm._api.figures import Figures
+from xglm._inference import per_row
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
+from xglm._scheduling.source import Task
 
 
 def labels(fit: Figures) -> Labels:
@@ -73,6 +75,6 @@ def rows(fit: Figures) -> RowFigures:
             standardized_pearson=fit.residuals("pearson", standardized=True),
             leverage=fit.leverage,
             cooks_distance=fit.cooks_distance,
-            working_weights=fit.working_weights,
+            in_use=fit._per_row("plot", Task(per_row.in_use)),
         )
     )

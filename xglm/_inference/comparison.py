@@ -7,7 +7,7 @@ from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inference.fitted import fitted_piece
 from xglm._inference.wald import Test, test_of
 from xglm._inputs.shapes import select
-from xglm._problem.solution import Core, blank, finite_scale, flagged
+from xglm._problem.solution import Core, blank, finite_scale, flagged, parameters
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -32,11 +32,20 @@ def compare(spec: Spec, smaller: tuple[Any, ...], larger: tuple[Any, ...]) -> tu
         same = same & (xp.abs(small_marks[1] - large_marks[1]) <= close * small_marks[1])
     if small.alpha is not None and not spec.estimate_alpha:
         same = same & (xp.abs(small.alpha - large.alpha) <= 8 * spec.limits.eps * large.alpha)
-    unusable = flagged(small, _UNUSABLE) | flagged(large, _UNUSABLE)
+    unusable = _incomparable(spec, small, large)
     fall = blank(spec, unusable | ~same, (small_misfit - large_misfit) * (-2 if spec.estimate_alpha else 1))
     invalid = flagged(small, Status.INVALID_DATA) | flagged(large, Status.INVALID_DATA)
     df = xp.where(invalid, 0.0, spec.floats(large.rank - small.rank))
     return _deviance_test(spec, large, fall, df), same | invalid
+
+
+def _incomparable(spec: Spec, small: Core, large: Core) -> Array:
+    unusable = flagged(small, _UNUSABLE) | flagged(large, _UNUSABLE)
+    if not spec.model.infinite_at_zero:
+        return unusable
+    # The infinite deviances of gamma zeros cancel only if neither fit has separated more of them.
+    small_rows, large_rows = (spec.floats(core.df_scale) + parameters(spec, core) for core in (small, large))
+    return unusable | (small_rows != large_rows)
 
 
 def _deviance_test(spec: Spec, larger: Core, fall: Array, df: Array) -> Test:
@@ -56,6 +65,6 @@ def drop_term(spec: Spec, data: Data, core: Core, dropped: tuple[int, ...]) -> t
         x = xp.zeros_like(data.x[:, :, :1]) if width else xp.zeros_like(data.y[:, :, None])
     reduced = data._replace(x=x, candidate=candidate, weights=response.prior, start=None, alpha=core.alpha)
     small = fit_with_derivatives(replace(spec, estimate_alpha=False), reduced)
-    unusable = flagged(small.core, _UNUSABLE) | flagged(core, _UNUSABLE)
+    unusable = _incomparable(spec, small.core, core)
     fall = blank(spec, unusable, small.core.deviance - core.deviance)
     return small.deviance, _deviance_test(spec, core, fall, spec.floats(core.rank - small.core.rank))

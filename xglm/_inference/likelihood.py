@@ -13,9 +13,11 @@ from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Rows, Whole
 from xglm._problem.solution import Core, blank, flagged
-from xglm._problem.spec import MAX_ITER, Data, Spec
+from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
+
+_MOST_NULL_STEPS = 1000  # From a start that a wild offset puts far too high, each step lowers η by only 1.
 
 
 class ResponseSums(NamedTuple):
@@ -78,7 +80,7 @@ def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | 
         return rows.ask(partial(_deviance_at_mean, spec, alpha, moments[:, 1:2] / weight, complement))
     if not spec.intercept:
         return rows.ask(partial(_deviance_at_level, spec, alpha, xp.zeros_like(moments[:, :1])))
-    plain = replace(spec, scale=1.0, tol=None, max_iter=MAX_ITER, firth=False, estimate_alpha=False)
+    plain = replace(spec, scale=1.0, tol=None, max_iter=_MOST_NULL_STEPS, firth=False, estimate_alpha=False)
     ones = _InterceptOnly(spec, rows)
     problem = Problem(spec=plain, rows=ones, with_offset=True, alpha=backend.stop_gradient(alpha))
     least = least_objective(problem, moments.shape[0])

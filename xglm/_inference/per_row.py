@@ -156,6 +156,7 @@ def residuals(spec: Spec, data: Data, core: Core, kind: str, standardized: bool)
 def cooks_distance(spec: Spec, data: Data, core: Core) -> Array:
     rows, (scale, undefined) = InModel.of(spec, data, core), finite_scale(spec, core)
     size = parameters(spec, core)
+    size = spec.xp.where(size > 0, size, 1.0)  # Every row is separated, and has no influence.
     deleted = rows.residuals("pearson") / rows.remainder()
     return blank(spec, undefined, deleted * deleted * rows.leverage() / (scale * size)[:, None])
 
@@ -182,3 +183,7 @@ def unchanged(spec: Spec, core: Core, deviance: Array) -> Array:
         return ~(xp.abs(deviance - core.deviance) > allowed * size) & ~xp.isnan(deviance) | flagged(
             core, FAILED & ~Status.SEPARATED
         )
+
+
+def in_use(spec: Spec, data: Data, core: Core) -> Array:
+    return fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response.weights != 0

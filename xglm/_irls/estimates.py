@@ -110,16 +110,16 @@ def undetermined(problem: Problem, estimates: Coefficients, design: NullSpace, r
         terms = xp.abs(open_ways) + xp.matmul(
             xp.abs(centred), xp.matmul(xp.abs(basis).mT, xp.abs(uncenter(open_ways, center, xp)))
         )
-        ways = _as_given(spec, without_traces(spec, shortened(open_ways), terms), center)
-        return shorter, ways, ways * lengths - xp.matmul(null, xp.matmul(null.mT, ways * lengths))
+        diverging = _as_given(spec, without_traces(spec, shortened(open_ways), terms), center)
+        return shorter, diverging, ways * lengths - xp.matmul(null, xp.matmul(null.mT, ways * lengths))
 
     ways = _as_given(spec, open_ways, center)
-    estimates, ways, scaled = backend.when(design.dependent, least_norm, (estimates, ways, ways * lengths))
+    estimates, diverging, scaled = backend.when(design.dependent, least_norm, (estimates, ways, ways * lengths))
     return estimates._replace(
         packed=estimates.packed + orthonormal(scaled, backend)[0],
         unknown=unknown,
         aliased=design.dependent,
-        diverging=xp.any(ways != 0, axis=2),
+        diverging=xp.any(diverging != 0, axis=2),
     )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from xglm._irls.least_squares import Equations, collect, triangle_of
 from xglm._linalg.dependence import NullSpace, diagonal_matrix, eliminate, restricted
 from xglm._linalg.factor import Factor, triangle
-from xglm._linalg.products import apply_transpose, choose, join, stretch, turn
+from xglm._linalg.products import apply_transpose, choose, join, norms, stretch, turn
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, Remaining, Whole, largest
@@ -20,7 +20,7 @@ from xglm._problem.subsets import can_shrink
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
 
-_MOST_REFINEMENTS = 3  # One nearly always reaches rounding.
+_BOLD_TURNS, _MOST_REFINEMENTS = 2, 5  # One refinement nearly always reaches rounding.
 _QR_ERROR = 256  # In units of ε: what Householder QR of many rows can leave of a singular value of 0.
 
 #: 1 for the rows that count and 0 for the others, shape (batch, n) or (1, 1).
@@ -101,8 +101,7 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         null, root = eliminate(matrix, uncertain, backend)
         root = xp.where(second, svd_root, root)
         inflation = Factor(root=root, lengths=xp.sqrt(squares)).inflation(xp)
-        noise = xp.minimum(limits.rank * xp.sqrt(1 + inflation), limits.eps**0.5)
-        vectors, exact = _refined(problem, selection, null, root, xp.sqrt(slack(limits.clear)), noise, count, unsure)
+        vectors, exact = _refined(problem, selection, null, root, xp.sqrt(squares + stored), count, unsure)
         dependent = null.dependent & exact
         sure = xp.all(dependent == null.dependent, axis=1) & (inflation < limits.cholesky_steps + 4 * root.shape[-1])
         confirmed = NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent)
@@ -136,20 +135,23 @@ def _refined(
     selection: Selection,
     null: NullSpace,
     root: Array,
-    scales: Array,
-    noise: Array,
+    lengths: Array,
     count: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
     """The vectors after iterative refinement, and which of them hold in every row."""
     spec = problem.spec
     xp, limits = spec.xp, spec.limits
+    spread = xp.where(null.dependent, 0.0, norms(root, xp))
 
     def turn_once(state: _Refinement) -> _Refinement:
         vectors = state.vectors - xp.matmul(root, xp.matmul(root.mT, state.normal))
-        # Rounding puts a trace of every column into a null vector, which an outlier would magnify.
-        sizes = xp.abs(vectors) * scales[:, :, None]
-        vectors = xp.where(sizes > (noise[:, None] * xp.sum(sizes, axis=1))[:, None, :], vectors, 0.0)
+        # Rounding puts a trace of every column into a null vector, and a larger one of columns that are nearly
+        # dependent. Such traces cancel each other, so if they turn out to mix with real entries, they must stay.
+        bold = xp.where((state.turns < _BOLD_TURNS)[:, None], spread, xp.minimum(spread, 1 / lengths))
+        bold = xp.where((state.turns + 1 < _MOST_REFINEMENTS)[:, None], bold, 0.0)
+        traces = bold[:, :, None] * limits.rank * apply_transpose(xp.abs(vectors), lengths, xp)[:, None, :]
+        vectors = xp.where(state.exact[:, None, :], state.vectors, xp.where(xp.abs(vectors) > traces, vectors, 0.0))
         found: _Residuals = problem.rows.ask(partial(_residuals, spec, selection, vectors))
         allowed = limits.rank * found.sizes / count[:, None]
         if problem.center is not None:
@@ -161,8 +163,15 @@ def _refined(
     def unfinished(state: _Refinement) -> Array:
         return xp.any(null.dependent & ~state.exact & (wanted & (state.turns < _MOST_REFINEMENTS))[:, None])
 
+    # A column of zeros is a null vector by itself, and has no part in another.
+    empty = lengths == 0
+    alone = diagonal_matrix(spec.floats(null.dependent), spec.backend)
+    root = xp.where(empty[:, :, None], 0.0, root)
     start = _Refinement(
-        vectors=null.vectors, exact=~null.dependent, normal=xp.zeros_like(root), turns=xp.zeros_like(noise)
+        vectors=xp.where(empty[:, :, None] | empty[:, None, :], alone, null.vectors),
+        exact=~null.dependent,
+        normal=xp.zeros_like(root),
+        turns=xp.zeros_like(root[:, 0, 0]),
     )
     end = spec.backend.loop(unfinished, turn_once, start)
     return end.vectors, end.exact

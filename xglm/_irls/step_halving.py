@@ -80,7 +80,7 @@ class StepHalving:
         accepted = accepted & ~stranded
         state = move_or_halve(problem, facts, before, found, point, accepted)
 
-        passes = judge(problem, facts, evidence_of(state)) & int(Status.NOT_CONVERGED) == 0
+        passes = judge(problem, facts, evidence_of(state)) != int(Status.NOT_CONVERGED)
         going = before.active & ~(passes & _is_content(spec, facts, before, state, accepted))
         going = going & (state.n_iter < spec.max_iter)
         stuck = (state.memory.halvings > MOST_HALVINGS) | (~accepted & (before.memory.fraction == 0))

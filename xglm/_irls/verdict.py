@@ -50,14 +50,18 @@ def judge(problem: Problem, facts: Facts, evidence: Evidence, information: Solve
     if point.step.convex is not None:  # A saddle has no step either.
         inside = inside & point.step.convex
     status = xp.zeros_like(inside, dtype=xp.int32)
+    on_edge = xp.zeros_like(inside)
     if evidence.barrier is not None:
         inside = inside & (evidence.barrier.strength == 0)
-        status = _flag(spec, ~inside & finite & _on_edge(spec, facts, evidence), Status.BOUNDARY)
+        pressed = ~inside & finite & (movement.pressure >= PRESSED)
+        endless = falls_for_ever(spec, facts, measured)
+        on_edge = pressed & ~endless & _is_constrained_optimum(spec, facts, evidence)
+        status = _flag(spec, on_edge | (pressed & endless), Status.BOUNDARY)
     if information is not None:
         # A sound step by a factor that cannot give the covariance: the weighted columns are all but dependent.
         blurred = inside & ~(trusted(problem, information) & (facts.null is not None or _squarable(spec, information)))
         inside, status = inside & ~blurred, status | _flag(spec, blurred, Status.RANK_CHANGED)
-    status = status | _flag(spec, ~inside & (status != int(Status.BOUNDARY)), Status.NOT_CONVERGED)
+    status = status | _flag(spec, ~(inside | on_edge), Status.NOT_CONVERGED)
     if evidence.separated is not None:
         status = status | _flag(spec, evidence.separated, Status.SEPARATED)
     return xp.where(facts.invalid, int(Status.INVALID_DATA), status)
@@ -101,18 +105,14 @@ def is_short(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array
     return short & (point.theta.decrement <= max(spec.limits.accuracy**2, spec.tol or 0.0))
 
 
-def _on_edge(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
-    """Whether rows press against an edge at the constrained optimum.
-
-    The optimum under a barrier is within the barrier's strength of it, for each row that presses.
-    """
+def _is_constrained_optimum(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
+    """The optimum under a barrier is within the barrier's strength of that, for each row that presses on an edge."""
     point, measured, barrier = evidence.point, evidence.measure, evidence.barrier
     assert barrier is not None
     allowed = tolerance(spec, facts, point, measured) + least_strength(spec, facts)
     # Beside heavy weights, a gap runs out of digits before the barrier is negligible.
     weak = (barrier.strength <= allowed) | (point.eta_noise >= spec.limits.eps**0.5 * barrier.strength)
-    optimal = weak & (point.step.decrement <= allowed + barrier.strength / 2)
-    return (optimal | falls_for_ever(spec, facts, measured)) & (evidence.movement.pressure >= PRESSED)
+    return weak & (point.step.decrement <= allowed + barrier.strength / 2)
 
 
 def least_strength(spec: Spec, facts: Facts) -> Array:

@@ -18,7 +18,7 @@ def plot_rows(figures: RowFigures) -> Any:
     pyplot = optional("matplotlib.pyplot", "plot")
     eta, leverage, cook = figures.linear_predictor, figures.leverage, figures.cooks_distance
     raw, standard, pearson = figures.residuals, figures.standardized, figures.standardized_pearson
-    rows = np.flatnonzero((figures.working_weights > 0) | (raw != 0))
+    rows = np.flatnonzero(figures.in_use)
     if not np.isfinite(eta[rows]).any():
         raise InputError("This fit has invalid data, so there is nothing to plot.")
     ranked = rows[np.isfinite(standard[rows])]

@@ -71,4 +71,4 @@ class RowFigures(NamedTuple):
     standardized_pearson: Any
     leverage: Any
     cooks_distance: Any
-    working_weights: Any
+    in_use: Any

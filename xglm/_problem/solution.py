@@ -80,10 +80,10 @@ def present(spec: Spec, core: Core) -> Solution:
     invalid, (scale, undefined) = flagged(core, Status.INVALID_DATA), finite_scale(spec, core)
     root = uncenter(root_of(spec, core), core.center, xp)
     coef, deviance = uncenter(core.coef, core.center, xp), core.deviance
-    se = square_root(xp.vecdot(root, root) * scale[:, None], xp)
+    se = blank(spec, undefined, square_root(xp.vecdot(root, root) * scale[:, None], xp))
     if core.direction is not None:
         way = uncenter(core.direction, core.center, xp) * core.distance[:, None]
-        coef, se = xp.where(core.diverging, coef + way, coef), xp.where(core.diverging, xp.inf, se)
+        coef, se = xp.where(core.diverging, coef + way, coef), xp.where(core.diverging & ~invalid[:, None], xp.inf, se)
     if core.infinite is not None:
         deviance = xp.where(core.infinite, xp.inf, deviance)
     if spec.intercept and core.center is None:  # Every block of a batch must give the same arrays.
@@ -91,7 +91,7 @@ def present(spec: Spec, core: Core) -> Solution:
     return Solution(
         core=core,
         coef=blank(spec, invalid, coef),
-        se=blank(spec, undefined, se),
+        se=se,
         deviance=blank(spec, invalid, deviance),
         scale=blank(spec, undefined, scale),
     )
