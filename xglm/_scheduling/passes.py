@@ -13,6 +13,7 @@ from xglm_backends import Array
 
 T = TypeVar("T")
 _FEWEST_FOR_A_CENTER = 8  # Rows. The mean of fewer may be far from the rest, which is worse than no centre.
+_MOST_SHARED_PASSES = 20  # Replays cost the square of their number. Nearly every passenger needs under half as many.
 
 
 class _Unanswered(Exception):
@@ -20,13 +21,17 @@ class _Unanswered(Exception):
 
 
 class _Replay:
-    def __init__(self, answers: list[Any]) -> None:
-        self._answers = iter(answers)
+    """Gives the answers so far, and then asks the `rows`, if there are any."""
+
+    def __init__(self, answers: list[Any], rows: Rows | None = None) -> None:
+        self._answers, self._rows = iter(answers), rows
 
     def ask(self, question: Callable[[Piece], T]) -> T:
         for answer in self._answers:
             return answer
-        raise _Unanswered(question)
+        if self._rows is None:
+            raise _Unanswered(question)
+        return self._rows.ask(question)
 
 
 class Escort(Generic[T]):
@@ -48,7 +53,7 @@ class Escort(Generic[T]):
             self._pending = stop.args[0]
 
     def ask(self, question: Callable[[Piece], Any]) -> Any:
-        if self._pending is None:
+        if self._pending is None or len(self._answers) >= _MOST_SHARED_PASSES:
             return self._rows.ask(question)
         answer, other = self._rows.ask(partial(both, question, self._pending))
         self._answers.append(other)
@@ -56,10 +61,7 @@ class Escort(Generic[T]):
         return answer
 
     def finish(self) -> T:
-        while self._pending is not None:
-            self._answers.append(self._rows.ask(self._pending))
-            self._replay()
-        return self._result
+        return self._result if self._pending is None else self._passenger(_Replay(self._answers, self._rows))
 
 
 def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: Piece) -> tuple[Any, Any]:
