@@ -26,6 +26,7 @@ _DRIFT_UNDER_TOL = 0.1  # A caller's `tol` sets the accuracy, but a fit that sli
 #: Where the deviance vanishes as the k-th power of the gap, each step closes 1/(k − 1) of it, and a barrier has
 #: that share of the curvature. Inside, both tend to 0. This allows for powers up to 50.
 PRESSED = 0.02
+_CORNERED = 0.9  # However near the edge a row is, a step under a barrier at most doubles its gap.
 
 
 class Evidence(NamedTuple):
@@ -112,7 +113,16 @@ def _is_constrained_optimum(spec: Spec, facts: Facts, evidence: Evidence) -> Arr
     allowed = tolerance(spec, facts, point, measured) + least_strength(spec, facts)
     # Beside heavy weights, a gap runs out of digits before the barrier is negligible.
     weak = (barrier.strength <= allowed) | (point.eta_noise >= spec.limits.eps**0.5 * barrier.strength)
-    return weak & (point.step.decrement <= allowed + barrier.strength / 2)
+    # Lost digits excuse neither a barrier that moves the results, nor a point far from the optimum under it.
+    size = spec.xp.abs(measured.deviance) + (spec.scale or spec.xp.abs(facts.null_deviance) / facts.count)
+    weak = weak & (barrier.strength <= max(spec.limits.accuracy, spec.tol or 0.0) * size)
+    return weak & ~is_cornered(evidence) & (point.step.decrement <= allowed + barrier.strength / 2)
+
+
+def is_cornered(evidence: Evidence) -> Array:
+    """Whether a row is so much nearer an edge than the barrier would have it that the step is no measure of that."""
+    assert evidence.barrier is not None
+    return (evidence.barrier.strength > 0) & (evidence.movement.closing > _CORNERED)
 
 
 def least_strength(spec: Spec, facts: Facts) -> Array:
