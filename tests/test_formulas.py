@@ -142,7 +142,8 @@ def test_a_fit_for_each_group(as_frame):
         assert_allclose(fit[i].fitted, alone.fitted)
     assert_allclose(fit.predict(as_frame(frame)), fit.fitted)
     assert_allclose(fit[1:].fitted, fit.fitted[frame.shop != "a"])
-    assert fit.predict(as_frame(frame.drop(columns="shop"))).shape == (3, len(frame))
+    with pytest.warns(xglm.FitWarning, match=r"not estimable.*site\[T.south\]"):  # Shop b has no such site.
+        assert fit.predict(as_frame(frame.drop(columns="shop"))).shape == (3, len(frame))
     assert list(fit.to_frame()["shop"]) == [*"aaaabbbbcccc"]
     assert len(fit.drop1()) == 6
 

@@ -92,7 +92,7 @@ ERRORS = [
     ({"columns": [2]}, r"columns\[0\] is 2"),
     ({"columns": [True, False]}, "mask"),
     ({"family": "binomal"}, 'Did you mean "binomial"'),
-    ({"family": "quasibinomial"}, 'scale="pearson"'),
+    ({"family": "quasigamma"}, 'scale="pearson"'),
     ({"link": "probbit"}, 'Did you mean "probit"'),
     ({"family": "poisson", "link": "logit"}, "does not suit"),
     ({"family": "poisson", "trials": 2}, "trials is for binomial"),

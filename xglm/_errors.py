@@ -1,7 +1,12 @@
 """What xglm raises and warns."""
 
+import os
+import sys
+import warnings
 from importlib import import_module
 from types import ModuleType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class InputError(ValueError):
@@ -9,7 +14,7 @@ class InputError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """Some fits of a call ended with a non-zero status, or the design is probably not what was meant."""
+    """Some fits of a call ended with a non-zero status, or the data or the design are probably not what was meant."""
 
 
 def optional(module: str, extra: str) -> ModuleType:
@@ -21,3 +26,11 @@ def optional(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, which xglm's '{extra}' extra brings. "
             f'In a clone of xglm, run: pip install ".[{extra}]"'
         ) from error
+
+
+def warn(warning: Warning) -> None:
+    """Warn at the caller's line, however deep inside xglm this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -13,8 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 import xglm
-from xglm._api.report import warn
-from xglm._errors import FitWarning, InputError, optional
+from xglm._errors import FitWarning, InputError, optional, warn
 from xglm._model.model import find_model
 
 optional("sklearn", "sklearn")

@@ -7,6 +7,8 @@ from xglm._inputs.call import Layout
 from xglm._problem.spec import Data
 from xglm._scheduling.source import Source
 
+LACKS_OFFSET = "The fit had an offset that these rows lack, so they get none. Pass offset=, or 0 to go without."
+
 
 class Formula(Protocol):
     """The transforms of a fit from a formula."""
@@ -22,8 +24,8 @@ class Formula(Protocol):
     def terms(self) -> dict[str, tuple[int, ...]]:
         """The columns of each term that no other term contains."""
 
-    def rows(self, frame: Any, given: dict[str, Any]) -> dict[str, Any]:
-        """The arrays for a new frame."""
+    def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        """The arrays for a new frame, and what to warn of."""
 
     def by_group(self, frame: Any, data: Data, by: str, known: tuple[Any, ...]) -> Source:
         """The rows of a new frame, each in the group that its column `by` names."""
@@ -33,6 +35,7 @@ class Formula(Protocol):
 class About:
     layout: Layout
     penalised: bool = False
+    with_offset: bool = False
     constrained: bool = False
     formula: Formula | None = None
     by: str | None = None

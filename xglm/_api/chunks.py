@@ -59,4 +59,10 @@ def solve_chunks(source: Any, options: Options) -> tuple[Fit, "Stream"]:
             problem = stream.problem(count)
             restore = Flat(spec.backend, None, stream.batch).restore
             solution, kept = solve_in_passes(problem, count, lambda: stream.with_offset, options.monitor, restore)
-    return make_fit(spec, About(stream.layout, options.ridge is not None), solution, None, kept), stream
+    return make_fit(
+        spec,
+        About(layout=stream.layout, penalised=options.ridge is not None, with_offset=stream.with_offset),
+        solution,
+        None,
+        kept,
+    ), stream

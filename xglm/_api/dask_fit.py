@@ -53,7 +53,13 @@ def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
                 parts += dask.compute(*jobs[first : first + step])
                 _progress.advance("block", len(parts) - first)
         solution = source.assemble(parts)
-    fit = make_fit(spec, About(layout, data.ridge is not None), solution, source, kept)
+    fit = make_fit(
+        spec,
+        About(layout=layout, penalised=data.ridge is not None, with_offset=data.offset is not None),
+        solution,
+        source,
+        kept,
+    )
     return report(fit, partial(_explain, spec, source, layout) if options.raises else None)
 
 

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._api.about import About
-from xglm._errors import InputError
+from xglm._api.about import LACKS_OFFSET, About
+from xglm._errors import FitWarning, InputError, warn
 from xglm._inference import likelihood, per_row, profile, robust, wald
 from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inference.per_row import unchanged
 from xglm._inference.wald import Estimate, Prediction, Test
+from xglm._inputs.arrays import position
 from xglm._inputs.diagnosis import check_new_rows
+from xglm._inputs.labels import as_frame
 from xglm._inputs.new_rows import read_functions, read_groups, read_rows
 from xglm._inputs.options import number, one_of, switch
 from xglm._inputs.shapes import with_axes
@@ -245,9 +247,10 @@ class Figures:
     def predict(self, x: Any, offset: Any = None, trials: Any = None) -> Array:
         """The means for new rows `x`, shape (..., m, columns), laid out as in the fit.
 
-        A frame is matched by column name. The offset is 0 and the trials are 1 unless given.
+        A frame is matched by column name. The offset is 0 and the trials are 1, unless they are given or the formula
+        names them. A row that the fit does not determine gets a warning.
         """
-        return self._on_rows(Task(per_row.fitted), {"x": x, "trials": trials, "offset": offset})
+        return self._on_rows(Task(per_row.fitted), {"x": x, "trials": trials, "offset": offset}, warn_arbitrary=True)
 
     def prediction(
         self,
@@ -316,7 +319,8 @@ class Figures:
         kind
             "HC0", "HC1", "HC2" or "HC3". With groups, only the first two.
         groups
-            A cluster label for each row. The result then has the factor G/(G − 1) for G clusters.
+            A cluster label for each row in use; a pandas Series is matched by its index.
+            The result then has the factor G/(G − 1) for G clusters.
         """
         kind, source = one_of("kind", kind, robust.KINDS), self._needing_data("robust_cov")
         task = Task(robust.meat, (kind,))
@@ -325,7 +329,7 @@ class Figures:
         elif kind in ("HC2", "HC3"):
             raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
         else:
-            meat = source.per_fit(self._spec, task, self._core, read_groups(self._spec, groups, self._core.coef))
+            meat = source.per_fit(self._spec, task, self._core, self._clusters(groups))
         return self._run(Task(robust.sandwich, (kind, groups is not None)), self._core, meat)
 
     # Plumbing
@@ -391,22 +395,43 @@ class Figures:
         return source.per_row(self._spec, task, core)
 
     def _on_functions(self, task: Task, name: str, functions: Any) -> Any:
-        rows = read_functions(self._spec, name, functions, self._core.coef, self._batch)
+        rows = read_functions(self._spec, name, functions, self.names, self._core.coef, self._batch)
         result = task.run(self._spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
         return tree_map(self._spec.backend.expose, result)
 
-    def _on_rows(self, task: Task, given: dict[str, Any]) -> Any:
-        spec, about = self._spec, self._about
-        frame = given["x"]
+    def _clusters(self, groups: Any) -> Array:
+        codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
+        if np.any(missing):
+            used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.in_use))))
+            missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing
+            for at in np.argwhere(missing & used)[:1] if missing.shape[-1:] == used.shape[-1:] else ():
+                place = position(tuple(at[-missing.ndim :]))
+                raise InputError(f"groups{place} is missing, but every row in use needs a label.")
+        return codes
+
+    def _on_rows(self, task: Task, given: dict[str, Any], warn_arbitrary: bool = False) -> Any:
+        spec, about, core, frame = self._spec, self._about, self._core, as_frame("x", given["x"])
+        given = given | {"x": frame}
+        notes: list[str] = []
         if about.formula is not None:
-            given = about.formula.rows(frame, given)
-            if about.by is not None and about.groups is not None and about.by in getattr(frame, "columns", ()):
-                data = read_rows(spec, about.layout, self._core.coef, (), given)
-                return about.formula.by_group(frame, data, about.by, about.groups).per_row(spec, task, self._core)
-        data = read_rows(spec, about.layout, self._core.coef, self._batch, given)
-        if "y" in given:
-            check_new_rows(spec, data, about.layout)
-        return task.run(spec, data.y.ndim - 1, data, self._with_axes(data.y.ndim - 1))
+            given, notes = about.formula.rows(frame, given)
+        elif about.with_offset and given["offset"] is None and about.layout.labels is not None:
+            notes.append(LACKS_OFFSET)
+        if about.formula and about.by and about.groups is not None and about.by in frame.columns:
+            data = read_rows(spec, about.layout, core.coef, (), given)
+            source = about.formula.by_group(frame, data, about.by, about.groups)
+        else:
+            data = read_rows(spec, about.layout, core.coef, self._batch, given)
+            if "y" in given:
+                check_new_rows(spec, data, about.layout)
+            source, core = InMemory(data), self._with_axes(data.y.ndim - 1)
+        if warn_arbitrary and not spec.backend.traced((core, data)) and self._host(core.aliased).any():
+            notes += _arbitrary_rows(
+                self._host(source.per_row(spec, Task(wald.arbitrary), core)), self.names, self._host(self.estimable)
+            )
+        if notes:
+            warn(FitWarning(" ".join(notes)))
+        return source.per_row(spec, task, core)
 
 
 def _level(level: float) -> float:
@@ -420,3 +445,17 @@ def _diagnostics(spec: Spec, data: Data, core: Core, kind: str) -> Diagnostics:
         per_row.residuals(spec, data, core, kind, False),
         per_row.leverage(spec, data, core),
     )
+
+
+def _arbitrary_rows(arbitrary: Any, names: tuple[str, ...], estimable: Any) -> list[str]:
+    rows = np.flatnonzero(arbitrary.reshape(-1, arbitrary.shape[-1]).any(axis=0) if arbitrary.size else [])
+    if len(rows) == 0:
+        return []
+    loose = [
+        name for name, known in zip(names, estimable.reshape(-1, len(names)).all(axis=0), strict=True) if not known
+    ]
+    return [
+        f"The prediction for row {rows[0]}{f' and {len(rows) - 1:,} more' * (len(rows) > 1)} is not estimable, and so "
+        f"is arbitrary: the fitted rows do not determine {', '.join(loose[:5])}{' and others' * (len(loose) > 5)}. "
+        "prediction() marks such rows; leave them out, or fit a smaller model."
+    ]

@@ -60,7 +60,7 @@ class Fit(Figures):
         spec, backend = self._spec, self._spec.backend
         if self._about.constrained:
             raise InputError("This fit is already constrained. Apply the new constraints to the original fit.")
-        rows = read_functions(spec, "c", c, self._core.coef, self._batch)
+        rows = read_functions(spec, "c", c, self.names, self._core.coef, self._batch)
         solution = Task(estimable.constrain).run(spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
         if tuple(solution.scale.shape) != self._batch:
             raise InputError(
@@ -101,7 +101,8 @@ class Fit(Figures):
 
     def without_data(self) -> "Fit":
         """The same fit without its rows. What needs them then raises, and `diagnostics` takes its place."""
-        return make_fit(self._spec, self._about, self._solution, None, Kept(self._sums, self.null_deviance))
+        about = replace(self._about, layout=replace(self._about.layout, rows=None))
+        return make_fit(self._spec, about, self._solution, None, Kept(self._sums, self.null_deviance))
 
     def __getitem__(self, key: Any) -> "Fit":
         """Members of a batch, chosen as from a NumPy array of the batch's shape."""
@@ -118,6 +119,8 @@ class Fit(Figures):
         if about.groups is not None:
             labels = tuple(about.groups[i] for i in index) if index.ndim == 1 else None
             about = replace(about, groups=labels, by=about.by if labels else None)
+        if about.layout.rows is not None and self._source is not None:
+            about = replace(about, layout=replace(about.layout, rows=about.layout.rows[self._source.rows_of(index)]))
         solution, kept = take_members(spec, (self._solution, self._kept), batch, index, expand=True)
         return make_fit(spec, about, solution, self._source and self._source.members(spec, batch, index), kept)
 

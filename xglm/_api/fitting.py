@@ -57,12 +57,13 @@ def fit(
     Parameters
     ----------
     x
-        The predictors, shape (..., n, columns), or (n,) for one column. It may be a frame or a Dask array.
+        The predictors, shape (..., n, columns), or (n,) for one column. It may be a frame, a dict of
+        columns, or a Dask array.
     y
         The response, shape (..., n). For binomial errors, the successes out of `trials`.
     family
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial" (which
-        estimates theta), or a `Family`.
+        estimates theta), "quasibinomial", "quasipoisson", or a `Family`.
     link
         "identity", "log", "sqrt", "inverse", "logit", "probit", "cloglog", "cauchit", or a `Link`. The
         default is the canonical link, but the log for Tweedie and negative binomial errors.
@@ -153,7 +154,9 @@ def _fit(options: Options, given: dict[str, Any]) -> Fit:
 
         return fit_dask(options, given)
     spec, data, layout = read_call(options, given)
-    result = fit_data(options, spec, data, About(layout, data.ridge is not None))
+    result = fit_data(
+        options, spec, data, About(layout=layout, penalised=data.ridge is not None, with_offset=data.offset is not None)
+    )
     return report(result, partial(explain, spec, data, layout) if options.raises else None)
 
 

@@ -1,28 +1,23 @@
 """What a call says when it ends: an error for invalid data, and at most one warning."""
 
-import os
-import sys
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from xglm._api.fit import Fit
-from xglm._errors import FitWarning, InputError
+from xglm._errors import FitWarning, InputError, warn
 from xglm._inference.estimable import constant_columns
 from xglm._scheduling.source import InMemory, Task
 from xglm._status import ADVICE, Status
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
-
-def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None) -> Fit:
+def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: Sequence[str] = ()) -> Fit:
     """Raise with `explain` of the first invalid fit, unless that is None. Under a trace, say nothing."""
     backend, core = fit._spec.backend, fit._core
     if backend.traced(fit._solution):
         return fit
     status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
-    notes = []
+    notes = list(doubts)
     if status.any():
         invalid = status & int(Status.INVALID_DATA) != 0
         if explain is not None and invalid.any():
@@ -53,11 +48,3 @@ def _constant_column(fit: Fit) -> list[str]:
             "Remove it, or pass intercept=False."
         ]
     return []
-
-
-def warn(warning: Warning) -> None:
-    """Warn at the caller's line, however deep inside xglm this is."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)

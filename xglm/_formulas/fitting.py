@@ -16,7 +16,9 @@ from xglm._errors import InputError, optional
 from xglm._inputs.arrays import check_indexes, library_of
 from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import explain
+from xglm._inputs.labels import as_frame, by_name, row_labels
 from xglm._inputs.options import Options, switch
+from xglm._inputs.shapes import as_rows
 from xglm._model.family import Family
 from xglm._model.links import Link
 from xglm._progress import progress_bar
@@ -41,9 +43,10 @@ def fit_formula(
     Parameters
     ----------
     formula
-        In the language of the formulaic library. It may use the caller's functions and constants.
+        In the language of the formulaic library, with R's `offset`, `cbind`, `factor`, `relevel`, `ns` and `sqrt`.
+        It may use the caller's functions, constants, lists and dicts.
     data
-        The frame.
+        The frame, or a dict of columns.
     by
         The name of a column. Each of its values gets a fit, and the result is their batch.
     family, link, **options
@@ -58,48 +61,56 @@ def fit_formula(
     """
     for library in ("formulaic", "narwhals"):
         optional(library, "formula")
-    from xglm._formulas import grouped
-    from xglm._formulas.columns import Table
-    from xglm._formulas.formula import Transforms, row_vector
+    from xglm._formulas import doubts, grouped
+    from xglm._formulas.frames import Table, row_vector
+    from xglm._formulas.training import train
 
     for name in options.keys() & {"intercept", "columns"}:
         raise InputError(
             f'{name} cannot be used with a formula, which chooses the terms. For no intercept, write "y ~ 0 + x".'
         )
-    vectors = {name: options.pop(name, None) for name in PER_ROW}
+    given = {name: options.pop(name, None) for name in PER_ROW}
     checked = Options.of("fit_formula", family, link, options)
     spec = checked.spec(named("numpy"), 64)
-    check_indexes({"data": data} | vectors)
+    data = as_frame("data", data)
+    check_indexes({"data": data} | given)
     table, caller = Table(data), sys._getframe(1)
-    column_names = {key: value for key, value in vectors.items() if isinstance(value, str)}
-    transforms = Transforms(formula, table, caller.f_globals | dict(caller.f_locals), column_names, by)
-    vectors = {key: row_vector(table, key, value) for key, value in vectors.items()}
+    vectors = {key: row_vector(table, key, value) for key, value in given.items()}
 
-    absent = np.zeros(table.length, dtype=bool)
+    absent, notes = np.zeros(table.length, dtype=bool), []
     if by is not None:
         codes, labels = grouped.group_codes(table, by, spec.drop_missing)
-        absent |= codes < 0
+        absent, notes = codes < 0, doubts.about_levels(f"The column {by!r}", labels, declared=True)
+        checked = grouped.with_own_theta(checked, labels)
     for vector in vectors.values():
         if spec.drop_missing and vector is not None and vector.shape == absent.shape:
             absent |= np.isnan(vector)
-    x, y = transforms.train(table, absent, spec.counts_successes, checked.raises and not spec.drop_missing)
-    checked = replace(checked, intercept=transforms.intercept)
-    spec, arrays, layout = read_call(checked, {"x": x, "y": y} | vectors)
+    scope, complain = caller.f_globals | dict(caller.f_locals), checked.raises and not spec.drop_missing
+    training = train(formula, table, scope, given, by, absent, spec.counts_successes, complain)
+    learnt, notes = training.formula, notes + training.notes
+    vectors["trials"] = vectors["trials"] if training.trials is None else training.trials
+    if training.offset is not None:
+        own = vectors["offset"]
+        vectors["offset"] = training.offset + (0.0 if own is None else as_rows("offset", own, table.length, np))
+
+    checked = by_name(replace(checked, intercept=learnt.intercept), learnt.labels, learnt.labels, scan=False)
+    spec, arrays, layout = read_call(checked, {"x": training.x, "y": training.y} | vectors)
     if not isinstance(arrays.x, np.ndarray):
         raise InputError(f"fit_formula works on NumPy, but was given a {spec.backend.name} array. Convert it.")
-    layout = replace(layout, labels=transforms.labels, frames="polars" if library_of(data) == "polars" else "pandas")
-    about = About(layout, arrays.ridge is not None, formula=transforms)
+    frames = "polars" if library_of(data) == "polars" else "pandas"
+    layout = replace(layout, labels=learnt.labels, frames=frames, rows=row_labels({"data": data} | given, table.length))
+    about = About(layout=layout, penalised=arrays.ridge is not None, formula=learnt)
     if by is None:
         fit = fit_data(checked, spec, arrays, about)
-        return report(fit, partial(explain, spec, arrays, layout) if checked.raises else None)
+        return report(fit, partial(explain, spec, arrays, layout) if checked.raises else None, notes)
 
     if checked.monitor is not None:
         raise InputError("monitor cannot follow a fit with by=. Fit the group in question alone.")
     source = grouped.grouped(tree_map(np.array, arrays), codes, len(labels))
     with (
-        spec.backend.running(y),
+        spec.backend.running(training.y),
         progress_bar("fit", len(labels)) if switch("progress", checked.progress) else nullcontext(),
     ):
         solution = source.by_group(lambda bucket, _: fit_in_memory(spec, bucket))
     fit = make_fit(spec, replace(about, by=by, groups=labels), solution, source)
-    return report(fit, partial(source.explain, spec, layout, labels) if checked.raises else None)
+    return report(fit, partial(source.explain, spec, layout, labels) if checked.raises else None, notes)

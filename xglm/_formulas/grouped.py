@@ -4,16 +4,21 @@ Groups of like size are padded with zero weights and fitted together, so padding
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from xglm._errors import InputError
-from xglm._formulas.columns import Table
+from xglm._formulas.columns import match_levels
+from xglm._formulas.frames import Table
 from xglm._inputs import diagnosis
 from xglm._inputs.call import Layout
+from xglm._inputs.labels import in_order, is_labelled
+from xglm._inputs.options import Options
 from xglm._inputs.shapes import align
+from xglm._model.negative_binomial import NegativeBinomial
 from xglm._problem.solution import Core
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._scheduling.source import InMemory, Source, Task, with_groups
@@ -93,6 +98,9 @@ class Grouped(NamedTuple):
         data = tree_map(lambda a: a[index] if len(a) > 1 else a, self.data.rows(codes >= 0))
         return Grouped(data, codes[codes >= 0], index.size)
 
+    def rows_of(self, index: Any) -> Any:
+        return np.isin(self.codes, index)
+
     def explain(self, spec: Spec, layout: Layout, labels: tuple[Any, ...], at: tuple[int, ...]) -> str:
         rows = np.flatnonzero(self.codes == at[0])
         one, place = diagnosis.member(spec, self.data.rows(rows), at)
@@ -113,6 +121,13 @@ def group_codes(table: Table, by: Any, drop: bool) -> tuple[Any, tuple[Any, ...]
     return codes, tuple(labels.tolist())
 
 
+def with_own_theta(options: Options, labels: tuple[Any, ...]) -> Options:
+    """A Series of thetas is matched to the groups by its labels."""
+    if not is_labelled(options.theta):
+        return options
+    return replace(options, family=NegativeBinomial(in_order("theta", options.theta, labels, "groups")))
+
+
 def grouped(data: Data, codes: Any, count: int) -> Grouped:
     data = align(data, (1,))
     vectors = [getattr(data, name) for name in ROW_VECTORS]
@@ -127,11 +142,11 @@ def grouped(data: Data, codes: Any, count: int) -> Grouped:
 def in_known_groups(frame: Any, data: Data, by: str, known: tuple[Any, ...]) -> Grouped:
     """New rows, each in the group that its column `by` names."""
     codes, labels = group_codes(Table(frame, "x"), by, False)
-    numbers = {label: number for number, label in enumerate(known)}
+    found, numbers = match_levels(labels, known), {label: number for number, label in enumerate(known)}
     for label in labels:
-        if label not in numbers:
+        if label not in found:
             raise InputError(
                 f"The column {by!r} has the level {label!r}, which the fit has not seen. Leave such rows out."
             )
-    own = np.array([numbers[label] for label in labels], dtype=int)[codes]
+    own = np.array([numbers[found[label]] for label in labels], dtype=int)[codes]
     return grouped(data, own, len(known))

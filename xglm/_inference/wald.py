@@ -173,6 +173,12 @@ def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -
     return Prediction(rows.shown(spec, eta), eta_se, rows.shown(spec, mean), mean_se, lower, upper, good)
 
 
+def arbitrary(spec: Spec, data: Data, core: Core) -> Array:
+    """Which rows have a prediction that depends on the choice among equally good coefficients."""
+    rows = Predictor.of(spec, data, core)
+    return ~is_estimable(spec, core._replace(unknown=core.aliased), rows.given.mT) & ~rows.holes
+
+
 def _mean_interval(spec: Spec, eta: Array, width: Array) -> tuple[Array, Array]:
     """The interval for η as means. An end beyond an edge or a pole stops there."""
     xp, model = spec.xp, spec.model

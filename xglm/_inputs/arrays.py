@@ -133,7 +133,7 @@ def _table_array(name: str, table: Any) -> Any:
 def gather(values: dict[str, Any], like: Array | None = None) -> tuple[Backend, int, dict[str, Array]]:
     """The backend, the bits of the floating dtype, and the arrays. Lists and NumPy arrays join the others."""
     values = {name: value for name, value in values.items() if value is not None}
-    check_indexes(values)
+    check_indexes({name: value for name, value in values.items() if name not in _PARAMETERS})
     native = {n: v for n, v in values.items() if not isinstance(v, np.ndarray | np.generic) and _foreign(n, v)}
     arrays = {name: native[name] if name in native else host_array(name, v) for name, v in values.items()}
     if like is not None and (native or backend_of(like) is not _NUMPY):

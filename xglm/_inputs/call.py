@@ -1,11 +1,14 @@
 """Reads the arguments of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from xglm._errors import InputError
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, library_of
+from xglm._inputs.labels import as_frame, by_name, is_labelled, row_labels
 from xglm._inputs.options import Options
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm_backends import Array
@@ -20,6 +23,7 @@ class Layout:
     labels: tuple[Any, ...] | None = None  #: The column names, if x was a frame.
     scan: bool = False
     frames: str = "pandas"  #: The library in which tables are returned.
+    rows: Any = field(default=None, compare=False)  #: The index of the rows, if they came from pandas.
 
     @property
     def used(self) -> tuple[int, ...]:
@@ -47,6 +51,9 @@ def read_call(
     for name in ("x", "y"):
         if given[name] is None:
             raise InputError(f"{name} is None, but must be an array.")
+    given = given | {"x": as_frame("x", given["x"])}
+    if is_labelled(options.start) or is_labelled(options.ridge):
+        options = _by_name(options, given)
     labels, frames = labels_of(given["x"]), "polars" if library_of(given["x"]) == "polars" else "pandas"
     columns = None
     if is_table(given["x"]) and labels is not None and options.columns is not None:
@@ -63,7 +70,14 @@ def read_call(
         width = len(labels)
     elif options.columns is not None:
         picked = columns = shapes.chosen_columns(options.columns, width, labels)
-    layout = Layout(width, columns, labels, "candidates" in arrays, frames)
+    layout = Layout(
+        width=width,
+        columns=columns,
+        labels=labels,
+        scan="candidates" in arrays,
+        frames=frames,
+        rows=row_labels(given, length) if whole else None,
+    )
     size = len(layout.used) + spec.intercept + layout.scan
     shapes.check_width(len(layout.used), size)
     if "trials" in arrays and not spec.counts_successes:
@@ -81,6 +95,16 @@ def read_call(
         x, alpha = shapes.select(spec, x, picked if pick else None), _alpha(spec, arrays.get("theta"), x)
         data = Data(x, *rows)._replace(ridge=ridge, start=start, alpha=alpha)
         return spec, shapes.align(data), layout
+
+
+def _by_name(options: Options, given: dict[str, Any]) -> Options:
+    shape = np.shape(given["x"])
+    labels = labels_of(given["x"])
+    columns = labels or tuple(f"x{j}" for j in range(shape[-1] if len(shape) > 1 else 1))
+    chosen = (
+        range(len(columns)) if options.columns is None else shapes.chosen_columns(options.columns, len(columns), labels)
+    )
+    return by_name(options, columns, tuple(columns[j] for j in chosen), "candidates" in given)
 
 
 def _start(spec: Spec, start: Array, size: int) -> Array:

@@ -8,6 +8,7 @@ from xglm._errors import InputError
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, library_of, position
 from xglm._inputs.call import Layout
+from xglm._inputs.labels import for_rows, in_order, is_labelled
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, is_array
 
@@ -57,10 +58,16 @@ def _refuse(spec: Spec, name: str, values: Array | None, is_wrong: Any, rule: st
         raise InputError(f"{name}{position(at)} is {spec.backend.to_numpy(values)[at]:g}, but {rule}.")
 
 
-def read_functions(spec: Spec, name: str, functions: Any, like: Array, batch: tuple[int, ...]) -> Array:
+def read_functions(
+    spec: Spec, name: str, functions: Any, names: tuple[str, ...], like: Array, batch: tuple[int, ...]
+) -> Array:
     """Rows of weights on the coefficients, shape (..., m, p), with at least the batch's axes."""
     if functions is None:
         raise InputError(f"{name} is None, but must have one entry for each coefficient.")
+    if is_labelled(functions):
+        functions = in_order(name, functions, names, "coefficients", others=0.0)
+    elif is_table(functions) and set(functions.columns) == set(names):
+        functions = functions[list(names)]
     array, size = (
         gather({"x" if is_table(functions) else name: functions}, like)[2].popitem()[1],
         like.shape[-1],
@@ -76,18 +83,20 @@ def read_functions(spec: Spec, name: str, functions: Any, like: Array, batch: tu
         return shapes.with_axes(spec.floats(array), axes + 2)
 
 
-def read_groups(spec: Spec, groups: Any, like: Array) -> Array:
-    """Cluster labels of any kind, as numbers."""
+def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array, Any]:
+    """Cluster labels of any kind as numbers, and on the host, which are missing. `rows` is the fit's index."""
+    xp, backend = spec.xp, spec.backend
     if is_array(groups) and library_of(groups) != "numpy":
         array = gather({"groups": groups}, like)[2]["groups"]
-        if spec.xp.isdtype(array.dtype, "real floating"):
-            _refuse(spec, "groups", array, spec.xp.isnan, "every row needs a label")
-        return spec.xp.astype(array, spec.xp.int32) if array.dtype == spec.xp.bool else array
-    labels = np.asarray(groups)
+        with backend.reading(like):
+            if not xp.isdtype(array.dtype, "real floating") or backend.traced(array):
+                return xp.astype(array, xp.int32) if array.dtype == xp.bool else array, False
+            return array, backend.to_numpy(xp.isnan(array))
+    labels = np.asarray(for_rows("groups", groups, rows))
     codes: dict[Any, int] = {}
     numbers = np.array([codes.setdefault(label, len(codes)) for label in labels.ravel().tolist()], dtype=np.int32)
-    for label, code in codes.items():
-        if label is None or type(label).__name__ == "NAType" or label != label:
-            at = np.unravel_index(int(np.argmax(numbers == code)), labels.shape)
-            raise InputError(f"groups{position(tuple(map(int, at)))} is missing, but every row needs a label.")
-    return spec.backend.asarray(numbers.reshape(labels.shape), like)
+    missing = [
+        code for label, code in codes.items() if label is None or type(label).__name__ == "NAType" or label != label
+    ]
+    numbers = numbers.reshape(labels.shape)
+    return backend.asarray(numbers, like), np.isin(numbers, missing)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xglm._errors import InputError
 from xglm._model.binomial import Binomial
-from xglm._model.model import find_model
+from xglm._model.model import find_model, is_quasi
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Poisson
 from xglm._problem.spec import MAX_ITER, Spec
@@ -95,7 +95,7 @@ class Options:
             bits,
             model,
             switch("intercept", self.intercept),
-            self._scale(model.family.scale),
+            self._scale(None if is_quasi(self.family) else model.family.scale),
             None if self.tol is None else number("tol", self.tol, lambda v: 0 <= v < math.inf, "0 or more"),
             MAX_ITER
             if self.max_iter is None

@@ -22,6 +22,8 @@ FAMILIES: dict[str, Family] = {
     "normal": Gaussian(),
     "binomial": Binomial(),
     "poisson": Poisson(),
+    "quasibinomial": Binomial(),
+    "quasipoisson": Poisson(),
     "gamma": Gamma(),
     "inverse_gaussian": InverseGaussian(),
     "negative_binomial": NegativeBinomial(None),
@@ -168,12 +170,21 @@ class Model:
             return float(self.link.link(np.asarray(mean), np))
 
 
+def _key(name: str) -> str:
+    return name.strip().lower().replace("-", "_").replace(" ", "_").replace(".", "_").replace("quasi_", "quasi")
+
+
+def is_quasi(family: Any) -> bool:
+    """Whether the family's name asks for an estimated scale."""
+    return isinstance(family, str) and _key(family).startswith("quasi")
+
+
 def _look_up(argument: str, name: Any, table: dict[str, Any], kind: type) -> Any:
     if isinstance(name, kind):
         return name
     if not isinstance(name, str):
         raise InputError(f"{argument} is {name!r}, but must be a name or an instance of xglm.{kind.__name__}.")
-    key = name.strip().lower().replace("-", "_").replace(" ", "_")
+    key = _key(name)
     if key in table:
         return table[key]
     if key.startswith("quasi"):

@@ -157,6 +157,9 @@ class OnDask:
         jobs = [column.merged(spec, partial(_run, spec, task, column.part(core), groups)) for column in self.columns]
         return self.assemble(list(dask.compute(*jobs)))
 
+    def rows_of(self, index: Any) -> Any:
+        return slice(None)
+
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "OnDask | None":
         data = take_members(spec, self.data, batch, index)
         return OnDask(data) if math.prod(data.batch) == index.size else None

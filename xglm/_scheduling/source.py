@@ -55,6 +55,9 @@ class Source(Protocol):
     def summed(self, spec: Spec, task: Task, core: Core) -> Any:
         """A task whose results add over any split of the rows."""
 
+    def rows_of(self, index: Any) -> Any:
+        """Which rows belong to some members, as a NumPy index."""
+
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "Source | None":
         """The data of the fits at a NumPy array of flat positions."""
 
@@ -109,6 +112,9 @@ class InMemory(NamedTuple):
 
     def summed(self, spec: Spec, task: Task, core: Core) -> Any:
         return self.per_fit(spec, task, core)
+
+    def rows_of(self, index: Any) -> Any:
+        return slice(None)
 
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "InMemory":
         with spec.backend.running(self.data.y):

@@ -10,7 +10,7 @@ import numpy as np
 from xglm._api.about import About
 from xglm._api.fit import Fit, solution_of
 from xglm._api.fitting import fit_data
-from xglm._api.report import warn
+from xglm._errors import warn
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options
 from xglm._linalg.dependence import orthonormal

@@ -9,7 +9,7 @@ import numpy as np
 
 from xglm._api.chunks import solve_chunks
 from xglm._api.fit import Fit
-from xglm._api.report import warn
+from xglm._errors import warn
 from xglm._inputs.options import Options
 from xglm._scheduling.stream import Chunk
 from xglm._status import Status

@@ -1,0 +1,61 @@
+"""Columns of any frame library as plain pandas columns, which is what the formula library knows best."""
+
+import re
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from xglm._errors import InputError
+from xglm._inputs.arrays import host_array
+
+
+class Table:
+    """A frame, with rows numbered by position."""
+
+    def __init__(self, frame: Any, argument: str = "data") -> None:
+        try:
+            self._frame = nw.from_native(frame, eager_only=True)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{argument} is a {type(frame).__name__}, but must be a pandas or Polars frame in memory, "
+                f"with distinct column names. ({str(error).splitlines()[0]})"
+            ) from None
+        self.argument, self.names, self.length = argument, list(self._frame.columns), len(self._frame)
+
+    def lacks(self, name: str) -> str:
+        """The end of a sentence that says that there is no such column, and the likely reason."""
+        names = [str(own) for own in self.names]
+        said = f"{self.argument} has no column {name!r}. Its columns are {self.names}."
+        for own in names:
+            if own.strip(" \t\ufeff\xa0\"'").removeprefix("ï»¿").casefold() == name.casefold():
+                return f"{said} {own!r} differs from it only by case, spaces or a byte-order mark."
+            if "\0" in own or own.startswith("ÿþ"):
+                return f"{said} The file seems to have been read in the wrong encoding."
+            if name in re.split(r"\s*[;,\t|]\s*", own):
+                return f"{said} The file seems to have been read with the wrong separator."
+        if any(re.fullmatch(r"Unnamed: [1-9]\d*|_duplicated_\d+", own) for own in names):
+            return f"{said} The file's header may not be on its first line."
+        return f"{said} Put a name with spaces in backticks."
+
+    def column(self, name: str) -> Any:
+        if name not in self.names:
+            raise InputError(f"The column {name!r} is needed, but {self.lacks(name)}")
+        series = self._frame.get_column(name)
+        if isinstance(series.to_native(), pd.Series):
+            return series.to_native().reset_index(drop=True)
+        if isinstance(series.dtype, nw.Enum):
+            return pd.Series(pd.Categorical(series.to_list(), categories=list(series.dtype.categories), ordered=True))
+        if series.dtype == nw.Categorical:  # Its categories have no order of their own.
+            return pd.Series(series.to_list(), dtype=object)
+        if series.dtype.is_integer() and series.null_count():
+            return pd.Series(series.to_list(), dtype="Int64")
+        return pd.Series(series.to_numpy())
+
+
+def row_vector(table: Table, key: str, value: Any) -> Any:
+    """Trials, weights or an offset, which may be given as the name of a column."""
+    if value is None:
+        return None
+    return np.asarray(host_array(*((value, table.column(value)) if isinstance(value, str) else (key, value))))

@@ -1,0 +1,155 @@
+"""Learns a formula from the training frame: the rows in use, and what each factor makes of them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xglm._errors import InputError
+from xglm._formulas import doubts
+from xglm._formulas.columns import Column
+from xglm._formulas.encoding import encode, expands_otherwise, prepared
+from xglm._formulas.formula import Learnt
+from xglm._formulas.frames import Table
+from xglm._formulas.parsing import parse
+from xglm._formulas.response import outcomes_of, response_arrays, total_offset
+from xglm._formulas.transforms import Reading, Transform, candidate_rows, classified, read_frame
+from xglm._formulas.values import bare, holes, is_boolean, is_categorical, spread
+from xglm._formulas.vocabulary import Vocabulary
+
+
+class Training(NamedTuple):
+    """The arrays have NaN in the rows that are not in use."""
+
+    formula: Learnt
+    x: Any
+    y: Any
+    trials: Any
+    offset: Any
+    notes: list[str]
+
+
+def train(
+    text: str,
+    table: Table,
+    scope: dict[str, Any],
+    vectors: dict[str, Any],
+    by: str | None,
+    absent: Any,
+    binomial: bool,
+    complain: bool,
+) -> Training:
+    """The `absent` rows, and those that some factor leaves without a value, teach the transforms nothing.
+
+    `vectors` holds the trials, weights and offset as they were given.
+    """
+    if not isinstance(text, str):
+        raise InputError(f'formula is a {type(text).__name__}, but must be a string such as "y ~ x".')
+    named, vocabulary = {k: v for k, v in vectors.items() if isinstance(v, str)}, Vocabulary(text, scope, table.names)
+    parsed = parse(text, table, vocabulary, [by, *named.values()])
+    if parsed.counts and (not binomial or vectors["trials"] is not None):
+        raise InputError('cbind(successes, failures) is for family="binomial", and takes the place of trials=.')
+    transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
+    names = tuple(dict.fromkeys(name for transform in transforms for name in transform.columns))
+    reading = read_frame({name: Column.of(name, table.column(name)) for name in names}, table, vocabulary)
+    reading, rows, learnt, values = _learn(transforms, reading, ~absent, complain)
+
+    first = 1 + len(parsed.offsets)
+    notes = doubts.about_total(table, names, rows)
+    for transform, own in zip(learnt[first:], values[first:], strict=True):
+        notes += _check_predictor(transform, own, reading, rows)
+    ready = {
+        t.expression: prepared(t, own, learnt=False) for t, own in zip(learnt[first:], values[first:], strict=True)
+    }
+    encoded = encode(parsed.terms, ready, rows.size)
+    for transform, own in zip(learnt[first:], values[first:], strict=True):
+        if is_boolean(own) and expands_otherwise(parsed.terms, ready, transform.expression):
+            notes.append(
+                f"{transform.title} is boolean, and is fitted as one column of 0 and 1, where R would give each of its "
+                f"values a column. For that, write C({transform.expression})."
+            )
+    outcomes, success = outcomes_of(learnt[0], values[0], binomial and not parsed.counts)
+    if outcomes is not None and pd.Series(bare(values[0])).dtype != "category":
+        notes += doubts.about_order(learnt[0].expression, *outcomes) + doubts.about_levels(
+            learnt[0].title, outcomes, True
+        )
+
+    intercept = bool(parsed.terms) and parsed.terms[0].degree == 0
+    factors = {term: set(term.factors) for term in encoded.columns if term.degree}
+    outermost = [term for term, own in factors.items() if not any(own < other for other in factors.values())]
+    parsed = parsed._replace(
+        response=learnt[0],
+        offsets=tuple(learnt[1:first]),
+        predictors=tuple(replace(t, levels=encoded.levels.get(t.expression)) for t in learnt[first:]),
+    )
+    formula = Learnt(
+        text=text,
+        parsed=parsed,
+        records=reading.records,
+        vocabulary=vocabulary,
+        named=named,
+        outcomes=outcomes,
+        success=success,
+        intercept=intercept,
+        labels=encoded.names[intercept:],
+        terms={str(term): tuple(j - intercept for j in encoded.columns[term]) for term in outermost},
+        offset_was_array=vectors["offset"] is not None and "offset" not in named,
+    )
+    y, trials = response_arrays(parsed, outcomes, rows, values[0], table.length)
+    offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
+    x = spread(encoded.matrix[:, intercept:], rows, table.length)
+    return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, notes=notes)
+
+
+def _using(reading: Reading, rows: Any) -> Reading:
+    if rows.size == 0:
+        empty = [name for name, values in reading.values.items() if values.isna().all()]
+        raise InputError(
+            f"data has no complete rows{f': the column {empty[0]!r} is empty' if empty and reading.length else ''}."
+        )
+    records = {name: record.used_in(reading.values[name].iloc[rows]) for name, record in reading.records.items()}
+    return replace(reading, records=records)
+
+
+def _learn(
+    transforms: Any, reading: Reading, allowed: Any, complain: bool
+) -> tuple[Reading, Any, list[Transform], list[Any]]:
+    """The rows in use, and each transform with its values for them. A row that one drops must not teach another."""
+    rows = candidate_rows(transforms, reading, allowed)
+    rows = rows if rows.size else candidate_rows([t for t in transforms if t.is_column], reading, allowed)
+    transforms = [classified(transform, _using(reading, rows), rows) for transform in transforms]
+    for name in (name for t in transforms if complain and not t.as_given for name in t.columns):
+        _refuse_holes(f"The column {name!r} is missing", ~reading.complete((name,)), np.arange(reading.length))
+    rows = candidate_rows(transforms, reading, allowed)
+    while True:  # Each turn but the last loses rows.
+        reading = _using(reading, rows)
+        learnt, values = zip(*(transform.learn(reading, rows) for transform in transforms), strict=True)
+        lost = list(map(holes, values))
+        if not np.any(lost):
+            return reading, rows, list(learnt), list(values)
+        for transform, marks in zip(learnt, lost, strict=True) if complain else ():
+            _refuse_holes(f"{transform.title} has no value", marks, rows)
+        rows = rows[~np.any(lost, axis=0)]
+
+
+def _refuse_holes(what: str, marks: Any, rows: Any) -> None:
+    if marks.any():
+        raise InputError(f'{what} in row {rows[marks.argmax()]}. To leave such rows out, pass missing="drop".')
+
+
+def _check_predictor(transform: Transform, values: Any, reading: Reading, rows: Any) -> list[str]:
+    declared = values is not bare(values) or (
+        transform.is_column and reading.records[transform.expression].kind != "text"
+    )
+    if np.ndim(bare(values)) != 1 or isinstance(bare(values), dict):
+        return []
+    series = pd.Series(bare(values))
+    if values is bare(values):
+        doubts.refuse_dates(transform.title, series)
+    if not is_categorical(values):
+        return []
+    if transform.is_column and not declared:
+        doubts.refuse_numbers_as_text(transform.expression, series, rows)
+    doubts.refuse_many_levels(transform.title, series)
+    return doubts.about_levels(transform.title, series.unique().tolist(), declared or not transform.is_column)

@@ -1,0 +1,212 @@
+"""One factor of a formula, such as `x`, `C(site)` or `bs(age, df=4)`, and how it is evaluated on some rows.
+
+Most factors treat each row alone, and are shown only rows with values. Trying a factor on parts of the
+frame reveals the others: lags and differences, which must see the rows as given, and statistics of the
+column, which would be learnt again from new rows.
+"""
+
+import copy
+import re
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from xglm._errors import InputError
+from xglm._formulas.columns import Column
+from xglm._formulas.frames import Table
+from xglm._formulas.values import bare, differing, each_part, holes, is_categorical, parts, take
+from xglm._formulas.vocabulary import Vocabulary, advice, unquoted
+
+#: Functions by which a formula says what a missing value means.
+_HANDLES_HOLES = r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|interpolate|ffill|bfill|combine_first)\("
+_TRIED_ROWS = 50
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The columns of one frame, read by their records."""
+
+    records: dict[str, Column]
+    values: dict[str, Any]
+    length: int
+    vocabulary: Vocabulary
+
+    def complete(self, names: tuple[str, ...]) -> Any:
+        return ~np.logical_or.reduce([np.zeros(self.length, bool), *(self.values[n].isna().to_numpy() for n in names)])
+
+
+@dataclass(frozen=True)
+class Transform:
+    expression: str
+    columns: tuple[str, ...]
+    is_column: bool  #: Whether the expression is just a column's name.
+    whole: bool = False  #: Whether it sees whole numbers as integers: to label levels by them, or to index.
+    as_given: bool = False  #: Whether it sees every row of the frame, holes and all.
+    relearns: bool = False  #: Whether a row's value depends on a statistic of the others.
+    state: dict[str, Any] = field(default_factory=dict)  #: What formulaic's transforms have learnt: knots, means.
+    levels: tuple[Any, ...] | None = None
+
+    @property
+    def title(self) -> str:
+        return f"The {'column' if self.is_column else 'term'} {self.expression!r}"
+
+    def candidates(self, reading: Reading) -> Any:
+        """Which rows could have a value."""
+        return reading.complete(() if self.as_given else self.columns)
+
+    def learn(self, reading: Reading, rows: Any) -> tuple["Transform", Any]:
+        """The transform as these rows teach it, and its values for them."""
+        state: dict[str, Any] = {}
+        values = self._values(reading, rows, state)
+        return replace(self, state=state), values
+
+    def apply(self, reading: Reading, rows: Any) -> Any:
+        return self._values(reading, rows, copy.deepcopy(self.state))
+
+    def _values(self, reading: Reading, rows: Any, state: dict[str, Any]) -> Any:
+        seen = np.arange(reading.length) if self.as_given else rows
+        columns = {n: reading.records[n].typed(reading.values[n].iloc[seen], self.whole) for n in self.columns}
+        if self.is_column:
+            return columns[self.expression]
+        if not self.as_given:
+            return self._evaluate(reading, columns, len(rows), None, state)
+        in_use = np.isin(seen, rows)
+        values = self._evaluate(reading, columns, len(seen), in_use, state)
+        if not re.search(_HANDLES_HOLES, self.expression):
+            values = self._with_lost_holes(reading, columns, in_use, state, values)
+        return take(values, rows)
+
+    def _evaluate(
+        self, reading: Reading, columns: dict[str, Any], length: int, in_use: Any, state: dict[str, Any]
+    ) -> Any:
+        # A column may share its name with a function, as offset and scale often do.
+        names = reading.vocabulary.names(in_use)
+        scope = LayeredMapping(LayeredMapping(columns, name="data"), LayeredMapping(names, name="context"))
+        expression = self.expression
+        for name in columns.keys() & names.keys():
+            alias = f"{name}_as_a_function"
+            expression, names[alias] = (
+                re.sub(rf"(?<![\w.`'\"]){re.escape(name)}\(", f"{alias}(", expression),
+                names[name],
+            )
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", RuntimeWarning)
+                values = stateful_eval(expression, scope, None, state, None)
+        except Exception as error:  # The expression is the user's code, and may raise anything.
+            reason = f"{type(error).__name__}: {error}".rstrip(".")
+            raise InputError(
+                f"The formula cannot be evaluated at {self.expression}. {reason}.{advice(self.expression)}"
+            ) from error
+        for part in parts(values):
+            if np.shape(part)[:1] != (length,):
+                found = f"{len(part)} values" if np.ndim(part) else "a single value"
+                raise InputError(f"{self.title} gives {found} for {length} rows.{advice(self.expression)}")
+        return values
+
+    def _with_lost_holes(
+        self, reading: Reading, columns: dict[str, Any], in_use: Any, state: dict[str, Any], values: Any
+    ) -> Any:
+        """NaN > 5 is False, so a comparison hides the holes that a lag makes. pandas' nullable types keep them."""
+        nullable = {
+            name: v.astype("Float64") if v.dtype.kind in "fi" else v.convert_dtypes() for name, v in columns.items()
+        }
+        try:
+            lost = holes(self._evaluate(reading, nullable, len(in_use), in_use, copy.deepcopy(state))) & ~holes(values)
+        except InputError as error:
+            if "NA" not in str(error):
+                return values
+            raise InputError(
+                f"{self.title} makes a choice on values that are missing, such as the first of a lag. "
+                "Make it a column of the frame, with those rows missing."
+            ) from None
+        if not lost.any() or np.ndim(bare(values)) != 1:
+            return values
+        return each_part(lambda part: pd.Series(part).astype(object).where(~lost, None), values)
+
+
+def classified(transform: Transform, reading: Reading, rows: Any) -> Transform:
+    """Find out how a factor treats its rows, by trying it on `rows`, which are complete."""
+    if transform.is_column:
+        return transform
+    if re.search(_HANDLES_HOLES, transform.expression):
+        transform, rows = replace(transform, as_given=True), np.arange(reading.length)
+    transform, values = _with_number_type(transform, reading, rows)
+    if transform.as_given:
+        alone = replace(transform, as_given=False)
+        return replace(
+            transform,
+            relearns=not _is_row_by_row(alone, reading, rows, values)
+            and not _heeds_order(alone, reading, rows, values),
+        )
+    if _is_row_by_row(transform, reading, rows, values):
+        return transform
+    if not _heeds_order(transform, reading, rows, values):
+        return replace(transform, relearns=True)
+    # A lag gives the first half of the rows nearly the same values without the second half. A statistic does not.
+    first = np.arange(len(rows) // 2 + 1)
+    return replace(transform, as_given=True, relearns=_share_changed(transform, reading, rows, values, first) > 0.5)
+
+
+def _with_number_type(transform: Transform, reading: Reading, rows: Any) -> tuple[Transform, Any]:
+    """Arithmetic is in floats, which never wrap round. Integers serve where floats fail, or label the same groups."""
+    code = unquoted(transform.expression)
+    power = InputError(f"{transform.title} has ^, which in Python is not a power. Write ** instead, as in I(x**2).")
+    if re.search(r"\d\s*\)*\s*\^\s*\(*\s*[-\d]", re.sub(r"[^\W\d]\w*", "_", code)):
+        raise power
+    has_whole = any(reading.records[name].kind == "whole numbers" for name in transform.columns)
+    try:
+        in_floats = transform.learn(reading, rows)
+    except InputError as error:
+        if "^" in code and isinstance(error.__cause__, TypeError):
+            raise power from None
+        if not has_whole:
+            raise
+        return replace(transform, whole=True).learn(reading, rows)
+    if not has_whole or not is_categorical(in_floats[1]):
+        return in_floats
+    try:
+        in_integers = replace(transform, whole=True).learn(reading, rows)
+    except InputError:
+        return in_floats
+    floats, integers = (pd.factorize(pd.Series(parts(found[1])[0]))[0] for found in (in_floats, in_integers))
+    # Integers tell apart identifiers too long for a float, but must not put together what floats keep apart.
+    return in_integers if len(set(zip(floats, integers, strict=True))) == len(set(integers)) else in_floats
+
+
+def _share_changed(transform: Transform, reading: Reading, rows: Any, values: Any, chosen: Any) -> float:
+    """Of the values of some `chosen` rows, when they are evaluated alone and in that order."""
+    try:
+        return float(np.mean(differing(transform.apply(reading, rows[chosen]), take(values, chosen))))
+    except (InputError, TypeError, ValueError):
+        return 1.0
+
+
+def _is_row_by_row(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
+    codes = [
+        pd.factorize(reading.values[name].iloc[rows], sort=reading.records[name].kind != "text")[0]
+        for name in transform.columns
+    ]
+    extremes = {int(pick(own)) for own in codes for pick in (np.argmin, np.argmax)}
+    scattered = np.random.default_rng(0).permutation(len(rows))[: min(_TRIED_ROWS, len(rows) // 2 + 1)]
+    trials = [scattered, *(np.array([row]) for row in extremes | {len(rows) - 1})]
+    return all(_share_changed(transform, reading, rows, values, chosen) == 0 for chosen in trials)
+
+
+def _heeds_order(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
+    orders = (np.arange(len(rows))[::-1], np.random.default_rng(0).permutation(len(rows)))
+    return any(_share_changed(transform, reading, rows, values, order) > 0 for order in orders)
+
+
+def read_frame(records: dict[str, Column], table: Table, vocabulary: Vocabulary) -> Reading:
+    values = {name: record.read(table.column(name)) for name, record in records.items()}
+    return Reading(records=records, values=values, length=table.length, vocabulary=vocabulary)
+
+
+def candidate_rows(transforms: Any, reading: Reading, allowed: Any) -> Any:
+    return np.flatnonzero(np.logical_and.reduce([allowed, *(t.candidates(reading) for t in transforms)]))

@@ -1,0 +1,174 @@
+"""The functions that a formula may call: formulaic's, those that R users reach for, and the caller's."""
+
+import copy
+import functools
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from importlib import import_module
+from numbers import Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS, stateful_transform
+from scipy.interpolate import BSpline
+
+from xglm._formulas.columns import as_levels, match_levels
+from xglm._formulas.values import bare, holes, spread, take
+
+#: R's names that have no twin here, and what to write instead.
+_SPELLINGS = {
+    r"\bifelse\(": "np.where(test, yes, no)",
+    r"\bpm(in|ax)\(": "np.minimum(a, b) or np.maximum(a, b)",
+    r"(?<![\w.])cut\(": "pd.cut(x, [...]), with pandas imported as pd",
+    r"\bas\.(numeric|integer|double)\(": "x.astype(float)",
+    r"\bas\.character\(": "C(x)",
+    r"\bis\.na\(": "x.isna()",
+    r"%in%": "x.isin([...])",
+    r"%%": "% for a remainder",
+    r"&&|\|\||!(?!=)": "&, | and ~, with each comparison in brackets",
+    r"(?<![\w.])(log1p|expm1|sin|cos|tan|tanh|floor|sign|mean|median)\(": "NumPy's function, such as np.log1p(x)",
+    r"(?<![\w.])sd\(": "scale(x), or np.std(x, ddof=1)",
+    r"(?<![\w.])(ordered|interaction)\(": "C(x, Poly) for an ordered factor, or a:b for an interaction",
+    r"(?<![\w.])(s|te)\(": "bs(x, df=...) or ns(x, df=...); there are no penalised smooths",
+    r"\(\s*[\w+ ]+\|\s*\w+\s*\)": "C(group), or by=; there are no random effects",
+    r"\bBoundary\.knots": "lower_bound= and upper_bound=",
+    r"\w\$\w": "the column's name alone",
+    r"\bnp\.diff\(|(?<![\w.])diff\(": "x.diff()",
+}
+_QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
+
+
+def in_python(text: str) -> str:
+    """The formula, with the one name of R's that Python cannot parse spelt as it can."""
+    pieces = re.split(_QUOTED, text)
+    return "".join(p if i % 2 else re.sub(r"(?<![\w.])as\.factor\(", "factor(", p) for i, p in enumerate(pieces))
+
+
+def unquoted(text: str) -> str:
+    return re.sub(_QUOTED, "_", text)
+
+
+def advice(text: str) -> str:
+    """xglm's spelling for any of R's in a formula that has failed."""
+    code = unquoted(text)
+    found = ((re.search(pattern, code), spelling) for pattern, spelling in _SPELLINGS.items())
+    return "".join(f" For {match[0].rstrip('(')}, write {spelling}." for match, spelling in found if match)
+
+
+def factor(values: Any, levels: Any = None, labels: Any = None) -> Any:
+    """A categorical column. A value that is not among the `levels` is missing."""
+    values = pd.Series(bare(values))
+    if levels is None:
+        if labels is not None:
+            raise ValueError("labels= needs levels= beside it, so that new rows get the same labels")
+        return values.astype("category")
+    values = as_levels(values, levels)
+    result = pd.Series(pd.Categorical(values.where(values.isin(list(levels))), categories=list(levels)))
+    return result if labels is None else result.cat.rename_categories(list(labels))
+
+
+@stateful_transform
+def relevel(values: Any, ref: Any, _state: Any = None) -> Any:
+    """A categorical column whose reference level is `ref`."""
+    values = factor(values)
+    levels = values.cat.categories.tolist()
+    if "first" not in _state:
+        if ref not in (found := match_levels([ref], levels)):
+            raise ValueError(f"ref is {ref!r}, but the levels are {levels}")
+        _state["first"] = found[ref]
+    return values.cat.set_categories([_state["first"], *(level for level in levels if level != _state["first"])])
+
+
+@stateful_transform
+def ns(
+    values: Any,
+    df: int | None = None,
+    knots: Any = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    _state: Any = None,
+) -> Any:
+    """A natural cubic spline without its intercept: cubic between the bounds, and linear beyond them.
+
+    By default the inner knots are at df − 1 evenly spaced quantiles. The basis is that of R's function.
+    """
+    x = np.asarray(values, dtype=float)
+    if "knots" not in _state:
+        low, high = x.min() if lower_bound is None else lower_bound, x.max() if upper_bound is None else upper_bound
+        if knots is None:
+            knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, (df or 1) + 1)[1:-1])
+        knots = np.sort(np.atleast_1d(knots))
+        if not (low < high and np.all((knots > low) & (knots < high))):
+            raise ValueError("the knots must lie strictly between the bounds, so use a smaller df")
+        _state["knots"] = [float(knot) for knot in (*[low] * 4, *knots, *[high] * 4)]
+    knots = _state["knots"]
+    splines, ends = BSpline(knots, np.eye(len(knots) - 4)[:, 1:], 3), [knots[0], knots[-1]]
+    inside = np.clip(x, *ends)
+    basis = splines(inside) + splines(inside, 1) * (x - inside)[:, None]
+    # The combinations whose second derivatives vanish at both bounds.
+    natural = basis @ np.linalg.qr(splines(ends, 2).T, mode="complete")[0][:, 2:]
+    return FactorValues({j + 1: column for j, column in enumerate(natural.T)}, kind="numerical")
+
+
+_FROM_R = {
+    "factor": factor,
+    "relevel": relevel,
+    "ns": ns,
+    "sqrt": np.sqrt,
+    "offset": lambda values: values,
+    "cbind": lambda *columns: np.column_stack(columns),
+    "c": lambda *items: list(items),
+    "TRUE": True,
+    "FALSE": False,
+}
+
+
+class Vocabulary:
+    """Only helpers come from the caller's scope. An array from there might have other rows than the frame."""
+
+    def __init__(self, text: str, scope: Mapping[str, Any], columns: list[Any]) -> None:
+        words = set(re.findall(r"[^\W\d]\w*", text)) - set(columns)
+        found = {word: scope[word] for word in words & scope.keys()}
+        called = set(re.findall(r"([^\W\d]\w*)\s*\(", text))
+        self._modules = {word: value.__name__ for word, value in found.items() if isinstance(value, ModuleType)}
+        self._helpers = {word: value for word, value in found.items() if callable(value)}
+        # Copies, so that the fit does not change with them. A variable named offset must not hide the function.
+        constants = {
+            w: v for w, v in found.items() if isinstance(v, Real | str | list | tuple | dict) and w not in called
+        }
+        self._helpers |= copy.deepcopy(constants)
+
+    def is_own(self, name: str) -> bool:
+        """Whether the caller has given a name another meaning."""
+        return name in self._helpers
+
+    def names(self, in_use: Any) -> dict[str, Any]:
+        """Every name, with the transforms that learn made to learn from the rows `in_use`. None means all."""
+        names = {**TRANSFORMS, **_FROM_R, **self._helpers, **{w: import_module(m) for w, m in self._modules.items()}}
+        learners = {w: v for w, v in names.items() if getattr(v, "__is_stateful_transform__", False) is True}
+        return names | {
+            word: _learning(value, in_use) for word, value in learners.items() if word not in ("Q", "relevel")
+        }
+
+
+def _learning(transform: Callable[..., Any], in_use: Any) -> Callable[..., Any]:
+    @functools.wraps(transform)
+    def around_holes(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        state = {} if _state is None else _state
+        present = ~holes(values)
+        teaching = present if in_use is None or len(in_use) != len(present) else present & in_use
+        if teaching.all():
+            return transform(values, *args, _state=state, **options)
+        if not present.any():  # One harmless value gives the shape of the result.
+            values = np.full(1, state.get("lower_bound", 0.0))
+            return spread(take(transform(values, *args, _state=state, **options), slice(0)), [], len(present))
+        rows, result = np.flatnonzero(teaching), transform(take(values, teaching), *args, _state=state, **options)
+        with suppress(ValueError):  # A lag may reach the rows that are not in use, if they are within bounds.
+            result, rows = transform(take(values, present), *args, _state=state, **options), np.flatnonzero(present)
+        return spread(result, rows, len(present))
+
+    return around_holes

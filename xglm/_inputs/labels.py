@@ -1,0 +1,77 @@
+"""pandas labels are never ignored: a Series is matched by them, or refused."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xglm._errors import InputError, optional
+from xglm._inputs.arrays import check_indexes, library_of
+from xglm._inputs.options import Options
+
+
+def as_frame(name: str, value: Any) -> Any:
+    """A dict of columns as a pandas frame. Anything else stays as it is."""
+    if not isinstance(value, dict):
+        return value
+    check_indexes({f"{name}[{key!r}]": column for key, column in value.items()})
+    pandas = optional("pandas", "frames")
+    try:
+        return pandas.DataFrame(value if any(map(np.ndim, value.values())) else [value])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is a dict, but its values are not columns of one length: {error}") from None
+
+
+def _is_pandas(value: Any) -> bool:
+    return library_of(value) == "pandas" and hasattr(value, "iloc")
+
+
+def _counts_from_zero(labels: Any) -> bool:
+    return bool(labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels))))
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether it is a pandas Series or frame whose last axis has other labels than the positions."""
+    return _is_pandas(value) and not _counts_from_zero(value.axes[-1])
+
+
+def row_labels(given: dict[str, Any], length: int) -> Any:
+    """The index that the pandas arguments share, if there are any."""
+    return next((value.index for value in given.values() if _is_pandas(value) and len(value) == length), None)
+
+
+def in_order(name: str, value: Any, labels: tuple[Any, ...], what: str, others: float | None = None) -> Any:
+    """The entries of a Series, or the columns of a frame, in the order of `labels`. Those it lacks get `others`."""
+    own = value.axes[-1]
+    if not own.is_unique:
+        raise InputError(f"{name} has the label {own[own.duplicated()][0]!r} twice. Give each once.")
+    unknown, lacking = [label for label in own if label not in labels], [label for label in labels if label not in own]
+    if unknown or (lacking and others is None):
+        fault = f"has the label {unknown[0]!r}" if unknown else f"lacks the label {lacking[0]!r}"
+        raise InputError(
+            f"{name} {fault}, but the {what} are {list(labels)}. Label it by those, "
+            f"or pass {name}.to_numpy() to go by position."
+        )
+    return value.reindex(list(labels), axis=value.ndim - 1, fill_value=others).to_numpy()
+
+
+def by_name(options: Options, columns: tuple[Any, ...], used: tuple[Any, ...], scan: bool) -> Options:
+    """The options, with a labelled `start` in the order of the `used` columns, and `ridge` in that of all."""
+    if is_labelled(options.start):
+        names = (*["Intercept"] * bool(options.intercept), *map(str, used), *["candidate"] * scan)
+        options = replace(options, start=in_order("start", options.start, names, "coefficients"))
+    if is_labelled(options.ridge):
+        options = replace(options, ridge=in_order("ridge", options.ridge, (*columns, *["candidate"] * scan), "columns"))
+    return options
+
+
+def for_rows(name: str, value: Any, rows: Any) -> Any:
+    """A Series in the order of the fit's `rows`, with a hole for each that it lacks."""
+    if rows is None or not _is_pandas(value) or value.index.equals(rows):
+        return value
+    if not (value.index.is_unique and rows.is_unique) or not rows.isin(value.index).any():
+        raise InputError(
+            f"The index of {name} cannot be matched with that of the fit's rows. Align them, or pass "
+            f"{name}.to_numpy() to pair the rows by position."
+        )
+    return value.reindex(rows)
