@@ -1,5 +1,7 @@
 """Transforms and missing rows, labels, R's habits, and what gets a warning."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,6 +52,15 @@ def test_identifiers_too_long_for_a_float_stay_apart():
         ("site.shift(1)", lambda d: d.site.shift(1)),
         ("I(t.shift(1) > 2)", lambda d: (1.0 * (d.t.shift(1) > 2)).where(d.t.shift(1).notna())),
         ("I(t > 2)", lambda d: (1.0 * (d.t > 2)).where(d.t.notna())),
+        ("I(log(age - 30.5) > 3)", lambda d: (1.0 * (d.age > 50)).where(d.age > 30)),
+        ("C(log(age - 30.5) > 3)", lambda d: (1.0 * (d.age > 50)).where(d.age > 30)),
+        ("I((age > 30) & (log(age - 30.5) > 3))", lambda d: 1.0 * (d.age > 50)),
+        ("I(zone.map({1: 1, 2: 5}) > 1)", lambda d: d.zone.map({1: 0, 2: 1})),
+        ("I(flag + (age > 40))", lambda d: 1.0 * d.flag + (d.age > 40)),
+        ("I(-flag - (age > 40))", lambda d: -1.0 * d.flag - (d.age > 40)),
+        ("flag.diff()", lambda d: (1.0 * d.flag).diff()),
+        ("log(age, 2)", lambda d: np.log2(d.age)),
+        ("I(`age` * `flag` + flag)", lambda d: (d.age + 1) * d.flag),
         ("t.fillna(0)", lambda d: d.t.fillna(0)),
         ("pd.cut(age, [18, 40, 60])", lambda d: pd.cut(d.age, [18, 40, 60])),
         ("factor(zone, levels=c(2, 1))", lambda d: pd.Categorical(d.zone.where(d.zone < 3), [2, 1])),
@@ -66,7 +77,8 @@ def test_a_transform_is_the_column_made_first(term, column, around):
     assert_allclose(fit.coef, wanted.coef, 1e-6)
     used = ~np.isnan(fit.fitted)
     if not around.startswith("bs"):
-        assert_allclose(fit.predict(made)[used], fit.fitted[used])
+        with pytest.warns(xglm.FitWarning, match="learnt again") if "cumsum" in term else nullcontext():
+            assert_allclose(fit.predict(made)[used], fit.fitted[used])
 
 
 def test_a_row_that_a_transform_loses_is_an_error_by_default():
@@ -82,7 +94,17 @@ def test_hand_made_centring_learns_from_the_rows_in_use():
     assert_allclose(*(poisson(f"y ~ {t}", HOLES, missing="drop").coef for t in ("I(age - age.mean())", "center(age)")))
 
 
-@pytest.mark.parametrize("term", ["I(age - age.mean())", "I(age > age.median())", "age.rank()", "I(t / t.max())"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age - age.mean())",
+        "I(age > age.median())",
+        "age.rank()",
+        "I(t / t.max())",
+        "t.cumsum()",
+        "C(pd.factorize(zone)[0])",
+    ],
+)
 def test_a_term_that_learns_again_warns(term):
     fit = poisson(f"y ~ {term}")
     with pytest.warns(xglm.FitWarning, match="learnt again"):
@@ -167,6 +189,10 @@ def test_a_natural_spline_spans_the_natural_splines_and_is_linear_outside():
         ("y ~ I(age^2)", r"\*\*"),
         ("y ~ I(t^2)", r"\*\*"),
         ("y ~ I(age * (10^3))", r"\*\*"),
+        ("y ~ age - offset(t)", r"offset\(-z\)"),
+        ("y ~ I(t > 2 & age < 50)", "in brackets"),
+        ("y ~ site %in% c('east')", "isin"),
+        ("y ~ np.where(log(age - 30.5) > 1, 1, 0)", "choice on values that are missing"),
         ("y / t ~ age", r"I\(y / years\)"),
         ("y ~ ifelse(age > 50, 1, 0)", "np.where"),
         ("y ~ as.numeric(zone)", "astype"),
@@ -190,6 +216,9 @@ def test_what_cannot_work_gives_the_spelling(formula, hint):
         ("y ~ v", ["east", "west", " "], "'v' has a blank level"),
         ("y ~ v", ["1", "2", "NA"], "'v' holds numbers and 'NA'"),
         ("y ~ v", ["2025-03-01", "2025-03-02", "2025-03-03"], "looks like dates"),
+        ("y ~ v", ["1", "2", "#DIV/0!"], "'v' holds numbers and '#DIV/0!'"),
+        ("y ~ v", ["TRUE", "FALSE", "NA"], "'v' holds booleans and 'NA'"),
+        ("y ~ I(zone == 1 | v)", [True, False, False], "in brackets"),
         ("y ~ v/age", [True, False, False], r"C\(v\)"),
         ("y ~ 0 + v", [True, False, False], r"C\(v\)"),
         ("v ~ age", ["Yes", "no", "no"], "counts 'no' as the success"),

@@ -20,7 +20,7 @@ _DATES = (
     rf"{_MONTH} \d\d?,? \d{{4}}",
 )
 _LOOKS_DATED = re.compile(rf"\s*({'|'.join(_DATES)})([ T].*)?", re.IGNORECASE)
-_MEANS_MISSING = {"na", "n/a", "#n/a", "nan", "null", ".", "-", "--", "?", ""}
+_MEANS_MISSING = re.compile(r"\s*(na|n/a|nan|null|\.|--?|\?|#n/a|#[a-z/0]+[!?]|)\s*", re.IGNORECASE)
 _MEANS_TOTAL = re.compile(r"\s*((grand|sub)\s*)?(totals?|sum|all)\s*:?\s*", re.IGNORECASE)
 _AS_FACTOR = "and is fitted as a factor. Convert it to numbers, or wrap it in C()."
 _FEW_LEVELS = 10  # Up to so many, whole numbers as text may well be codes.
@@ -67,13 +67,14 @@ def about_levels(title: str, levels: Any, declared: bool) -> list[str]:
             "If they are one level, spell them alike."
         )
     numeric = [text for text in texts if _LOOKS_NUMERIC.fullmatch(text)]
-    marks = [text for text in texts if text.strip().casefold() in _MEANS_MISSING]
+    marks = [text for text in texts if _MEANS_MISSING.fullmatch(text)]
+    truths = [text for text in texts if text.strip().casefold() in ("true", "false")]
     if "" in spellings:
         notes.append(f"{title} has a blank level. If it means missing, make it so; if not, give it a name.")
-    elif numeric and marks and len(numeric) + len(marks) == len(texts):
+    elif marks and len(marks) < len(texts) == len(numeric or truths) + len(marks):
         notes.append(
-            f"{title} holds numbers and {marks[0]!r}, so it was read as text and {marks[0]!r} is a level. "
-            "Read it with that as the mark for a missing value."
+            f"{title} holds {'numbers' if numeric else 'booleans'} and {marks[0]!r}, so it was read as text and "
+            f"{marks[0]!r} is a level. Read it with that as the mark for a missing value."
         )
     elif not declared and len(numeric) == len(texts) and any(not text.isdecimal() for text in numeric):
         notes.append(f"{title} is text, such as {numeric[0]!r}, {_AS_FACTOR}")

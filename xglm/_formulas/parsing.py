@@ -42,6 +42,10 @@ def parse(text: str, table: Table, vocabulary: Vocabulary, reserved: list[str | 
         whole = factor.eval_method.value == "python" and factor.expr.startswith(f"{function}(")
         return bool(whole and not vocabulary.is_own(function))
 
+    if re.search(r"-\s*offset\(", unquoted(text)) and not vocabulary.is_own("offset"):
+        raise InputError("An offset cannot be subtracted. Put the sign inside it, as in y ~ x + offset(-z).")
+    if re.search(r"%in%\s*c\(", unquoted(text)):
+        raise InputError(f"The formula cannot be read.{advice(text)}")
     offsets = [term for term in parsed.rhs if any(calls(factor, "offset") for factor in term.factors)]
     if any(len(term.factors) > 1 for term in offsets):
         raise InputError("An offset cannot be part of an interaction. Put the whole product inside offset().")

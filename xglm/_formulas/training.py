@@ -12,6 +12,7 @@ from xglm._formulas.columns import Column
 from xglm._formulas.encoding import encode, expands_otherwise, prepared
 from xglm._formulas.formula import Learnt
 from xglm._formulas.frames import Table
+from xglm._formulas.operators import about_brackets
 from xglm._formulas.parsing import parse
 from xglm._formulas.response import outcomes_of, response_arrays, total_offset
 from xglm._formulas.transforms import Reading, Transform, candidate_rows, classified, read_frame
@@ -53,10 +54,14 @@ def train(
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
     names = tuple(dict.fromkeys(name for transform in transforms for name in transform.columns))
     reading = read_frame({name: Column.of(name, table.column(name)) for name in names}, table, vocabulary)
-    reading, rows, learnt, values = _learn(transforms, reading, ~absent, complain)
+    try:
+        reading, rows, learnt, values = _learn(transforms, reading, ~absent, complain)
+    except InputError as error:
+        error.args = (" ".join([str(error), *about_brackets(text)]),)
+        raise
 
     first = 1 + len(parsed.offsets)
-    notes = doubts.about_total(table, names, rows)
+    notes = about_brackets(text) + doubts.about_total(table, names, rows)
     for transform, own in zip(learnt[first:], values[first:], strict=True):
         notes += _check_predictor(transform, own, reading, rows)
     ready = {

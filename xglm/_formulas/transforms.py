@@ -19,11 +19,13 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from xglm._errors import InputError
 from xglm._formulas.columns import Column
 from xglm._formulas.frames import Table
+from xglm._formulas.operators import OPERATORS, with_operators
 from xglm._formulas.values import bare, differing, each_part, holes, is_categorical, parts, take
 from xglm._formulas.vocabulary import Vocabulary, advice, unquoted
 
 #: Functions by which a formula says what a missing value means.
 _HANDLES_HOLES = r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|interpolate|ffill|bfill|combine_first)\("
+_MISSING_CHOICE = "makes a choice on values that are missing"
 _TRIED_ROWS = 50
 
 
@@ -85,9 +87,9 @@ class Transform:
         self, reading: Reading, columns: dict[str, Any], length: int, in_use: Any, state: dict[str, Any]
     ) -> Any:
         # A column may share its name with a function, as offset and scale often do.
-        names = reading.vocabulary.names(in_use)
+        names = reading.vocabulary.names(in_use) | OPERATORS
         scope = LayeredMapping(LayeredMapping(columns, name="data"), LayeredMapping(names, name="context"))
-        expression = self.expression
+        expression = with_operators(self.expression, not re.search(_HANDLES_HOLES, self.expression))
         for name in columns.keys() & names.keys():
             alias = f"{name}_as_a_function"
             expression, names[alias] = (
@@ -99,6 +101,11 @@ class Transform:
                 warnings.simplefilter("ignore", RuntimeWarning)
                 values = stateful_eval(expression, scope, None, state, None)
         except Exception as error:  # The expression is the user's code, and may raise anything.
+            if re.search(r"value of NA|convert (NA|non-finite)|'NAType'", str(error)):
+                raise InputError(
+                    f"{self.title} {_MISSING_CHOICE}, such as the first of a lag or the "
+                    "logarithm of a negative number. Make it a column of the frame, with those rows missing."
+                ) from None
             reason = f"{type(error).__name__}: {error}".rstrip(".")
             raise InputError(
                 f"The formula cannot be evaluated at {self.expression}. {reason}.{advice(self.expression)}"
@@ -119,12 +126,9 @@ class Transform:
         try:
             lost = holes(self._evaluate(reading, nullable, len(in_use), in_use, copy.deepcopy(state))) & ~holes(values)
         except InputError as error:
-            if "NA" not in str(error):
-                return values
-            raise InputError(
-                f"{self.title} makes a choice on values that are missing, such as the first of a lag. "
-                "Make it a column of the frame, with those rows missing."
-            ) from None
+            if _MISSING_CHOICE in str(error):
+                raise
+            return values
         if not lost.any() or np.ndim(bare(values)) != 1:
             return values
         return each_part(lambda part: pd.Series(part).astype(object).where(~lost, None), values)
@@ -150,7 +154,8 @@ def classified(transform: Transform, reading: Reading, rows: Any) -> Transform:
         return replace(transform, relearns=True)
     # A lag gives the first half of the rows nearly the same values without the second half. A statistic does not.
     first = np.arange(len(rows) // 2 + 1)
-    return replace(transform, as_given=True, relearns=_share_changed(transform, reading, rows, values, first) > 0.5)
+    relearns = _share_changed(transform, reading, rows, values, first) > 0.5
+    return replace(transform, as_given=True, relearns=relearns or _starts_afresh(transform, reading, rows, values))
 
 
 def _with_number_type(transform: Transform, reading: Reading, rows: Any) -> tuple[Transform, Any]:
@@ -185,6 +190,18 @@ def _share_changed(transform: Transform, reading: Reading, rows: Any, values: An
         return float(np.mean(differing(transform.apply(reading, rows[chosen]), take(values, chosen))))
     except (InputError, TypeError, ValueError):
         return 1.0
+
+
+def _starts_afresh(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
+    """Whether the last rows get other values without the first, as from a running sum. A lag gives them holes."""
+    for first in {1, 2, 3, len(rows) // 2, len(rows) - 1} & set(range(len(rows))):
+        try:
+            alone = transform.apply(reading, rows[first:])
+            if np.any(differing(alone, take(values, slice(first, None))) & ~holes(alone)):
+                return True
+        except (InputError, TypeError, ValueError):
+            continue
+    return False
 
 
 def _is_row_by_row(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:

@@ -30,7 +30,9 @@ _SPELLINGS = {
     r"%in%": "x.isin([...])",
     r"%%": "% for a remainder",
     r"&&|\|\||!(?!=)": "&, | and ~, with each comparison in brackets",
-    r"(?<![\w.])(log1p|expm1|sin|cos|tan|tanh|floor|sign|mean|median)\(": "NumPy's function, such as np.log1p(x)",
+    r"(?<![\w.])(log1p|expm1|sin|cos|tan|tanh|floor|sign)\(": "NumPy's function, such as np.log1p(x)",
+    r"(?<![\w.])(mean|median)\(": "center(x), or x.mean() and x.median()",
+    r"\b\d+:\d+\b": "a list, such as [1, 2, 3]",
     r"(?<![\w.])sd\(": "scale(x), or np.std(x, ddof=1)",
     r"(?<![\w.])(ordered|interaction)\(": "C(x, Poly) for an ordered factor, or a:b for an interaction",
     r"(?<![\w.])(s|te)\(": "bs(x, df=...) or ns(x, df=...); there are no penalised smooths",
@@ -39,17 +41,17 @@ _SPELLINGS = {
     r"\w\$\w": "the column's name alone",
     r"\bnp\.diff\(|(?<![\w.])diff\(": "x.diff()",
 }
-_QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
+QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
 
 def in_python(text: str) -> str:
     """The formula, with the one name of R's that Python cannot parse spelt as it can."""
-    pieces = re.split(_QUOTED, text)
+    pieces = re.split(QUOTED, text)
     return "".join(p if i % 2 else re.sub(r"(?<![\w.])as\.factor\(", "factor(", p) for i, p in enumerate(pieces))
 
 
 def unquoted(text: str) -> str:
-    return re.sub(_QUOTED, "_", text)
+    return re.sub(QUOTED, "_", text)
 
 
 def advice(text: str) -> str:
@@ -118,6 +120,7 @@ _FROM_R = {
     "factor": factor,
     "relevel": relevel,
     "ns": ns,
+    "log": lambda values, base=None: np.log(values) if base is None else np.log(values) / np.log(base),
     "sqrt": np.sqrt,
     "offset": lambda values: values,
     "cbind": lambda *columns: np.column_stack(columns),
