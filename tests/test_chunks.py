@@ -6,6 +6,7 @@ import pytest
 
 import xglm
 from cases import MODELS, SUM_TO_ZERO, TABLE, model, sample
+from xglm._scheduling.passes import Escort
 
 
 def split(data, edges, convert=np.asarray):
@@ -114,3 +115,19 @@ def test_the_source_s_own_exception_reaches_the_caller():
 
     with pytest.raises(OSError, match="disk gone"):
         xglm.fit_chunks(source)
+
+
+def test_a_long_computation_that_rides_along_costs_in_proportion_to_its_passes():
+    asked = []
+
+    class OnePiece:
+        def ask(self, question):
+            return question(1)
+
+    def count_to_500(rows):
+        return sum(asked.append(i) or rows.ask(lambda piece: piece) for i in range(500))
+
+    escort = Escort(OnePiece(), count_to_500)
+    assert [escort.ask(lambda piece: -piece) for _ in range(300)] == [-1] * 300
+    assert escort.finish() == 500
+    assert len(asked) < 1000

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from scipy.special import expit
 
 import xglm
@@ -206,3 +206,20 @@ def test_the_null_deviance_under_a_wild_offset():
     log_mean = offset - 300 + np.log(y.sum())
     fit = xglm.fit([0, 0, 0, 0, 1], y, "poisson", offset=offset)
     assert fit.null_deviance == pytest.approx(2 * y @ (np.log(y) - log_mean))
+
+
+def test_a_start_that_a_heavy_zero_puts_on_the_edge_still_reaches_the_optimum():
+    x = np.array([[0.87, -1.62], [0.77, -0.36], [-0.65, 0.02], [0.11, 0.24], [-0.78, -0.91], [1.66, -1.03]])
+    y, weights = np.array([0, 1, 1, 1, 1, 0]), np.array([1e-5, 3.6e-4, 0.4, 5.7e-6, 1.5e-3, 7.8e5])
+    fit = quietly(xglm.fit, x, y, "poisson", "identity", weights=weights)
+    # With the heavy zero's mean held at 0, the others have an inner optimum, which the simplex method finds.
+    others = x[:5] - x[5]
+
+    def deviance(slopes):
+        means = others @ slopes
+        return 2 * weights[:5] @ special.kl_div(y[:5], means)
+
+    best = optimize.minimize(deviance, [-0.4, 0.1], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-15})
+    assert fit.status == Status.BOUNDARY
+    assert fit.deviance == pytest.approx(best.fun, rel=1e-3)
+    np.testing.assert_allclose(fit.coef[1:], best.x, atol=1e-3 * fit.se.min())
