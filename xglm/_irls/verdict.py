@@ -116,7 +116,8 @@ def _is_constrained_optimum(spec: Spec, facts: Facts, evidence: Evidence) -> Arr
     # Lost digits excuse neither a barrier that moves the results, nor a point far from the optimum under it.
     size = spec.xp.abs(measured.deviance) + (spec.scale or spec.xp.abs(facts.null_deviance) / facts.count)
     weak = weak & (barrier.strength <= max(spec.limits.accuracy, spec.tol or 0.0) * size)
-    return weak & ~is_cornered(evidence) & (point.step.decrement <= allowed + barrier.strength / 2)
+    cornered = is_cornered(evidence) & (barrier.strength > spec.limits.accuracy**2 * size)
+    return weak & ~cornered & (point.step.decrement <= allowed + barrier.strength / 2)
 
 
 def is_cornered(evidence: Evidence) -> Array:
