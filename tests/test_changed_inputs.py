@@ -47,7 +47,7 @@ def test_one_entry_in_a_row_without_weight_is_noticed(name):
     weights[77] = 0
     fit = xglm.fit(x, y, weights=weights)
     assert fit.linear_predictor.shape == (600_000,)
-    getattr(x, "_values", x)[77, 1] = 0.5
+    (x._values if name == "cupy-double" else x)[77, 1] = 0.5
     for read in (lambda: fit.fitted, fit.residuals, fit.robust_cov):
         with pytest.raises(xglm.InputError, match="x has been changed"):
             read()
