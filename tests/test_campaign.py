@@ -22,6 +22,32 @@ def test_every_model_on_every_path(path):
     assert counts["converged"] > counts.total() / 3
 
 
+HARD_FITS = {
+    "no intercept, and a light row to extrapolate to": (1959, 146),
+    "no intercept, and a start far too high": (2114, 17),
+    "means that must change their signs at infinity": (397, 15),
+    "an outlier in the separating direction": (1020, 78),
+    "a mean within rounding of infinity": (1008, 9),
+    "an outlier across the way to valid means": (376, 89),
+    "valid means far narrower than the offsets": (2142, 232),
+    "a theta that overshoots to the Poisson limit": (935, 47),
+    "heavy rows with a cloglog mean near 1": (1299, 53),
+    "separated rows that have lost their weight": (3117, 16),
+    "a separating direction opposite to the coefficients": (1094, 131),
+    "a start on a saddle": (1440, 7),
+    "a long way out of a corner": (1835, 108),
+    "a column whose scores are tiny beside the others": (2242, 223),
+    "a deviance that is nearly all constant": (2514, 17),
+}
+
+
+@pytest.mark.parametrize("name", HARD_FITS)
+def test_hard_fits_that_are_too_rare_for_a_slice(name):
+    seed, index = HARD_FITS[name]
+    case = make_case(seed).members(slice(index, index + 1))
+    assert judge(case, reported(case))[0] in ("converged", "separated", "boundary")
+
+
 def test_every_model_in_float32():
     for seed in range(len(MODELS)):
         counts, faults = run_case(seed, "float32", fits=20)
@@ -46,6 +72,7 @@ def test_the_judge_notices_what_is_wrong():
     assert separated.any()
     planted = [
         (right._replace(coef=right.coef + 1e-4 * right.se), good, "off its optimum"),
+        (right._replace(eta=right.eta + 1e-9), good, "off its optimum"),
         (right._replace(se=right.se * 1.001), good, "wrong errors"),
         (right._replace(deviance=right.deviance * 1.0001 + 1e-6), good, "wrong deviance"),
         (right._replace(status=0 * right.status), separated, "missed separation"),

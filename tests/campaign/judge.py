@@ -63,7 +63,12 @@ class Fits:
         )
         self.x = self.design * self.used[..., None]
         q, inverse, self.free = orthogonalise(self.x)
-        self.coef = times(inverse, times(q.mT, np.where(self.used, reported.eta - self.offset, 0)))
+        # The rounding of a huge η would spread to the small ones, so finite coefficients are taken as reported.
+        finite = (reported.status & SEPARATED == 0)[:, None]
+        rest = np.where(finite, times(self.x, reported.coef * ~self.free), reported.eta - self.offset)
+        self.coef = np.where(finite & self.free, reported.coef, 0) + times(
+            inverse, times(q.mT, np.where(self.used, rest, 0))
+        )
         # A coefficient is estimable unless some dependent column's relation involves it.
         relations = np.eye(self.x.shape[2]) - inverse @ (q.mT @ self.x)
         sizes = np.abs(relations) * np.maximum(np.abs(self.x).max(axis=1), 1e-3)[:, :, None]
@@ -205,6 +210,9 @@ def _check_optimum(case, fits):
     allowed = distance * np.sqrt(np.nan_to_num(scale, nan=0, posinf=0)) + rounding
     off = np.sum(expected * times(fits.x, coef - fits.coef) ** 2, axis=1) > allowed**2 * fits.x.shape[2]
     off |= (fits.estimable & ~(np.abs(reported.coef - coef) <= allowed[:, None] * spread)).any(axis=1) | ~convex
+    terms = times(np.abs(fits.x), np.abs(reported.coef)) + sizes
+    apart = np.abs(reported.eta - fits.eta(fits.coef)) > 64 * eps * terms.max(axis=1, keepdims=True)
+    off |= (fits.used & apart).any(axis=1)
     if case.theta is None and case.model.family == "negative_binomial":
         off |= _theta_is_off(fits, eta, 10 * allowed)
 
@@ -259,6 +267,10 @@ def _check_boundary(case, fits):
         fits.used & np.isfinite(low) & ((mu < near * usual) if (case.model.exponent or 1) > 0 else (near * mu > usual))
     )
     on_high = fits.used & np.isfinite(high) & (mu > 1 - near)
+    # A row is on an edge too if rounding leaves only a few digits of its distance from it.
+    sizes = times(np.abs(fits.x), np.abs(fits.coef)) + np.abs(fits.offset)
+    few_digits = (1e-11 if wide else 1e-4) * sizes
+    on_low, on_high = on_low | (fits.used & (eta - low < few_digits)), on_high | (fits.used & (high - eta < few_digits))
     score, expected, _, deviance = fits.rows(eta)
     gaps, findings = fits.gaps(eta), []
     for i, x in enumerate(fits.x):
@@ -273,28 +285,19 @@ def _check_boundary(case, fits):
         allowed = (1e-5 if wide else 3e-2) * (total + case.model.known_scale + 1e-5 * fits.size[i]) + 1e-7 * np.sum(
             expected[i] * ~held * eta[i] ** 2
         ) * (1e-7 if wide else 1)
+        # The rounding of η leaves a score in the rows that rest on an edge. Their weights were cut, which magnifies it.
+        allowed += 1e3 * np.sum(held * expected[i] * (4 * np.finfo(case.x.dtype).eps * sizes[i]) ** 2)
         findings.append("" if held.any() and left**2 <= allowed else "false boundary")
     return np.array(findings)
 
 
 def _check_failure(case, fits):
     """A fit that did not converge is excused if it has no valid means, or no optimum within reach."""
-    findings = np.where(
-        np.ones(len(fits.y), bool) if _has_optimum(case.model) else fits.descend(60)[1], "gave up", "no optimum found"
-    ).astype(object)
-    # Where the information in some direction is lost beside the rest, no fitter in this dtype has errors to give.
-    _, expected, _, _ = fits.rows(fits.eta(fits.coef))
-    root = orthogonalise(fits.x * np.sqrt(expected)[..., None], fits.free)[1]
-    variances = np.sum((fits.x @ root) ** 2, axis=2).max(axis=1)
-    flat = ~(variances * expected.sum(axis=1) < 0.1 / np.finfo(case.x.dtype).eps)
-    # Nor if a distance to an edge has lost half its digits to the rounding of η.
-    sizes = times(np.abs(fits.x), np.abs(fits.coef)) + np.abs(fits.offset)
-    flat |= (fits.gaps(fits.eta(fits.coef)) < np.sqrt(np.finfo(case.x.dtype).eps) * sizes).any(axis=1)
-    near = np.abs(times(fits.x, fits.newton(fits.coef)[0])) ** 2 * expected
-    findings[
-        flat
-        & (near.sum(axis=1) < 1e-2 * (1 if case.model.known_scale else fits.rows(fits.eta(fits.coef))[3].sum(axis=1)))
-    ] = "beyond the dtype"
+    further, inner = fits.descend(60)
+    findings = np.where(inner | _has_optimum(case.model), "gave up", "no optimum found").astype(object)
+    findings[_is_unresolved(case, fits, fits.coef, False) | _is_unresolved(case, fits, further, inner)] = (
+        "beyond the dtype"
+    )
     for i in np.flatnonzero(np.isfinite(case.model.valid_eta).any() & np.ones(len(findings), bool)):
         x, offset = fits.design[i, fits.all_weights[i] > 0].astype(float), fits.offset[i, fits.all_weights[i] > 0]
         ends = [(sign, end) for sign, end in zip((-1, 1), case.model.valid_eta, strict=True) if np.isfinite(end)]
@@ -307,6 +310,22 @@ def _check_failure(case, fits):
         if margin.success and margin.x[-1] <= 1e-9:
             findings[i] = "no valid means"
     return findings
+
+
+def _is_unresolved(case, fits, coef, arrived):
+    """Whether `coef` is as good as the optimum, and no fitter in this dtype would have errors to give there."""
+    eps, eta = np.finfo(case.x.dtype).eps, fits.eta(coef)
+    _, expected, _, deviance = fits.rows(eta)
+    root = orthogonalise(fits.x * np.sqrt(expected)[..., None], fits.free)[1]
+    # The information in some direction is lost beside the rest,
+    flat = ~(np.sum((fits.x @ root) ** 2, axis=2).max(axis=1) * expected.sum(axis=1) < 0.1 / eps)
+    # or the weighted columns are so nearly dependent that a factorisation would keep under four digits (two in float32),
+    lengths = np.sum(fits.x**2 * expected[..., None], axis=1)
+    flat |= np.sum(np.sum(root**2, axis=2) * lengths, axis=1) > ((1e-4 if eps < 1e-10 else 1e-2) / eps) ** 2
+    # or a distance to an edge has lost half its digits to the rounding of η.
+    flat |= (fits.gaps(eta) < np.sqrt(eps) * (times(np.abs(fits.x), np.abs(coef)) + np.abs(fits.offset))).any(axis=1)
+    step = np.sum(times(fits.x, fits.newton(coef)[0]) ** 2 * expected, axis=1)
+    return flat & (arrived | (step < 1e-2 * (1 if case.model.known_scale else deviance.sum(axis=1))))
 
 
 def _has_optimum(model):

@@ -14,6 +14,7 @@ from xglm._status import FAILED, Status
 from xglm_backends import Array
 
 _DEVIANCE_ROUNDINGS = 64  # In units of ε.
+_DIRECTION_ROUNDINGS = 4  # In units of what `null_space.py` allows one null vector.
 RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
 
 
@@ -65,6 +66,8 @@ def _move(spec: Spec, core: Core, columns: Array) -> Array | None:
     columns, direction = backend.stop_gradient((columns, direction))
     move = apply_transpose(columns, direction, xp)
     rounding = spec.limits.clear * apply_transpose(xp.abs(columns), xp.abs(direction), xp)
+    # An outlier leaves its rounding in the direction, and so in the moves of the other rows too.
+    rounding = rounding + _DIRECTION_ROUNDINGS * spec.limits.rank * xp.vecdot(xp.abs(direction), core.lengths)[:, None]
     return xp.where((xp.abs(move) > rounding) | separated_rows(move, xp), move, 0.0)
 
 

@@ -42,6 +42,8 @@ def barrier_terms(spec: Spec, response: Response, eta: Array, barrier: Barrier) 
 
 
 def overshoot(spec: Spec, before: Array, after: Array) -> Largest:
-    """The largest move of an η towards an edge, as a share of the gap that it had."""
-    gaps = zip(spec.model.gaps(before), spec.model.gaps(after), strict=True)
+    """The largest move of an η towards an edge or a pole, as a share of the gap that it had."""
+    gaps = (
+        [(before, after)] if spec.model.has_pole else zip(spec.model.gaps(before), spec.model.gaps(after), strict=True)
+    )
     return largest(reduce(spec.xp.maximum, [1 - new / old for old, new in gaps]), spec.xp)

@@ -31,7 +31,8 @@ def no_barrier(spec: Spec, facts: Facts) -> CentralPath:
 
 def is_centred(point: Point, barrier: Barrier) -> Array:
     """Whether the point is as good as the optimum under the barrier."""
-    return (barrier.strength > 0) & (point.step.decrement <= barrier.strength / 4 + point.eta_noise + point.score_noise)
+    near = point.step.decrement <= barrier.strength / 4 + point.eta_noise + point.score_noise
+    return (barrier.strength > 0) & (near if point.step.convex is None else near & point.step.convex)
 
 
 def goes_too_near(spec: Spec, checks: Checks, barrier: Barrier) -> Array:

@@ -5,7 +5,7 @@ What remains is the rank of the design, and for a shared design that is found on
 """
 
 from xglm._irls.estimates import core_of, given_lengths, of_full_rank, undetermined
-from xglm._irls.least_squares import Sums, cholesky, solve
+from xglm._irls.least_squares import Equations, cholesky, solve, sums_of
 from xglm._irls.null_space import live_rows
 from xglm._irls.validity import is_invalid, weight_faults
 from xglm._irls.verdict import judge_constant
@@ -42,13 +42,7 @@ def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solutio
     spec, basis, response = problem.spec, problem.basis, piece.response
     xp, model, live = spec.xp, spec.model, live_rows(spec, piece)
     ones = xp.broadcast_to(live, (live.shape[0], response.y.shape[1]))
-    sums = Sums(
-        score=piece.design.transpose_times(ones, xp),
-        gram=piece.design.gram(live, xp),
-        triangle=None,
-        excess=None,
-        extra=None,
-    )
+    sums = sums_of(spec, piece, Equations(score=ones, weights=live))
     solved = cholesky(problem, sums)
     level = solve(spec, solved.factor.root, sums.score).change  # The coefficients whose η is nearest to all ones.
     move = xp.where(ones > 0, piece.move(level, xp), xp.inf)

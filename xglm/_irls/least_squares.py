@@ -61,7 +61,11 @@ def collect(problem: Problem, question: Question, householder: Array | None = No
 
 
 def _sums(spec: Spec, question: Question, with_triangle: bool, piece: Piece) -> Sums:
-    xp, rows = spec.xp, question(piece)
+    return sums_of(spec, piece, question(piece), with_triangle)
+
+
+def sums_of(spec: Spec, piece: Piece, rows: Equations, with_triangle: bool = False) -> Sums:
+    xp = spec.xp
     return Sums(
         score=None if rows.score is None else piece.design.transpose_times(rows.score, xp),
         gram=piece.design.gram(rows.weights, xp),

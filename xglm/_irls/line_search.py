@@ -4,7 +4,7 @@ from xglm._irls.central_path import goes_too_near, is_centred
 from xglm._irls.measures import no_worse, valid
 from xglm._irls.memory import Memory, objective_size
 from xglm._irls.movement import Movement, movement_of
-from xglm._irls.newton import Checks, Evaluation, Point
+from xglm._irls.newton import Evaluation, Point
 from xglm._irls.separation import remaining
 from xglm._irls.start import Facts
 from xglm._irls.state import State
@@ -15,9 +15,10 @@ from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 _SUFFICIENT_FALL = 0.1  # Armijo's rule: the share of its promised fall that a step must deliver.
+_STRAIGHT = 1.8  # A step delivers its promise on a parabola, and twice that on a straight line.
 _MOST_PROMISED = 4  # The deviance is not negative, so a step that promises many times all of it is far too long.
 _SUM_ROUNDINGS = 32  # In units of ε: the error of a sum over the rows.
-_POLE_HALVINGS = 6  # After so many, a step may cross a pole after all.
+_TOWARDS_POLE = 0.75  # How much of the way a step goes, once it has failed by crossing.
 MOST_HALVINGS = 24  # The first two halve the step and the rest take a fifth, which comes to ε.
 
 
@@ -32,9 +33,8 @@ def is_acceptable(spec: Spec, facts: Facts, state: State, found: Evaluation) -> 
     if memory.path is not None:
         near = goes_too_near(spec, checks, memory.path.barrier)
         better = better & ~xp.where(first, touches(spec, facts, checks.measure), near)
-    if checks.agreement is not None:
-        # Such a step has jumped the pole, whose infinite deviance would bar the way back.
-        better = better & (memory.beyond_pole | (memory.halvings >= _POLE_HALVINGS) | ~_beyond_pole(spec, checks))
+    if spec.model.has_pole:  # A step that jumps it may land lower, but its infinite deviance would bar the way back.
+        better = better & (first | (checks.overshoot.value < 1))
     finite = xp.isfinite(objective + xp.sum(found.sums.score, axis=1) + xp.sum(found.sums.gram, axis=(1, 2)))
     return state.active & valid(spec, checks.measure) & finite & (better | (memory.fraction == 0))
 
@@ -45,30 +45,45 @@ def move_or_halve(
     """Move the accepted fits to the new point, and shorten the steps of the others."""
     spec, old, first = problem.spec, state.memory, state.n_iter == 0
     xp, checks, decrement = spec.xp, found.checks, point.step.decrement
-    progress = (_fall(old, found) > _rounding(spec, facts, state)) | (decrement < state.point.step.decrement / 2)
-    if point.theta is not None:
-        progress = progress | (point.theta.decrement > spec.limits.step**2)
+    delivered = _fall(old, found) / (old.fraction * state.point.step.decrement)
+    progress = (_fall(old, found) > _rounding(spec, facts, state)) | _shows_progress(
+        spec, state.point, point, delivered
+    )
     moved = old._replace(
         measure=checks.measure,
         movement=_movement(remaining(problem, old.limit), facts, found, point, accepted),
         barrier=found.trial.barrier,
         objective=_objective(found, checks.measure.deviance),
         barrier_value=checks.barrier,
-        beyond_pole=None if checks.agreement is None else _beyond_pole(spec, checks),
         halvings=xp.zeros_like(old.halvings),
         idle_steps=xp.where(progress | first | (old.fraction == 0), 0.0, old.idle_steps + 1),
     )
     most = _MOST_PROMISED * objective_size(spec, moved, point) + point.eta_noise
-    moved = moved._replace(fraction=xp.where((decrement > most) & (most > 0), most / decrement, 1.0))
+    fraction = xp.ones_like(most)
+    if point.step.convex is not None:  # Where the deviance is concave, the step's length means nothing.
+        straight = ~point.step.convex & (old.fraction >= 1) & (delivered > _STRAIGHT)
+        fraction = xp.where(straight, 2 * old.fraction, 1.0)
+    moved = moved._replace(fraction=xp.where((decrement > most) & (most > 0), most / decrement, fraction))
     if point.solved.rank is not None and state.point.solved.rank is not None:
         changed = (point.solved.rank.rank != state.point.solved.rank.rank) & (~first | (problem.start is None))
         moved = moved._replace(rank_changed=old.rank_changed | changed)
 
     shorter = xp.where(old.halvings < 2, old.fraction / 2, old.fraction / 5)
+    if spec.model.has_pole:
+        shorter = xp.where(checks.overshoot.value > 1, old.fraction * _TOWARDS_POLE / checks.overshoot.value, shorter)
     halved = old._replace(fraction=xp.where(first, 0.0, shorter), halvings=old.halvings + 1)
     point, memory = choose(accepted, (point, moved), (state.point, halved), xp)
     stepped = accepted & (first | (old.fraction > 0))
     return state._replace(point=point, n_iter=state.n_iter + xp.astype(stepped, xp.int32), memory=memory)
+
+
+def _shows_progress(spec: Spec, before: Point, after: Point, delivered: Array) -> Array:
+    """Whether a step was more than rounding, though the fall in the objective is too small to prove it."""
+    decrement, earlier = after.step.decrement, before.step.decrement
+    progress = (decrement < earlier / 2) | ((delivered > 1) & (delivered < 2))
+    if after.step.convex is not None:  # On the way down from a saddle, the steps grow.
+        progress = progress | (~after.step.convex & (decrement > 2 * earlier))
+    return progress if after.theta is None else progress | (after.theta.decrement > spec.limits.step**2)
 
 
 def _movement(problem: Problem, facts: Facts, found: Evaluation, point: Point, accepted: Array) -> Movement:
@@ -109,7 +124,3 @@ def _rounding(spec: Spec, facts: Facts, state: State) -> Array:
     bound = _SUM_ROUNDINGS * eps * size + 2 * xp.sqrt(by_eta) + point.eta_noise
     # Coefficients so large that they blur the objective get no allowance for it.
     return xp.minimum(bound, eps**0.5 * (size + xp.abs(facts.null_deviance)) + eps * facts.count * point.scatter)
-
-
-def _beyond_pole(spec: Spec, checks: Checks) -> Array:
-    return spec.xp.min(checks.agreement, axis=1) < 0

@@ -17,12 +17,11 @@ from xglm_backends import Array
 
 
 class Memory(NamedTuple):
-    measure: Measure  #: At the state's point, like the next five.
+    measure: Measure  #: At the state's point, like the next four.
     movement: Movement
     barrier: Barrier | None
     objective: Array  #: The penalised deviance.
     barrier_value: Array  #: None without edges, like the barrier and its path.
-    beyond_pole: Array | None  #: Whether the means on some side of a pole disagree in sign with their responses.
     fraction: Array  #: How much of the point's step the trial takes. 0 evaluates the point anew.
     halvings: Array  #: Of that step.
     idle_steps: Array  #: Steps in a row that have lowered neither the objective nor the decrement.
@@ -49,7 +48,6 @@ def first_memory(spec: Spec, facts: Facts, point: Point) -> Memory:
         barrier=None if path is None else path.barrier,
         objective=unknown,
         barrier_value=zero if model.edges else None,
-        beyond_pole=no if model.has_pole else None,
         fraction=zero + 1,
         halvings=zero,
         idle_steps=zero,

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier, barrier_terms
-from xglm._irls.newton import Point, row_terms
+from xglm._irls.newton import ROUNDINGS, Point, row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.start import Facts
 from xglm._linalg.designs import Stacked
@@ -21,6 +21,7 @@ from xglm_backends import Array
 NOISE_MARGIN = 10  # The estimates of rounding errors are good to this factor, either way.
 _SCORE_SHARE = 0.5  # The most of an extreme row's score that the step may use: 1, with room for rounding.
 _NEAR_EDGE = 3  # In units of `accuracy`: the share of its usual distance within which a mean counts as on an edge.
+_LEAVING = 0.25  # A step that widens a gap by more than this share is taking its row away from the edge.
 
 
 class Movement(NamedTuple):
@@ -72,7 +73,7 @@ def movement_of(problem: Problem, facts: Facts, point: Point, barrier: Barrier |
     def followed() -> Movement:
         found: _Followed = problem.rows.ask(partial(_follow, spec, facts.eta, point, barrier))
         movement = Movement(
-            drift=spec.xp.maximum(found.information, found.gap.value),
+            drift=spec.xp.maximum(found.information, found.gap.value + found.gap_rounding.value),
             score_share=found.score_share.value,
             closing=found.gap.value,
             pressure=found.barrier_on_edge + found.gap_on_edge.value,
@@ -87,6 +88,7 @@ class _Followed(NamedTuple):
     information: Array
     score_share: Largest
     gap: Largest
+    gap_rounding: Largest
     gap_on_edge: Largest
     barrier: Array
     barrier_on_edge: Array
@@ -105,15 +107,18 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
     change = xp.abs(then.expected - now.expected)
     change = change if now.observed is None else xp.maximum(change, xp.abs(then.observed - now.observed))
     score, weights = now.score, now.weights
-    share = closing = closing_on_edge = held = held_on_edge = xp.zeros_like(eta)
+    share = closing = uncertain = closing_on_edge = held = held_on_edge = xp.zeros_like(eta)
 
     if barrier is not None:
         terms = barrier_terms(spec, response, eta, barrier)
         score, weights, held = score + terms.score, weights + terms.weights, terms.weights * spread
+        rounding = _eta_rounding(spec, point.coef, piece)
         for edge, gap in zip(model.edges, model.gaps(eta), strict=True):
             closed, near = move * edge.outward / gap, _near_edge(spec, likelihood, edge, eta, gap, mean_eta[:, None])
-            closing = xp.maximum(closing, xp.abs(closed))
-            closing_on_edge = xp.maximum(closing_on_edge, xp.where(near, closed, 0.0))
+            # A row that stays within rounding of an edge is on it, whatever its response.
+            lost = (rounding > spec.limits.drift * gap) & (closed > -_LEAVING)
+            closing, uncertain = xp.maximum(closing, xp.abs(closed)), xp.maximum(uncertain, rounding / gap)
+            closing_on_edge = xp.maximum(closing_on_edge, xp.where(lost, 1.0, xp.where(near, closed, 0.0)))
             held_on_edge = xp.where(near, held, held_on_edge)
     if spec.can_separate:
         outward = likelihood.outward(eta)
@@ -124,10 +129,17 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
         information=xp.vecdot(change, spread),
         score_share=largest(share, xp),
         gap=largest(closing, xp),
+        gap_rounding=largest(uncertain, xp),
         gap_on_edge=largest(closing_on_edge, xp),
         barrier=xp.sum(held, axis=1),
         barrier_on_edge=xp.sum(held_on_edge, axis=1),
     )
+
+
+def _eta_rounding(spec: Spec, coef: Array, piece: Piece) -> Array:
+    xp, offset = spec.xp, piece.response.offset
+    terms = Stacked(xp.abs(piece.design.dense(xp))).times(xp.abs(coef), xp)
+    return ROUNDINGS * spec.limits.eps * (terms if offset is None else terms + xp.abs(offset)) * live_rows(spec, piece)
 
 
 def _near_edge(spec: Spec, likelihood: Likelihood, edge: End, eta: Array, gap: Array, mean_eta: Array) -> Array:

@@ -32,7 +32,8 @@ from xglm_backends import Array
 # A factorisation needs positive weights, so the observed information is kept above this share of the expected.
 _LEAST_WEIGHT_IF_CONVEX = 1e-8  # It matters only where the deviance is linear in η.
 _LEAST_WEIGHT = 1e-2  # It damps the step where the deviance is concave, and is taken off again where it is not.
-_ROUNDINGS = 4  # In units of ε: the error of an η or of a score, beside the sizes of its terms.
+_NEGLIGIBLE_NOISE = 0.01  # In units of ε. A bound on the score's rounding that is larger is worth a pass to sharpen.
+ROUNDINGS = 4  # In units of ε: the error of an η or of a score, beside the sizes of its terms.
 
 
 class Trial(NamedTuple):
@@ -64,7 +65,6 @@ class Checks(NamedTuple):
     chi_square: Array  #: Σ score²/W.
     barrier: Array | None  #: Its value at unit strength.
     overshoot: Largest | None
-    agreement: Array | None  #: (batch, 2): Σ w·y·μ on each side of a pole.
 
 
 class _Totals(NamedTuple):
@@ -179,10 +179,7 @@ def _checks(
     spec: Spec, trial: Trial, piece: Piece, eta: Array, terms: RowTerms, barrier: BarrierTerms | None
 ) -> Checks:
     xp, response = spec.xp, piece.response
-    measured, agreement = measure(spec, trial.alpha, response, eta), None
-    if spec.model.has_pole:
-        sides = [response.total(xp.where(side, response.y / eta, 0.0), xp) for side in (eta > 0, eta < 0)]
-        agreement = xp.stack(sides, axis=1)
+    measured = measure(spec, trial.alpha, response, eta)
     return Checks(
         measure=measured,
         origin_deviance=None
@@ -192,8 +189,9 @@ def _checks(
         ),
         chi_square=xp.vecdot(terms.score, terms.score / xp.maximum(terms.weights, spec.limits.tiny)),
         barrier=None if barrier is None else xp.sum(barrier.value, axis=1),
-        overshoot=None if barrier is None else overshoot(spec, piece.eta(trial.origin, xp), eta),
-        agreement=agreement,
+        overshoot=overshoot(spec, piece.eta(trial.origin, xp), eta)
+        if spec.model.edges or spec.model.has_pole
+        else None,
     )
 
 
@@ -206,7 +204,7 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     score = sums.score if problem.ridge is None else sums.score - problem.ridge * coef
     lengths = solved.factor.lengths
     sizes = lengths * coef if problem.held is None else xp.where(problem.held, 0.0, lengths * coef)
-    rounding = (_ROUNDINGS * spec.limits.eps) ** 2
+    rounding = (ROUNDINGS * spec.limits.eps) ** 2
     point = Point(
         coef=coef,
         alpha=trial.alpha,
@@ -222,7 +220,20 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     )
     if totals.checks is None:
         return point
-    return point._replace(score_noise=score_noise(spec, facts, point, totals.checks.chi_square))
+    noise = score_noise(spec, facts, point, totals.checks.chi_square)
+    loose = wanted & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * point.scatter)
+
+    def from_terms() -> Array:
+        exact = _noise_of(spec, point.step.root, problem.rows.ask(partial(_score_terms, spec, trial)))
+        return xp.where(loose & (exact < noise), exact, noise)
+
+    return point._replace(score_noise=spec.backend.when(loose, from_terms, noise))
+
+
+def _score_terms(spec: Spec, trial: Trial, piece: Piece) -> Array:
+    """The sum of squares of the terms of each entry of the score."""
+    score = row_terms(spec, piece.response, piece.eta(trial.coef, spec.xp), trial.alpha).score
+    return spec.xp.linalg.diagonal(piece.design.gram(score * score, spec.xp))
 
 
 def _excess(problem: Problem, found: Evaluation, solved: Solved, wanted: Array) -> Array | None:
@@ -246,12 +257,15 @@ def _turned_excess(spec: Spec, trial: Trial, root: Array, piece: Piece) -> Array
 
 def score_noise(spec: Spec, facts: Facts, point: Point, chi_square: Array | None = None) -> Array:
     """The decrement that rounding the score's sums would produce. Cauchy's inequality bounds their terms, two ways."""
-    xp, root = spec.xp, point.step.root
     squares = point.score_squares[:, None] * facts.extents**2
     if chi_square is not None:
         weighted = chi_square[:, None] * point.solved.factor.lengths**2
-        squares = xp.where(weighted < squares, weighted, squares)
-    return (_ROUNDINGS * spec.limits.eps) ** 2 * xp.vecdot(xp.vecdot(root, root), squares)
+        squares = spec.xp.where(weighted < squares, weighted, squares)
+    return _noise_of(spec, point.step.root, squares)
+
+
+def _noise_of(spec: Spec, root: Array, squares: Array) -> Array:
+    return (ROUNDINGS * spec.limits.eps) ** 2 * spec.xp.vecdot(spec.xp.vecdot(root, root), squares)
 
 
 def reaches_aim(spec: Spec, point: Point) -> Array:

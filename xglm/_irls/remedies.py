@@ -5,6 +5,7 @@ point must therefore be evaluated anew.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.central_path import follow_path
@@ -12,7 +13,8 @@ from xglm._irls.damping import adapt, is_rough, is_too_long
 from xglm._irls.memory import Memory, evidence_of, objective_size
 from xglm._irls.movement import proves_finite
 from xglm._irls.newton import Checks, aim
-from xglm._irls.separation import separate, without_null_part
+from xglm._irls.pole import Beyond, beyond_infinity
+from xglm._irls.separation import remaining, separate, without_null_part
 from xglm._irls.start import Facts
 from xglm._irls.state import State
 from xglm._linalg.products import choose
@@ -22,6 +24,7 @@ from xglm._problem.subsets import for_some
 from xglm_backends import Array
 
 _SLOW = 0.1  # A separated fit's decrement falls by 1/e at each step, and a converging one's far faster.
+_FEW_STEPS = 3  # With a `max_iter` this small, the last step is still the best guide.
 _STEPS_BY_STEP = 10  # Nearly every separation shows in a step by then. After that the coefficients take turns.
 
 
@@ -55,12 +58,13 @@ def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> 
     lost = (lost & (state.n_iter > 0)) | (trip.stranded & (old.fraction == 0))
     size = objective_size(spec, memory, point)
     typical = xp.where(size > 0, size, xp.abs(facts.null_deviance)) / facts.count
-    settled = trip.accepted & ((point.step.decrement <= aim(spec, point)) | (memory.idle_steps > 0))
-    damping = adapt(spec, old.damping, typical, lost, trip.accepted & (old.fraction == 1), settled)
+    stepped = trip.accepted & (old.fraction > 0)
+    settled = stepped & ((point.step.decrement <= aim(spec, point)) | (memory.idle_steps > 0))
+    damping = adapt(spec, old.damping, typical, lost, trip.accepted & (old.fraction >= 1), settled)
     if memory.path is not None:
         barred = memory.path.barrier.strength > 0
         damping, lost = damping._replace(strength=xp.where(barred, 0.0, damping.strength)), lost & ~barred
-    changed = trip.going & (lost | (settled & (old.damping.strength > 0)))
+    changed = trip.going & (lost | (stepped & (memory.idle_steps > 0) & (old.damping.strength > 0)))
     memory = memory._replace(damping=damping, halvings=xp.where(lost, 0.0, memory.halvings))
     return state._replace(memory=memory), changed
 
@@ -70,19 +74,39 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
     spec, before, memory, point = problem.spec, trip.before, state.memory, state.point
     xp = spec.xp
     far_out = trip.stranded | ((state.n_iter > _STEPS_BY_STEP) & (state.n_iter & 1 == 0))
-    if memory.damping is not None:
-        far_out = far_out | ((before.memory.damping.strength > 0) & (state.trips & 1 == 0))
+    lost = (
+        memory.idle_steps > 0
+        if memory.damping is None
+        else (memory.idle_steps > 0) | (before.memory.damping.strength > 0)
+    )
+    far_out = far_out | (lost & (state.trips & 1 == 0))
     slow = point.step.decrement > _SLOW * before.point.step.decrement
     if isinstance(problem.rows, Whole):  # In memory a look is cheap, and saves the steps before they would slow.
         slow = slow | (before.n_iter == 0)
-    wanted = trip.stranded | (trip.accepted & (slow | far_out | trip.spent) & ~proves_finite(memory.movement))
-    arguments = (facts, point.coef, point.step.change, memory.limit, wanted, far_out)
+    due = (trip.accepted & (slow | far_out)) | (before.active & trip.spent & (state.n_iter > 0))
+    wanted = trip.stranded | (due & ~proves_finite(memory.movement))
+    arguments = (
+        facts,
+        point.coef,
+        point.step.change,
+        memory.limit,
+        wanted,
+        far_out,
+        trip.spent & (state.n_iter > _FEW_STEPS),
+    )
     limit, proved = for_some(wanted, separate, problem, arguments, (memory.limit, xp.zeros_like(wanted)))
+    jumped = xp.zeros_like(proved)
+    if spec.model.has_pole:
+        look = partial(beyond_infinity, remaining(problem, memory.limit), point.coef, limit.direction)
+        beyond = spec.backend.when(proved, look, Beyond(is_optimum=jumped, is_better=jumped, coef=point.coef))
+        proved, jumped = proved & beyond.is_optimum, proved & beyond.is_better & (state.n_iter < spec.max_iter)
+        limit = choose(proved, limit, memory.limit, xp)
+        point = point._replace(coef=xp.where(jumped[:, None], beyond.coef, point.coef))
     if not spec.model.edges:  # Beside an edge, even rounding could make a mean invalid.
         point = point._replace(
             coef=xp.where(proved[:, None], without_null_part(spec, point.coef, limit.null), point.coef)
         )
-    return state._replace(point=point, memory=memory._replace(limit=limit)), proved
+    return state._replace(point=point, memory=memory._replace(limit=limit)), proved | jumped
 
 
 def remedies_for(memory: Memory) -> list[Callable[[Problem, Facts, Trip, State], tuple[State, Array]]]:

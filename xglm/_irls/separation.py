@@ -23,6 +23,7 @@ from xglm_backends import Array
 _MOST_PROJECTIONS = 6  # Each failure costs the null space a dimension. The next Newton step tries afresh.
 _SUSPECT_MOVE = 1e-3  # In units of η. A separated row moves by 1/700 or more at each step, and the others settle.
 _FAR_OUT = 3  # Likewise. Under the cloglog link, a weight is lost beside the others from about here on.
+_WORST = 0.99  # Of the largest inward move: those beyond it are the same but for rounding.
 _STILL = 0.25  # Of the least move of a separated row: the most that rounding may move another.
 
 
@@ -34,7 +35,7 @@ class Limit(NamedTuple):
 
 
 class _Suspects(NamedTuple):
-    """The extreme rows that `direction` moves outwards by more than `least`, and by more than its rounding."""
+    """The extreme rows that `direction` moves outwards by more than `least`, which may be negative."""
 
     direction: Array
     terms: Array  #: The sizes of the terms of each entry of the direction.
@@ -44,11 +45,13 @@ class _Suspects(NamedTuple):
 class _Moves(NamedTuple):
     slowest: Largest  #: Minus the least outward move of a suspect.
     cleared: Array  #: How many suspects do not move outwards.
+    opposed: Array  #: How many suspects do not move inwards.
     others: Largest  #: The largest move of another remaining row.
     setback: Largest  #: The largest inward move of a row that was separated earlier, over its earlier move.
 
 
 class _Attempt(NamedTuple):
+    guide: Array
     suspects: _Suspects
     limit: Limit
     trying: Array
@@ -75,36 +78,38 @@ def without_null_part(spec: Spec, coef: Array, null: NullSpace) -> Array:
 
 
 def separate(
-    problem: Problem, facts: Facts, coef: Array, step: Array, limit: Limit, wanted: Array, far_out: Array
+    problem: Problem, facts: Facts, coef: Array, step: Array, limit: Limit, wanted: Array, far_out: Array, last: Array
 ) -> tuple[Limit, Array]:
     """Look for more separated rows in the `wanted` fits. Returns the limit, and which fits have a new one.
 
     Rows whose weights have underflowed no longer steer the step. So for a fit that is `far_out`, the
-    coefficients themselves take its place.
+    coefficients themselves take its place. At a fit's `last` look, every extreme row is a suspect.
     """
     xp = problem.spec.xp
     guide = xp.where(far_out[:, None], coef, step)
     least = xp.where(far_out, _FAR_OUT * facts.unit, _SUSPECT_MOVE * facts.unit)
+    least = xp.where(last, -xp.inf, least)
     first = _Attempt(
+        guide=guide,
         suspects=_Suspects(direction=guide, terms=xp.abs(guide), least=least),
         limit=limit,
         trying=wanted,
         proved=xp.zeros_like(wanted),
-        turns=xp.zeros_like(least),
+        turns=xp.zeros_like(facts.unit),
     )
 
     def project(attempt: _Attempt) -> _Attempt:
-        arguments = (coef, guide, limit, attempt)
+        arguments = (coef, limit, attempt)
         if can_shrink(problem, wanted):
             return for_some(attempt.trying, _project, problem, arguments, attempt)
         return _project(problem, *arguments)
 
-    last = problem.spec.backend.loop(lambda a: xp.any(a.trying), project, first)
-    return last.limit, last.proved
+    end = problem.spec.backend.loop(lambda a: xp.any(a.trying), project, first)
+    return end.limit, end.proved
 
 
-def _project(problem: Problem, coef: Array, guide: Array, limit: Limit, attempt: _Attempt) -> _Attempt:
-    spec, xp = problem.spec, problem.spec.xp
+def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> _Attempt:
+    spec, xp, guide = problem.spec, problem.spec.xp, attempt.guide
     null = null_space(remaining(problem, limit), partial(_unsuspected, spec, coef, attempt.suspects), attempt.trying)
     direction, terms = apply(null.vectors, guide, xp), apply(xp.abs(null.vectors), xp.abs(guide), xp)
     projected = _Suspects(direction=direction, terms=terms, least=xp.zeros_like(attempt.turns))
@@ -116,8 +121,13 @@ def _project(problem: Problem, coef: Array, guide: Array, limit: Limit, attempt:
         proved = trying & (moves.cleared == 0) & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
         # The earlier direction is lengthened to make up for what the new one undoes.
         both = limit.direction * (1 + moves.setback.value / slowest)[:, None] + direction / slowest[:, None]
+        backwards = moves.opposed == 0  # Then the opposite direction is tried, on the same suspects.
+        # Clearing a row holds it still. A look that began with all the extreme rows clears only the worst at a time.
+        gradual = (attempt.suspects.least < 0) & (slowest < 0)
+        kept = projected._replace(least=xp.where(gradual, _WORST * slowest, 0.0))
         return _Attempt(
-            suspects=projected,
+            guide=xp.where(backwards[:, None], -guide, guide),
+            suspects=choose(backwards, attempt.suspects, kept, xp),
             limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
             trying=trying & (moves.cleared > 0) & (attempt.turns + 1 < _MOST_PROJECTIONS),
             proved=attempt.proved | proved,
@@ -134,7 +144,8 @@ def _outward(spec: Spec, coef: Array, piece: Piece) -> Array:
 def _among(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
     xp = spec.xp
     rounding = spec.limits.clear * apply_transpose(xp.abs(piece.design.dense(xp)), suspects.terms, xp)
-    return outward * piece.move(suspects.direction, xp) > rounding + suspects.least[:, None]
+    move = outward * piece.move(suspects.direction, xp)
+    return (xp.abs(move) > rounding) & (move > suspects.least[:, None])
 
 
 def _unsuspected(spec: Spec, coef: Array, suspects: _Suspects, piece: Piece) -> Array:
@@ -149,6 +160,7 @@ def _moves(spec: Spec, coef: Array, earlier: Array, before: _Suspects, after: _S
     return _Moves(
         slowest=largest(xp.where(suspect, -outward * move, -xp.inf), xp),
         cleared=xp.sum(spec.floats(suspect & ~_among(spec, after, outward, piece)), axis=1),
+        opposed=xp.sum(spec.floats(suspect & (outward * move >= 0)), axis=1),
         others=largest(xp.where(suspect | gone, 0.0, xp.abs(move)), xp),
         setback=largest(xp.where(gone, xp.maximum(-move / earlier_move, 0.0), 0.0), xp),
     )

@@ -3,7 +3,18 @@
 from functools import partial, reduce
 from typing import NamedTuple
 
-from xglm._irls.least_squares import Equations, Solved, cholesky, collect, factorise, good_for_steps, shows_rank, solve
+from xglm._irls.least_squares import (
+    Equations,
+    Solved,
+    Sums,
+    cholesky,
+    collect,
+    factorise,
+    good_for_steps,
+    shows_rank,
+    solve,
+    sums_of,
+)
 from xglm._irls.measures import Measure, measure, valid
 from xglm._irls.null_space import live_rows, no_null_space, null_space
 from xglm._irls.validity import is_invalid, response_faults, unusable_columns
@@ -62,7 +73,7 @@ class _Totals(NamedTuple):
     null_deviance: Array | None
     flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
     nonzero: Array | None = None  #: Positive for each column that is not all zeros.
-    anchor_score: Array | None = None  #: XᵀW times the η of the mean response.
+    anchor: Sums | None = None  #: For regressing the η of the mean response, where no intercept gives it.
     start: Measure | None = None
 
 
@@ -91,7 +102,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
         fit_for = shows_rank if spec.truncates else good_for_steps
         solved = factorise(problem, question, sums, xp.zeros_like(invalid), ~invalid & householder, fit_for)
 
-    facts = _facts(problem, totals, invalid, solved.factor.root, null)
+    facts = _facts(problem, totals, invalid, null)
     score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
     step = solve(spec, solved.factor.root, score)
     coef = step.change if origin is None else origin + step.change
@@ -138,10 +149,11 @@ def _first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece
     )
     if thorough:
         squares, level = totals.squares, model.link.link(mean, xp) + xp.zeros_like(response.y)
-        level = level if offset is None else level - offset
+        level, live = level if offset is None else level - offset, live_rows(spec, piece)
         totals = totals._replace(
             nonzero=spec.backend.when(squares == 0, lambda: xp.max(xp.abs(piece.design.dense(xp)), axis=2), squares),
-            anchor_score=None if spec.intercept else piece.design.transpose_times(weights * level, xp),
+            # Without weights, since rows with small ones would be extrapolated to.
+            anchor=None if spec.intercept else sums_of(spec, piece, Equations(score=live * level, weights=live)),
             start=None if start is None else measure(spec, problem.alpha, response, given),
         )
     return Equations(score=score, weights=weights, extra=totals)
@@ -179,7 +191,7 @@ def _invalid(problem: Problem, totals: _Totals) -> Array:
     )
 
 
-def _facts(problem: Problem, totals: _Totals, invalid: Array, root: Array, null: NullSpace | None) -> Facts:
+def _facts(problem: Problem, totals: _Totals, invalid: Array, null: NullSpace | None) -> Facts:
     spec = problem.spec
     xp, model = spec.xp, spec.model
     eta = model.link.link(totals.mean / totals.weight, xp)
@@ -188,12 +200,12 @@ def _facts(problem: Problem, totals: _Totals, invalid: Array, root: Array, null:
     if totals.offset_squares is not None:
         eta_floor = eta_floor + totals.offset_squares / totals.weight
     anchor = None
-    if totals.anchor_score is not None:
-        anchor = solve(spec, root, totals.anchor_score).change
+    if totals.anchor is not None:
+        anchor = solve(spec, cholesky(problem, totals.anchor).factor.root, totals.anchor.score).change
         anchor = xp.where(xp.isfinite(anchor), anchor, 0.0)
     elif null is not None:
         level = eta if totals.offset is None else eta - totals.offset / totals.weight
-        anchor = level[:, None] * spec.backend.eye(root.shape[-1], root)[:1, :]
+        anchor = level[:, None] * spec.backend.eye(totals.squares.shape[1], level)[:1, :]
     return Facts(
         count=totals.count,
         invalid=invalid,

@@ -9,6 +9,7 @@ from xglm._linalg.products import apply_transpose
 from xglm._model.negative_binomial import alpha_terms, within_range
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest, largest
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -22,6 +23,7 @@ class _Sums(NamedTuple):
     cross: Array  #: And in α and the coefficients.
     mass: Array  #: These two give a typical 1/μ.
     squares: Array
+    largest_mean: Largest
     deviance: Array | None
 
 
@@ -63,7 +65,15 @@ def theta_step(problem: Problem, coef: Array, alpha: Array, root: Array, last: T
 
     moved, change = (after(change) - alpha) / span, xp.minimum(xp.maximum(change, -radius), radius)
     decrement = moved * moved * xp.maximum(second, 1.0) / (1 if spec.bits == 64 else 16)
-    return ThetaStep(alpha=after(change), change=change, radius=radius, decrement=decrement, deviance=sums.deviance)
+    # The radius holds for the row with the largest mean too, whose variance a fall in α would change the most.
+    lowest = alpha + (alpha + 1 / sums.largest_mean.value) * xp.expm1(-radius)
+    return ThetaStep(
+        alpha=xp.maximum(after(change), xp.where(poisson, 0.0, lowest)),
+        change=change,
+        radius=radius,
+        decrement=decrement,
+        deviance=sums.deviance,
+    )
 
 
 def _sums(spec: Spec, measured: bool, coef: Array, alpha: Array, at: Array, piece: Piece) -> _Sums:
@@ -82,5 +92,6 @@ def _sums(spec: Spec, measured: bool, coef: Array, alpha: Array, at: Array, piec
         cross=piece.design.transpose_times(response.weigh((mu - response.y) * rise), xp),
         mass=response.total(share, xp),
         squares=response.total(share * mu, xp),
+        largest_mean=largest(mu if response.live is None else mu * response.live, xp),
         deviance=measure(spec, alpha, response, eta).deviance if measured else None,
     )

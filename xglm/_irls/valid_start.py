@@ -58,7 +58,8 @@ def valid_coefficients(problem: Problem, facts: Facts, coef: Array) -> Array:
             passes=search.passes + 1,
         )
 
-    first_margin = edge_distance(spec, facts) * _MARGIN_CUT
+    # A margin far below the size of the offsets would leave the sum all corners.
+    first_margin = xp.maximum(edge_distance(spec, facts), xp.sqrt(facts.eta_floor)) * _MARGIN_CUT
     search = _Search(
         coef=coef,
         step=xp.zeros_like(coef),
@@ -77,5 +78,8 @@ def _shortfall(spec: Spec, coef: Array, margin: Array, piece: Piece) -> Equation
     for edge, gap in zip(spec.model.edges, spec.model.gaps(eta), strict=True):
         needed = needed + edge.outward * xp.minimum(gap - margin[:, None], 0.0) * used
         idle = idle + _IDLE_WEIGHT / (1 + (gap / margin[:, None]) ** 2)
-    weights = (spec.floats(needed != 0) + idle) * used
-    return Equations(score=needed, weights=weights, extra=(xp.vecdot(needed, needed), largest(xp.abs(needed), xp)))
+    # Rows count as if of unit length. Else an outlier would stop each step short, unseen until it was violated.
+    squares = piece.design.quadratic(spec.backend.eye(coef.shape[1], coef)[None, ...], xp)
+    share = used / xp.where(squares > 0, squares, 1.0)
+    extra = xp.vecdot(needed, needed * share), largest(xp.abs(needed), xp)
+    return Equations(score=needed * share, weights=(spec.floats(needed != 0) + idle) * share, extra=extra)

@@ -15,7 +15,7 @@ from xglm._irls.barriers import Barrier
 from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.measures import Measure, least_gap, valid
 from xglm._irls.movement import NOISE_MARGIN, Movement, proves_finite
-from xglm._irls.newton import Point
+from xglm._irls.newton import ROUNDINGS, Point
 from xglm._irls.start import Facts, edge_distance
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
@@ -87,7 +87,7 @@ def _squarable(spec: Spec, solved: Solved) -> Array:
 
 def tolerance(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:
     """The largest decrement of a step that counts as short."""
-    noise = NOISE_MARGIN**2 * (point.eta_noise + point.score_noise)
+    noise = NOISE_MARGIN**2 * point.eta_noise
     if spec.tol is not None:
         return noise + deviance_tolerance(spec, measured)
     return noise + spec.limits.accuracy**2 * (measured.pearson / facts.count if spec.scale is None else spec.scale)
@@ -100,7 +100,8 @@ def deviance_tolerance(spec: Spec, measured: Measure) -> Array:
 
 
 def is_short(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:
-    short = point.step.decrement <= tolerance(spec, facts, point, measured)
+    # A step that is mostly the rounding of the score can be short by luck.
+    short = point.step.decrement + point.score_noise / ROUNDINGS**2 <= tolerance(spec, facts, point, measured)
     if point.theta is None:
         return short
     return short & (point.theta.decrement <= max(spec.limits.accuracy**2, spec.tol or 0.0))

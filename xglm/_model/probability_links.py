@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from xglm._model.links import Link, exp_limit
+from xglm._model.links import Link, exp_limit, log_share
 from xglm_backends import Array, backend_of
 from xglm_backends.series import erfcx
 
@@ -126,7 +126,8 @@ class Cloglog(Link):
 
     def _logs(self, eta: Array, xp: Any) -> tuple[Array, Array]:
         held = self._held(eta, xp)
-        return xp.log(self.inverse(held, xp)) + (eta - held), -self._rate(eta, xp)
+        log_mu = log_share(self.inverse(held, xp), self._complement(held, xp), xp)
+        return log_mu + (eta - held), -self._rate(eta, xp)
 
     def _hazards(self, eta: Array, xp: Any) -> tuple[Array, Array]:
         held = self._held(eta, xp)
