@@ -37,6 +37,7 @@ HARD_FITS = {
     "a start on a saddle": (1440, 7),
     "a long way out of a corner": (1835, 108),
     "a column whose scores are tiny beside the others": (2242, 223),
+    "huge counts that vary far more than the scale allows": (1189, 220),
     "a deviance that is nearly all constant": (2514, 17),
 }
 

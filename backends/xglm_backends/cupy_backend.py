@@ -1,6 +1,7 @@
 """CuPy: large blocks, no library call that loops over fits, and few waits for the device."""
 
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import cupy
@@ -9,6 +10,7 @@ import numpy as np
 
 from xglm_backends.checksums import table_sums
 from xglm_backends.generic import Array, Backend, Namespace
+from xglm_backends.tails import TAILS
 
 _XP = Namespace(
     cupy,
@@ -63,7 +65,7 @@ class CupyBackend(Backend):
         return table_sums(cupy.ravel(array).view(f"int{8 * array.dtype.itemsize}"), self.xp)
 
     def special(self, name: str, *arguments: Array) -> Array:
-        function = _student_quantile if name == "stdtrit" else getattr(cupyx.scipy.special, name)
+        function = _OWN_SPECIAL.get(name) or getattr(cupyx.scipy.special, name)
         return function(*(a.astype(np.float64) for a in arguments)).astype(arguments[-1].dtype)
 
     def running(self, like: Array) -> AbstractContextManager[Any]:
@@ -80,4 +82,7 @@ def _student_quantile(df: Array, lower_tail: Array) -> Array:
     return -cupy.sqrt(df * (1 - x) / x)
 
 
+_OWN_SPECIAL: dict[str, Any] = {"stdtrit": _student_quantile} | {
+    name: partial(tail, xp=cupy, special=cupyx.scipy.special) for name, tail in TAILS.items()
+}
 BACKEND = CupyBackend("cupy", _XP)

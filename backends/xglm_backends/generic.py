@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
 from xglm_backends.checksums import host_checksum
+from xglm_backends.tails import TAILS
 from xglm_backends.trees import tree_map
 
 Array: TypeAlias = Any
@@ -95,7 +97,7 @@ class Backend:
     # Numerics
 
     def special(self, name: str, *arguments: Array) -> Array:
-        """The function of that name in `scipy.special`, in the dtype of the last argument."""
+        """The function of that name in `scipy.special` or `tails`, in the dtype of the last argument."""
         like = arguments[-1]
         value = scipy_special(name, *(self.to_numpy(a) for a in arguments))
         return self.asarray(value, like)
@@ -229,6 +231,7 @@ def blocks(count: int, block: int) -> list[slice]:
 def scipy_special(name: str, *arguments: Any) -> Any:
     import scipy.special
 
-    value = getattr(scipy.special, name)(*(np.asarray(a, dtype=np.float64) for a in arguments))
-    with np.errstate(under="ignore"):
+    function = partial(TAILS[name], xp=np, special=scipy.special) if name in TAILS else getattr(scipy.special, name)
+    with np.errstate(all="ignore"):
+        value = function(*(np.asarray(a, dtype=np.float64) for a in arguments))
         return np.asarray(value, dtype=arguments[-1].dtype)

@@ -53,16 +53,18 @@ class Case(NamedTuple):
         return self._replace(**arrays)
 
 
-def make_case(seed, dtype="float64", path=None, fits=None):
+def make_case(seed, dtype="float64", path=None, fits=None, traits=None, shape=None):
+    """`shape` gives the rows and the columns of x."""
     rng = np.random.default_rng(seed)
     model = MODELS[seed % len(MODELS)]
     shares = np.array([share for share, _ in PATHS.values()])
     drawn = str(rng.choice(list(PATHS), p=shares / shares.sum()))
     path = path or drawn
-    traits = tuple(name for name, chance in TRAITS.items() if rng.random() < chance)
+    drawn = tuple(name for name, chance in TRAITS.items() if rng.random() < chance)
+    traits = drawn if traits is None else traits
     fits, width = fits or PATHS[path][1], int(rng.integers(1, 4))
     length = width + 1 + int(rng.choice([0, 1, 3, 6, 12, 20, 20, 36]))  # From saturated, through tiny, to small.
-    length += 40 * (path == "tall")
+    length, width = shape or (length + 40 * (path == "tall"), width)
     x = _design(rng, traits, path, (fits, length, width))
 
     signal = np.einsum("bnp,bp->bn", np.clip(x, -4, 4), rng.normal(0, rng.choice([0.2, 0.6, 1.5]), (fits, width)))

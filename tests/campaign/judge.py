@@ -102,15 +102,15 @@ class Fits:
 
     def descend(self, steps):
         """Damped Newton steps from the reported point. Returns where they end, and whether that is an inner optimum."""
-        coef = self.coef
-        for _ in range(steps):
+        coef, hopeless = self.coef, ~(self.gaps(self.eta(self.coef)) > 0).all(axis=1)
+        for _ in range(0 if hopeless.all() else steps):
             step, height = self.newton(coef)[0], self.rows(self.eta(coef))[3].sum(axis=1)
             for _ in range(40):
                 eta = self.eta(coef + step)
                 good = (self.rows(eta)[3].sum(axis=1) <= height * (1 + 1e-17) + 1e-30) & (self.gaps(eta) > 0).all(
                     axis=1
                 )
-                if good.all():
+                if (good | hopeless).all():
                     break
                 step = np.where(good[:, None], step, step / 4)
             coef = coef + np.where(good[:, None], step, 0)
@@ -319,7 +319,7 @@ def _is_unresolved(case, fits, coef, arrived):
     root = orthogonalise(fits.x * np.sqrt(expected)[..., None], fits.free)[1]
     # The information in some direction is lost beside the rest,
     flat = ~(np.sum((fits.x @ root) ** 2, axis=2).max(axis=1) * expected.sum(axis=1) < 0.1 / eps)
-    # or the weighted columns are so nearly dependent that a factorisation would keep under four digits (two in float32),
+    # or the weighted columns are so nearly dependent that a factor would keep under four digits (two in float32),
     lengths = np.sum(fits.x**2 * expected[..., None], axis=1)
     flat |= np.sum(np.sum(root**2, axis=2) * lengths, axis=1) > ((1e-4 if eps < 1e-10 else 1e-2) / eps) ** 2
     # or a distance to an edge has lost half its digits to the rounding of η.

@@ -22,7 +22,11 @@ class Formula(Protocol):
 
     @property
     def terms(self) -> dict[str, tuple[int, ...]]:
-        """The columns of each term that no other term contains."""
+        """The coefficients of each term."""
+
+    @property
+    def outermost(self) -> tuple[str, ...]:
+        """The terms that no other term contains."""
 
     def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         """The arrays for a new frame, and what to warn of."""

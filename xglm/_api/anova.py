@@ -3,14 +3,19 @@
 from typing import Any
 
 from xglm._api.fit import Fit
-from xglm._errors import InputError
-from xglm._inference.comparison import compare, signature
-from xglm._inference.wald import Test
+from xglm._errors import FitWarning, InputError, warn
+from xglm._inference.comparison import Side, compare, signature
+from xglm._inference.outcome import Test, as_test
 from xglm._inputs.shapes import batch_shape, with_axes
 from xglm._problem.spec import Spec
 from xglm._scheduling.source import InMemory, Task
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
+
+_OFFSETS_DIFFER = (
+    "The two fits have different offsets, so the test is wrong unless the larger model's columns span the difference. "
+    "Give both the same offset."
+)
 
 
 def anova(smaller: Fit, larger: Fit) -> Test:
@@ -18,7 +23,7 @@ def anova(smaller: Fit, larger: Fit) -> Test:
 
     The statistic is χ², the fall in deviance over the scale, when the scale is known, and F when it is
     estimated. With an estimated theta it is the likelihood ratio. Batches broadcast. That the models
-    are nested is for the caller to ensure.
+    are nested is for the caller to ensure; different offsets get a warning.
 
     Examples
     --------
@@ -33,12 +38,12 @@ def anova(smaller: Fit, larger: Fit) -> Test:
     backend = spec.backend
     axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch}))
 
-    def side(fit: Fit) -> Any:
-        misfit = fit.log_likelihood if spec.estimate_alpha else fit._core.deviance
-        arrays = (fit._core, misfit, fit._sums.moments, _row_signature(fit, smaller, larger))
+    def side(fit: Fit) -> Side:
+        misfit = -2 * fit.log_likelihood if spec.estimate_alpha else fit._core.deviance
+        arrays = Side(core=fit._core, misfit=misfit, sums=fit._sums, signature=_row_signature(fit, smaller, larger))
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
 
-    test, same = Task(compare).run(spec, axes, side(smaller), side(larger))
+    test, same, same_offsets = Task(compare).run(spec, axes, side(smaller), side(larger))
     if not backend.traced(same):
         if not backend.to_numpy(same).all():
             raise InputError(
@@ -48,14 +53,18 @@ def anova(smaller: Fit, larger: Fit) -> Test:
         df = backend.to_numpy(test.df)
         if (df <= 0).all() and (not larger._batch or (df < 0).any()):
             raise InputError("The second fit has no higher rank than the first. Pass the smaller model first.")
-    return tree_map(backend.expose, test)
+        if not backend.to_numpy(same_offsets).all():
+            warn(FitWarning(_OFFSETS_DIFFER))
+    return as_test(backend, test)
 
 
 def _check_comparable(smaller: Any, larger: Any) -> None:
     for name, fit in (("smaller", smaller), ("larger", larger)):
         if not isinstance(fit, Fit):
             raise InputError(f"{name} is a {type(fit).__name__}, but must be a Fit.")
-        fit._refuse_penalised("anova")
+        fit._refuse_ridge("anova")
+        if fit._spec.firth:
+            raise InputError("anova cannot compare Firth fits, whose penalties differ. Use test() on the larger one.")
 
     def described(spec: Spec) -> str:
         scale = "estimated" if spec.scale is None else f"{spec.scale:g}"

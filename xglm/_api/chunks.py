@@ -50,7 +50,7 @@ def fit_chunks(
     return report(fit, stream.explain if checked.raises else None)
 
 
-def solve_chunks(source: Any, options: Options) -> tuple[Fit, "Stream"]:
+def solve_chunks(source: Any, options: Options, most_passes: int | None = None) -> tuple[Fit, "Stream"]:
     """The fit, without a warning. Too few rows only set its status."""
     with _progress.progress_bar("chunk", None) if switch("progress", options.progress) else nullcontext():
         stream = Stream(source, options)
@@ -58,7 +58,9 @@ def solve_chunks(source: Any, options: Options) -> tuple[Fit, "Stream"]:
         with spec.backend.running(stream.like):
             problem = stream.problem(count)
             restore = Flat(spec.backend, None, stream.batch).restore
-            solution, kept = solve_in_passes(problem, count, lambda: stream.with_offset, options.monitor, restore)
+            solution, kept = solve_in_passes(
+                problem, count, lambda: stream.with_offset, options.monitor, restore, most_passes
+            )
     return make_fit(
         spec,
         About(layout=stream.layout, penalised=options.ridge is not None, with_offset=stream.with_offset),

@@ -9,14 +9,15 @@ import numpy as np
 
 from xglm._api.about import LACKS_OFFSET, About
 from xglm._errors import FitWarning, InputError, warn
-from xglm._inference import likelihood, per_row, profile, robust, wald
+from xglm._inference import likelihood, null_tests, per_row, profile, robust, wald
 from xglm._inference.likelihood import Kept, ResponseSums
+from xglm._inference.outcome import Test, as_test
 from xglm._inference.per_row import unchanged
-from xglm._inference.wald import Estimate, Prediction, Test
+from xglm._inference.wald import Estimate, Prediction
 from xglm._inputs.arrays import position
 from xglm._inputs.diagnosis import check_new_rows
 from xglm._inputs.labels import as_frame
-from xglm._inputs.new_rows import read_functions, read_groups, read_rows
+from xglm._inputs.new_rows import read_functions, read_groups, read_rows, read_which
 from xglm._inputs.options import number, one_of, switch
 from xglm._inputs.shapes import with_axes
 from xglm._problem.solution import Core, Solution, blank, flagged
@@ -25,6 +26,11 @@ from xglm._scheduling.source import InMemory, Source, Task
 from xglm._status import FAILED, Status
 from xglm_backends import Array, is_array
 from xglm_backends.trees import tree_map
+
+_UNPROVED_ENDS = (
+    "{:,} of the profile intervals' ends are NaN, because the refits near them did not converge. "
+    "Try float64, rescaled columns or the family's default link."
+)
 
 
 class Diagnostics(NamedTuple):
@@ -124,6 +130,11 @@ class Figures:
         if alpha is None:
             return None
         return self._shown(xp.where(alpha > 0, 1 / xp.where(alpha > 0, alpha, 1.0), xp.inf))
+
+    @_once
+    def theta_se(self) -> Array | None:
+        """The standard error of an estimated theta, at the fitted means; infinite if theta is. Else None."""
+        return self._run(Task(likelihood.theta_se), self._core) if self._spec.estimate_alpha else None
 
     @property
     def n_iter(self) -> Array:
@@ -286,11 +297,17 @@ class Figures:
         """Two-sided Wald p-values: by the normal law at a known scale, else by Student's t."""
         return self._run(Task(wald.p_values), self._solution)
 
+    @_once
+    def log_p_values(self) -> Array:
+        """The natural logarithms of `p_values`, which stay accurate where those underflow."""
+        return self._run(Task(wald.log_p_values), self._solution)
+
     def conf_int(self, level: float = 0.95, method: str = "wald") -> Array:
         """Confidence intervals, shape (..., p, 2), by the method "wald" or "profile".
 
-        Profile intervals use the penalised likelihood of a penalised fit, hold theta at its estimate, and
-        are NaN for a fit that has not converged.
+        Profile intervals use the penalised likelihood of a penalised fit, and hold theta at its estimate. An end
+        that the profile never reaches is infinite, as one is for a coefficient that diverges. They are NaN for a
+        fit that has failed otherwise, and with a warning for an end that the refits could not establish.
         """
         if one_of("method", method, ("wald", "profile")) == "wald":
             return self._run(Task(wald.wald_interval, (_level(level),)), self._solution)
@@ -299,7 +316,12 @@ class Figures:
                 "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
             )
         task = Task(profile.profile_interval, (_level(level),))
-        return self._needing_data("A profile interval").per_fit(self._spec, task, self._core)
+        ends = self._needing_data("A profile interval").per_fit(self._spec, task, self._core)
+        if not self._spec.backend.traced(ends):
+            expected = self._host(self._run(Task(profile.has_profile), self._core))
+            if count := np.count_nonzero(np.isnan(self._host(ends)) & np.asarray(expected)[..., None]):
+                warn(FitWarning(_UNPROVED_ENDS.format(count)))
+        return ends
 
     def estimate(self, f: Any) -> Estimate:
         """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out."""
@@ -309,7 +331,40 @@ class Figures:
 
     def wald_test(self, f: Any) -> Test:
         """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable."""
-        return self._on_functions(Task(wald.wald_test, (self._about.constrained,)), "f", f)
+        return as_test(self._spec.backend, self._on_functions(Task(wald.wald_test, (self._about.constrained,)), "f", f))
+
+    def test(self, which: Any, method: str = "lr") -> Test:
+        """Test that some coefficients are all 0, in each fit, on its own rows.
+
+        Parameters
+        ----------
+        which
+            An index into `coef`, a coefficient's name, a formula's term, or a list of them.
+        method
+            "lr" for the likelihood ratio, or under Firth's penalty the penalised ratio; "score" for Rao's test; or
+            "wald". The first two fit the model without those coefficients, estimating an estimated theta again,
+            and are valid for a separated fit.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> test = xglm.fit([0, 0, 1, 1, 2, 2], [2, 3, 6, 7, 8, 15], "poisson").test(-1)
+        >>> int(test.df), round(float(test.statistic), 3)
+        (1, 12.283)
+        """
+        formula, method = self._about.formula, one_of("method", method, ("lr", "score", "wald"))
+        places = read_which(which, self.names, formula.terms if formula else {})
+        if method == "wald":
+            return self.wald_test(np.eye(len(self.names))[list(places)])
+        if self._about.constrained:
+            raise InputError('A constrained fit has only Wald tests. Use method="wald", or test the original fit.')
+        self._refuse_ridge(f'method="{method}"')
+        source = self._needing_data(f'method="{method}"')
+        if method == "score":
+            outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._core)
+        else:
+            outcome = source.per_fit(self._spec, Task(null_tests.ratio_test, (places, False)), self._core).outcome
+        return as_test(self._spec.backend, outcome)
 
     def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:
         """A sandwich covariance, shape (..., p, p), by the conventions of R's sandwich package.
@@ -372,10 +427,10 @@ class Figures:
         assert self._source is not None
         return self._source.summed(self._spec, Task(per_row.deviance_again), self._core)
 
-    def _refuse_penalised(self, what: str) -> None:
-        if self._about.penalised or self._spec.firth:
+    def _refuse_ridge(self, what: str) -> None:
+        if self._about.penalised:
             raise InputError(
-                f"{what} compares deviances, which follow no known law under ridge or Firth's penalty. "
+                f"{what} compares fits, whose deviances follow no known law under ridge. "
                 'Use wald_test, or conf_int(method="profile").'
             )
 

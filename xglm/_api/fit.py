@@ -10,7 +10,7 @@ from xglm._api import describe
 from xglm._api.about import About
 from xglm._api.figures import Figures
 from xglm._errors import InputError
-from xglm._inference import comparison, estimable
+from xglm._inference import estimable, null_tests
 from xglm._inference.likelihood import Kept
 from xglm._inputs.new_rows import read_functions
 from xglm._presentation.plots import plot_batch, plot_rows
@@ -72,11 +72,16 @@ class Fit(Figures):
         return make_fit(spec, replace(self._about, constrained=True), solution, self._source, self._kept)
 
     def drop1(self) -> Any:
-        """A frame that tests each term by refitting without it. Terms inside an interaction are not dropped."""
-        self._refuse_penalised("drop1")
+        """A frame that tests each term by refitting without it. Terms inside an interaction are not dropped.
+
+        An estimated theta is held at its estimate, where `test` estimates it again. A Firth fit gets the
+        penalised ratio.
+        """
+        self._refuse_ridge("drop1")
         source, formula = self._needing_data("drop1"), self._about.formula
-        terms = formula.terms if formula else {n: (j,) for j, n in enumerate(self.names[self._spec.intercept :])}
-        tasks = {name: Task(comparison.drop_term, (columns,)) for name, columns in terms.items()}
+        terms = {name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept}
+        terms = {name: formula.terms[name] for name in formula.outermost} if formula else terms
+        tasks = {name: Task(null_tests.ratio_test, (which, True)) for name, which in terms.items()}
         dropped = {name: source.per_fit(self._spec, task, self._core) for name, task in tasks.items()}
         return deviance_table(describe.labels(self), {name: self._host(result) for name, result in dropped.items()})
 

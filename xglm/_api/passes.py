@@ -11,7 +11,7 @@ from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Rows
 from xglm._problem.solution import Solution, blank, flagged
-from xglm._scheduling.passes import Escort
+from xglm._scheduling.passes import Escort, Rationed
 from xglm._scheduling.rounds import Monitor, watcher
 from xglm._status import Status
 from xglm_backends import Array
@@ -23,12 +23,21 @@ def solve_in_passes(
     with_offset: Callable[[], bool],
     monitor: Monitor | None,
     restore: Callable[[Any], Any],
+    most_passes: int | None = None,
 ) -> tuple[Solution, Kept]:
-    """`with_offset` is consulted only after the first pass."""
+    """`with_offset` is consulted only after the first pass.
+
+    Under `most_passes` the null deviance with an offset, which is a fit of its own, is left as NaN.
+    """
     spec = problem.spec
+    if most_passes is not None:
+        rationed = Rationed(problem.rows, most_passes)
+        problem = problem._replace(rows=rationed, passes_left=rationed.left)
 
     def keep(alpha: Array | None, rows: Rows) -> Kept:
         sums = stretch_all(rows.ask(partial(sum_response, spec, alpha)), count, spec.xp)
+        if most_passes is not None and with_offset():
+            return Kept(sums, sums.moments[:, 0] * spec.xp.nan)
         return Kept(sums, stretch(null_deviance_of(spec, rows, sums, alpha, with_offset()), count, spec.xp))
 
     watch = None if monitor is None else watcher(problem, monitor, restore)

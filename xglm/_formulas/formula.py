@@ -33,6 +33,7 @@ class Learnt:
     intercept: bool
     labels: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]
+    outermost: tuple[str, ...]
     offset_was_array: bool
 
     by_group = staticmethod(in_known_groups)

@@ -98,7 +98,8 @@ def train(
         success=success,
         intercept=intercept,
         labels=encoded.names[intercept:],
-        terms={str(term): tuple(j - intercept for j in encoded.columns[term]) for term in outermost},
+        terms={str(term): tuple(encoded.columns[term]) for term in factors},
+        outermost=tuple(map(str, outermost)),
         offset_was_array=vectors["offset"] is not None and "offset" not in named,
     )
     y, trials = response_arrays(parsed, outcomes, rows, values[0], table.length)

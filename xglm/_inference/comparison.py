@@ -1,18 +1,31 @@
-"""Tests between nested models."""
+"""The test between two fits of nested models."""
 
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inference.fitted import fitted_piece
-from xglm._inference.wald import Test, test_of
-from xglm._inputs.shapes import select
+from xglm._inference.likelihood import ResponseSums
+from xglm._inference.outcome import Outcome, outcome_of
 from xglm._problem.solution import Core, blank, finite_scale, flagged, parameters
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
 
-_UNUSABLE = Status.INVALID_DATA | Status.NOT_CONVERGED
+UNUSABLE = Status.INVALID_DATA | Status.NOT_CONVERGED
+
+
+class Side(NamedTuple):
+    """What a comparison needs of each fit."""
+
+    core: Core
+    misfit: Array  #: The deviance, or with an estimated θ, −2 times the log-likelihood.
+    sums: ResponseSums
+    signature: Array | None
+
+
+class Comparison(NamedTuple):
+    outcome: Outcome
+    same_rows: Array
+    same_offsets: Array
 
 
 def signature(spec: Spec, data: Data, core: Core) -> Array:
@@ -22,25 +35,29 @@ def signature(spec: Spec, data: Data, core: Core) -> Array:
     return response.total(marks * (1 + xp.abs(response.y)), xp)
 
 
-def compare(spec: Spec, smaller: tuple[Any, ...], larger: tuple[Any, ...]) -> tuple[Test, Array]:
-    xp, (small, small_misfit, *small_marks), (large, large_misfit, *large_marks) = spec.xp, smaller, larger
-    close = 1e-11 if spec.bits == 64 else 1e-4
-    moments, other = small_marks[0], large_marks[0]
+def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
+    xp, small, large = spec.xp, smaller.core, larger.core
+    close = 1e-11 if spec.bits == 64 else 1e-4  # Sums of the same numbers in another order agree to this.
+    moments, offsets = smaller.sums.moments, smaller.sums.offsets
     size = xp.stack([moments[:, 0], xp.sqrt(moments[:, 0] * moments[:, 2]), moments[:, 2]], axis=1)
-    same = (small.count == large.count) & xp.all(xp.abs(moments - other) <= close * size, axis=1)
-    if small_marks[1] is not None:
-        same = same & (xp.abs(small_marks[1] - large_marks[1]) <= close * small_marks[1])
+    same = (small.count == large.count) & xp.all(xp.abs(moments - larger.sums.moments) <= close * size, axis=1)
+    if smaller.signature is not None:
+        same = same & (xp.abs(smaller.signature - larger.signature) <= close * smaller.signature)
     if small.alpha is not None and not spec.estimate_alpha:
         same = same & (xp.abs(small.alpha - large.alpha) <= 8 * spec.limits.eps * large.alpha)
-    unusable = _incomparable(spec, small, large)
-    fall = blank(spec, unusable | ~same, (small_misfit - large_misfit) * (-2 if spec.estimate_alpha else 1))
+    size = xp.stack([offsets[:, 0], offsets[:, 0], offsets[:, 0] * xp.sqrt(moments[:, 2] / moments[:, 0])], axis=1)
+    same_offsets = xp.all(xp.abs(offsets - larger.sums.offsets) <= close * (size + xp.abs(offsets)), axis=1)
+
+    fall = blank(spec, incomparable(spec, small, large) | ~same, smaller.misfit - larger.misfit)
     invalid = flagged(small, Status.INVALID_DATA) | flagged(large, Status.INVALID_DATA)
     df = xp.where(invalid, 0.0, spec.floats(large.rank - small.rank))
-    return _deviance_test(spec, large, fall, df), same | invalid
+    return Comparison(
+        outcome=deviance_test(spec, large, fall, df), same_rows=same | invalid, same_offsets=same_offsets | invalid
+    )
 
 
-def _incomparable(spec: Spec, small: Core, large: Core) -> Array:
-    unusable = flagged(small, _UNUSABLE) | flagged(large, _UNUSABLE)
+def incomparable(spec: Spec, small: Core, large: Core) -> Array:
+    unusable = flagged(small, UNUSABLE) | flagged(large, UNUSABLE)
     if not spec.model.infinite_at_zero:
         return unusable
     # The infinite deviances of gamma zeros cancel only if neither fit has separated more of them.
@@ -48,23 +65,8 @@ def _incomparable(spec: Spec, small: Core, large: Core) -> Array:
     return unusable | (small_rows != large_rows)
 
 
-def _deviance_test(spec: Spec, larger: Core, fall: Array, df: Array) -> Test:
+def deviance_test(spec: Spec, larger: Core, fall: Array, df: Array) -> Outcome:
     xp, (scale, undefined) = spec.xp, finite_scale(spec, larger)
     # Beyond rounding, a larger model that fits worse does not contain the smaller.
     not_nested = fall < -spec.limits.step * (scale + xp.abs(larger.deviance))
-    return test_of(spec, larger, blank(spec, undefined | not_nested, xp.maximum(fall, 0.0) / scale), df)
-
-
-def drop_term(spec: Spec, data: Data, core: Core, dropped: tuple[int, ...]) -> tuple[Array, Test]:
-    """The deviance without some columns of x, or the candidate, and its test. Rows and θ stay as they were."""
-    xp, width = spec.xp, data.x.shape[-1]
-    response = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response
-    x = select(spec, data.x, tuple(j for j in range(width) if j not in dropped))
-    candidate = None if width in dropped else data.candidate
-    if not spec.intercept and x.shape[-1] == 0 and candidate is None:
-        x = xp.zeros_like(data.x[:, :, :1]) if width else xp.zeros_like(data.y[:, :, None])
-    reduced = data._replace(x=x, candidate=candidate, weights=response.prior, start=None, alpha=core.alpha)
-    small = fit_with_derivatives(replace(spec, estimate_alpha=False), reduced)
-    unusable = _incomparable(spec, small.core, core)
-    fall = blank(spec, unusable, small.core.deviance - core.deviance)
-    return small.deviance, _deviance_test(spec, core, fall, spec.floats(core.rank - small.core.rank))
+    return outcome_of(spec, larger, blank(spec, undefined | not_nested, xp.maximum(fall, 0.0) / scale), df)

@@ -83,6 +83,9 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
         pearson=measured.pearson,
         alpha=shape,
     )
+    if spec.estimate_alpha:
+        curve = alpha_terms(response.y, model.link.inverse(eta, xp), xp.where(shape > 0, shape, 1.0)[:, None], xp)[1]
+        smooth = smooth._replace(alpha_information=-response.total(curve, xp))
     if ridge is not None:
         shrunk = xp.vecdot(xp.vecdot(root, root), ridge)
         df_resid = spec.floats(core.count - core.rank) + shrunk

@@ -21,6 +21,19 @@ def two_sided(spec: Spec, core: Core, z: Array) -> Array:
     return xp.minimum(erfcx(xp.abs(z) * math.sqrt(0.5), spec.bits) * xp.exp(-z * z / 2), 1.0)
 
 
+def log_two_sided(spec: Spec, core: Core, z: Array) -> Array:
+    xp = spec.xp
+    if spec.scale is None:
+        return log_upper_tail(spec, core, z * z, xp.ones_like(z))
+    return xp.minimum(xp.log(erfcx(xp.abs(z) * math.sqrt(0.5), spec.bits)) - z * z / 2, 0.0)
+
+
+def log_upper_tail(spec: Spec, core: Core, statistic: Array, df: Array) -> Array:
+    if spec.scale is None:
+        return spec.backend.special("log_fdtrc", df, _df(spec, core, statistic), statistic)
+    return spec.backend.special("log_chdtrc", df, statistic)
+
+
 def upper_tail(spec: Spec, core: Core, statistic: Array, df: Array) -> Array:
     """The p-value of a χ² statistic, or of an F statistic if the scale is estimated."""
     if spec.scale is None:

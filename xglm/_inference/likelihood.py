@@ -24,6 +24,7 @@ class ResponseSums(NamedTuple):
     """Sums over the rows that involve no coefficient. With the deviance, they stand in for the data."""
 
     moments: Array  #: (batch, 3): Σw, Σwy and Σwy², which also tell fits on different rows apart.
+    offsets: Array  #: (batch, 3): Σw|o|, Σwo and Σwoy, which tell fits with different offsets apart.
     failures: Array | None  #: Σw(1 − y), for binomial errors.
     likelihood: tuple[Array, ...]
     adjustment: Array | None  #: The adjusted deviance of a gamma fit, less its deviance.
@@ -50,7 +51,11 @@ def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
     if spec.counts_successes:
         failures = response.total(1 - y if response.failures is None else response.failures, xp)
     likelihood = tuple(row_sum(term, xp) for term in terms)
-    return ResponseSums(moments=moments, failures=failures, likelihood=likelihood, adjustment=adjustment)
+    offset = 0 * y if response.offset is None else response.offset * ones
+    offsets = xp.stack([response.total(values, xp) for values in (xp.abs(offset), offset, offset * y)], axis=1)
+    return ResponseSums(
+        moments=moments, offsets=offsets, failures=failures, likelihood=likelihood, adjustment=adjustment
+    )
 
 
 def response_sums(spec: Spec, data: Data, core: Core) -> ResponseSums:
@@ -62,6 +67,14 @@ def log_likelihood(spec: Spec, core: Core, sums: ResponseSums) -> Array:
     # Ones keep an invalid fit's arithmetic, and so the derivatives of the others, free of NaN.
     deviance, *terms = (xp.where(invalid, 1.0, value) for value in (core.deviance, *sums.likelihood))
     return blank(spec, invalid, spec.model.log_likelihood(deviance, tuple(terms), spec.scale, xp))
+
+
+def theta_se(spec: Spec, core: Core) -> Array:
+    """From the observed information in θ at the fitted means. At the maximum that is α⁴ times the one in α."""
+    xp, inner = spec.xp, (core.alpha > 0) & (core.alpha_information > 0)
+    alpha, information = (xp.where(inner, values, 1.0) for values in (core.alpha, core.alpha_information))
+    se = xp.where(inner, 1 / alpha / (alpha * xp.sqrt(information)), xp.inf)
+    return blank(spec, flagged(core, Status.INVALID_DATA | Status.NOT_CONVERGED), se)
 
 
 def null_deviance(spec: Spec, data: Data, core: Core) -> Array:
@@ -124,7 +137,7 @@ def _deviance_at_mean(spec: Spec, alpha: Array | None, mean: Array, complement: 
     xp, response = spec.xp, piece.response
     unit = response.likelihood(spec, alpha).deviance_at_mean(mean, complement)
     if response.weights is not None:
-        unit = xp.where(response.weights == 0, 0.0, unit)
+        unit = xp.where((response.weights == 0) & ~xp.isfinite(unit), 0.0, unit)
     return _infinite_if_zeros(spec, piece, response.total(unit, xp))
 
 

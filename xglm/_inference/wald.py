@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from xglm._inference.distributions import quantile, two_sided, upper_tail
+from xglm._inference.distributions import log_two_sided, quantile, two_sided
 from xglm._inference.estimable import is_estimable
+from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import Predictor
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import solve_positive
@@ -22,14 +23,6 @@ class Estimate(NamedTuple):
     z_value: Array
     p_value: Array
     estimable: Array
-
-
-class Test(NamedTuple):
-    """A χ² test when the scale is known, else an F test with `df` in the numerator."""
-
-    statistic: Array
-    df: Array
-    p_value: Array
 
 
 class Prediction(NamedTuple):
@@ -87,6 +80,10 @@ def p_values(spec: Spec, solution: Solution) -> Array:
     return two_sided(spec, solution.core, z_values(spec, solution))
 
 
+def log_p_values(spec: Spec, solution: Solution) -> Array:
+    return log_two_sided(spec, solution.core, z_values(spec, solution))
+
+
 def wald_interval(spec: Spec, solution: Solution, level: float) -> Array:
     xp, core = spec.xp, solution.core
     width = xp.where(estimable(spec, core), solution.se, xp.nan) * quantile(spec, core, level)[:, None]
@@ -117,7 +114,7 @@ def estimate(spec: Spec, core: Core, functions: Array, constrained: bool) -> Est
     return Estimate(xp.where(good, value, xp.nan), xp.where(good, se, xp.nan), z, two_sided(spec, core, z), good)
 
 
-def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Test:
+def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Outcome:
     """Rows that repeat what others say add no degrees of freedom."""
     xp, (scale, undefined) = spec.xp, finite_scale(spec, core)
     value, spread = _functions(spec, core, functions, constrained)
@@ -134,14 +131,7 @@ def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Te
     gram = xp.matmul(white, white.mT) + xp.astype(~kept, spec.dtype)[:, None, :] * spec.backend.eye(kept.shape[1], unit)
     df = xp.sum(xp.astype(kept, spec.dtype), axis=1)
     chi_square = xp.vecdot(turned, solve_positive(gram, turned, spec.backend)) / scale
-    return test_of(spec, core, blank(spec, ~good, chi_square), df)
-
-
-def test_of(spec: Spec, core: Core, chi_square: Array, df: Array) -> Test:
-    xp = spec.xp
-    some = xp.where(df > 0, df, 1.0)
-    statistic = xp.where(df > 0, chi_square if spec.scale is not None else chi_square / some, xp.nan)
-    return Test(statistic, xp.astype(df, xp.int32), upper_tail(spec, core, statistic, some))
+    return outcome_of(spec, core, blank(spec, ~good, chi_square), df)
 
 
 def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -> Prediction:

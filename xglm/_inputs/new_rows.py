@@ -1,5 +1,8 @@
 """Reads the arrays that are given to a result: new rows, functions of the coefficients, and clusters."""
 
+import difflib
+from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ from xglm._inputs.arrays import gather, is_table, library_of, position
 from xglm._inputs.call import Layout
 from xglm._inputs.labels import for_rows, in_order, is_labelled
 from xglm._problem.spec import Data, Spec
-from xglm_backends import Array, is_array
+from xglm_backends import Array, backend_of, is_array
 
 
 def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], given: dict[str, Any]) -> Data:
@@ -100,3 +103,32 @@ def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array,
     ]
     numbers = numbers.reshape(labels.shape)
     return backend.asarray(numbers, like), np.isin(numbers, missing)
+
+
+def read_which(which: Any, names: tuple[str, ...], terms: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The places of the coefficients that are given by index, name or term."""
+    which = backend_of(which).to_numpy(which).tolist() if is_array(which) else which
+    items = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
+    if not items:
+        raise InputError("which is empty, but must name at least one coefficient.")
+    return tuple(sorted({place for item in items for place in _places(item, names, terms)}))
+
+
+def _places(item: Any, names: tuple[str, ...], terms: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if isinstance(item, Integral) and not isinstance(item, bool):
+        if not -len(names) <= int(item) < len(names):
+            raise InputError(f"which has the index {item}, but the fit has {len(names)} coefficients.")
+        return (int(item) % len(names),)
+    if not isinstance(item, str):
+        raise InputError(f"which has {item!r}, but takes indices, names of coefficients, or a formula's terms.")
+    if names.count(item) > 1:
+        raise InputError(f"which has {item!r}, but several coefficients have that name. Give an index.")
+    if item in terms or item in names:
+        return terms[item] if item in terms else (names.index(item),)
+    for term, places in terms.items():
+        if sorted(term.replace(" ", "").split(":")) == sorted(item.replace(" ", "").split(":")):
+            return places
+    known = list(dict.fromkeys([*terms, *names]))
+    near = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(item, known, 1))
+    listed = ", ".join(known[:12]) + " and others" * (len(known) > 12)
+    raise InputError(f"which has {item!r}, which is no coefficient or term of this fit.{near} It has {listed}.")

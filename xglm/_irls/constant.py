@@ -81,6 +81,7 @@ def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solutio
         infinite=zero != 0 if model.infinite_at_zero else None,
         pearson=zero if spec.scale is None else None,
         alpha=zero if spec.estimate_alpha else problem.alpha,
+        alpha_information=zero if spec.estimate_alpha else None,
         n_iter=xp.zeros_like(status),
         distance=zero + model.far_eta(spec.limits.eps) + offset,
     )

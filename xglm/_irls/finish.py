@@ -5,6 +5,7 @@ from typing import NamedTuple
 from xglm._irls.estimates import Coefficients, core_of, given_lengths, of_full_rank, undetermined
 from xglm._irls.loop import Watcher, iterate
 from xglm._irls.memory import evidence_of
+from xglm._irls.rivals import best_optimum
 from xglm._irls.separation import limit_totals
 from xglm._irls.start import Facts
 from xglm._irls.state import Ending, Safeguards, State
@@ -23,11 +24,14 @@ from xglm_backends.trees import tree_map
 
 def run(problem: Problem, count: int, safeguards: Safeguards, watch: Watcher | None = None) -> Solution:
     facts, state = safeguards.begin(problem, count)
+    if safeguards is STEP_HALVING:
+        return finish(problem, facts, safeguards, best_optimum(problem, facts, state, watch))
     return finish(problem, facts, safeguards, iterate(problem, facts, safeguards, state, watch))
 
 
 class LeastObjective(NamedTuple):
-    value: Array  #: The penalised deviance.
+    value: Array  #: The penalised deviance. NaN if no valid means were found.
+    deviance: Array
     coef: Array
     zeros: Array | None  #: As in `Measure`.
     status: Array
@@ -36,12 +40,18 @@ class LeastObjective(NamedTuple):
 def least_objective(problem: Problem, count: int) -> LeastObjective:
     """A fit of which only the objective is wanted, and no covariance."""
     facts, state = STEP_HALVING.begin(problem, count)
-    state = iterate(problem, facts, STEP_HALVING, state)
-    memory, point, value = state.memory, state.point, state.memory.objective
+    state = best_optimum(problem, facts, state)
+    memory, point, separated = state.memory, state.point, 0.0
     if memory.limit.direction is not None:
-        value = value + limit_totals(problem, facts, point.coef, point.alpha, memory.limit.direction).deviance
+        separated = limit_totals(problem, facts, point.coef, point.alpha, memory.limit.direction).deviance
     status = judge(problem, facts, evidence_of(state))
-    return LeastObjective(value=value, coef=point.coef, zeros=memory.measure.zeros, status=status)
+    return LeastObjective(
+        value=memory.objective + separated,
+        deviance=memory.measure.deviance + separated,
+        coef=point.coef,
+        zeros=memory.measure.zeros,
+        status=status,
+    )
 
 
 def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> Solution:
@@ -85,6 +95,7 @@ def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State)
         infinite=infinite,
         pearson=pearson,
         alpha=state.point.alpha,
+        alpha_information=None if state.point.theta is None else state.point.theta.information,
         n_iter=state.n_iter,
         distance=distance,
     )

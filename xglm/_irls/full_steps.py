@@ -5,6 +5,7 @@ This spends nothing on trouble. The verdict rejects what it gets wrong, and thos
 
 from functools import partial
 
+from xglm._irls.firth_rivals import has_loose_rows
 from xglm._irls.least_squares import cholesky, collect
 from xglm._irls.measures import measure_at, no_worse
 from xglm._irls.movement import bounded_movement, drift_bound
@@ -20,6 +21,7 @@ from xglm._irls.newton import (
 )
 from xglm._irls.start import Facts, Start, first_estimate
 from xglm._irls.state import Ending, State
+from xglm._irls.theta_rivals import theta_rival
 from xglm._irls.verdict import Evidence
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
@@ -88,6 +90,10 @@ class FullSteps:
             good = good & problem.basis.sound
         if not spec.model.convex and not spec.firth:  # An optimum that is worse than the mean is a poor local one.
             good = good & no_worse(spec, measured.deviance, facts.null_deviance)
+        if spec.firth:
+            good = good & ~has_loose_rows(problem, point)
+        if spec.estimate_alpha:
+            good = good & ~theta_rival(problem, point, good, xp.zeros_like(good)).wanted
         # What this search is not content with, it hands over as unproved.
         movement = movement._replace(drift=xp.where(good, movement.drift, xp.inf))
         return Ending(

@@ -10,7 +10,7 @@ from xglm._linalg.dependence import diagonal_matrix, restricted
 from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle, triangle_factor
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
 from xglm._problem.pieces import Piece
-from xglm._problem.problem import Problem, diagonal_of
+from xglm._problem.problem import Problem, diagonal_of, immobile
 from xglm._problem.rows import Triangle
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -88,15 +88,14 @@ def cholesky(problem: Problem, sums: Sums) -> Solved:
     spec, gram, diagonal = problem.spec, sums.gram, diagonal_of(problem)
     if diagonal is not None:
         gram = gram + diagonal_matrix(diagonal, spec.backend)
-    if problem.held is not None:
-        gram = restricted(gram, spec.floats(~problem.held), spec.backend)
+    if (held := immobile(problem)) is not None:
+        gram = restricted(gram, spec.floats(~held), spec.backend)
     return Solved(factor=_without_held(problem, gram_factor(gram, spec.backend)), householder=None)
 
 
 def _without_held(problem: Problem, factor: Factor) -> Factor:
-    if problem.held is None:
-        return factor
-    return factor._replace(root=factor.root * problem.spec.floats(~problem.held)[:, None, :])
+    held = immobile(problem)
+    return factor if held is None else factor._replace(root=factor.root * problem.spec.floats(~held)[:, None, :])
 
 
 def factorise(
@@ -126,19 +125,19 @@ def _by_householder(
 ) -> Solved:
     """Replace the factors of the chosen fits by those from Householder QR."""
     spec = problem.spec
-    xp, backend = spec.xp, spec.backend
+    xp, backend, held = spec.xp, spec.backend, immobile(problem)
 
     def householder() -> Solved:
         r, below = (known or problem.rows.ask(partial(triangle_of, spec, question))).value, problem.ridge
-        if problem.held is not None:
-            r = r * spec.floats(~problem.held)[:, None, :]
-            below = spec.floats(problem.held) if below is None else xp.where(problem.held, 1.0, below)
+        if held is not None:
+            r = r * spec.floats(~held)[:, None, :]
+            below = spec.floats(held) if below is None else xp.where(held, 1.0, below)
         if below is not None:
             r = triangle(join([r, diagonal_matrix(xp.sqrt(below), backend)], 1, xp), backend)
         r = stretch(r, chosen.shape[0], xp)
         factor, rank = _without_held(problem, triangle_factor(r, backend)), None
         if spec.truncates:
-            whole = chosen if problem.held is None else ~xp.any(problem.held, axis=1)
+            whole = chosen if held is None else ~xp.any(held, axis=1)
             truncated = svd_factor(r, problem.center, spec.rank_cut, backend)
             factor, rank = choose(whole, truncated, (factor, _full_rank(problem, factor)), xp)
         return choose(chosen, Solved(factor=factor, householder=chosen, rank=rank), solved, xp)

@@ -34,6 +34,7 @@ def is_acceptable(spec: Spec, facts: Facts, state: State, found: Evaluation) -> 
         near = goes_too_near(spec, checks, memory.path.barrier)
         better = better & ~xp.where(first, touches(spec, facts, checks.measure), near)
     if spec.model.has_pole:  # A step that jumps it may land lower, but its infinite deviance would bar the way back.
+        assert checks.overshoot is not None
         better = better & (first | (checks.overshoot.value < 1))
     finite = xp.isfinite(objective + xp.sum(found.sums.score, axis=1) + xp.sum(found.sums.gram, axis=(1, 2)))
     return state.active & valid(spec, checks.measure) & finite & (better | (memory.fraction == 0))
@@ -70,6 +71,7 @@ def move_or_halve(
 
     shorter = xp.where(old.halvings < 2, old.fraction / 2, old.fraction / 5)
     if spec.model.has_pole:
+        assert checks.overshoot is not None
         shorter = xp.where(checks.overshoot.value > 1, old.fraction * _TOWARDS_POLE / checks.overshoot.value, shorter)
     halved = old._replace(fraction=xp.where(first, 0.0, shorter), halvings=old.halvings + 1)
     point, memory = choose(accepted, (point, moved), (state.point, halved), xp)

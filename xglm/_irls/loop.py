@@ -1,15 +1,12 @@
 """The IRLS loop: a pure step on an immutable state. It only searches; `verdict.py` judges what it finds."""
 
 from collections.abc import Callable
-from functools import partial
 
 from xglm._irls.newton import evaluate, newton_point
 from xglm._irls.start import Facts
 from xglm._irls.state import Safeguards, State
-from xglm._problem.problem import Problem
-from xglm._problem.subsets import can_shrink, for_some
-
-_SHRINK_AT = 3  # A block goes on without its finished fits once only one in so many is left.
+from xglm._problem.problem import Problem, can_spare
+from xglm._problem.subsets import while_active
 
 Watcher = Callable[[State, State], None]
 
@@ -22,19 +19,15 @@ def step(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -
     point = newton_point(rows, facts, found, accepted)  # The step (XᵀWX)⁻¹Xᵀu.
     state = safeguards.advance(problem, facts, state, found, point, accepted)
     trips = state.trips + 1
-    return state._replace(trips=trips, active=state.active & (trips < safeguards.most_trips(problem.spec)))
+    allowed = (trips < safeguards.most_trips(problem.spec)) & (can_spare(problem, 1) | (state.n_iter == 0))
+    return state._replace(trips=trips, active=state.active & allowed)
 
 
 def iterate(
     problem: Problem, facts: Facts, safeguards: Safeguards, state: State, watch: Watcher | None = None
 ) -> State:
     """Step until no fit is active."""
-    xp, backend, count = problem.spec.xp, problem.spec.backend, state.active.shape[0]
-    advance = partial(step, problem, facts, safeguards)
-    while watch is not None and xp.any(state.active):
-        before, state = state, advance(state)
+    while watch is not None and problem.spec.xp.any(state.active):
+        before, state = state, step(problem, facts, safeguards, state)
         watch(before, state)
-    if not can_shrink(problem, state.active):
-        return backend.loop(lambda s: xp.any(s.active), advance, state)
-    state = backend.loop(lambda s: _SHRINK_AT * int(xp.count_nonzero(s.active)) > count, advance, state)
-    return for_some(state.active, iterate, problem, (facts, safeguards, state), state)
+    return while_active(step, problem, facts, safeguards, state)

@@ -13,7 +13,7 @@ from xglm._linalg.products import choose
 from xglm._model.likelihood import Likelihood
 from xglm._model.model import End
 from xglm._problem.pieces import Piece
-from xglm._problem.problem import Problem
+from xglm._problem.problem import Problem, can_spare
 from xglm._problem.rows import Largest, largest
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -68,7 +68,7 @@ def movement_of(problem: Problem, facts: Facts, point: Point, barrier: Barrier |
     spec = problem.spec
     bounds = bounded_movement(spec, facts, point)
     settled = (bounds.drift <= spec.limits.drift) & proves_finite(bounds)
-    doubtful = wanted & ~(settled if barrier is None else settled & (barrier.strength == 0))
+    doubtful = wanted & can_spare(problem, 1) & ~(settled if barrier is None else settled & (barrier.strength == 0))
 
     def followed() -> Movement:
         found: _Followed = problem.rows.ask(partial(_follow, spec, facts.eta, point, barrier))

@@ -24,7 +24,7 @@ from xglm._irls.theta import ThetaStep, no_theta_step, theta_step
 from xglm._linalg.designs import Stacked
 from xglm._linalg.products import choose, stretch, turn
 from xglm._problem.pieces import Piece, Response
-from xglm._problem.problem import Problem
+from xglm._problem.problem import Problem, can_spare, unpenalised
 from xglm._problem.rows import Largest, merge
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -114,7 +114,7 @@ def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
     if checked and problem.ridge is not None:
         penalty = xp.vecdot(problem.ridge * trial.coef, trial.coef)
     if spec.firth:
-        plain, question = problem._replace(ridge=None), partial(information, spec, trial.coef, None)
+        plain, question = unpenalised(problem), partial(information, spec, trial.coef, None)
         sums = collect(plain, question, trial.householder)
         solved = factorise(plain, question, sums, trial.householder, trial.active, good_for_results)
         root = solved.factor.root
@@ -221,7 +221,9 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     if totals.checks is None:
         return point
     noise = score_noise(spec, facts, point, totals.checks.chi_square)
-    loose = wanted & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * point.scatter)
+    loose = (
+        wanted & can_spare(problem, 2) & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * _unit_of_decrement(spec, point))
+    )
 
     def from_terms() -> Array:
         exact = _noise_of(spec, point.step.root, problem.rows.ask(partial(_score_terms, spec, trial)))
@@ -277,7 +279,11 @@ def reaches_aim(spec: Spec, point: Point) -> Array:
 
 def aim(spec: Spec, point: Point) -> Array:
     """The decrement that the search aims for."""
-    return (point.scatter if spec.scale is None else spec.xp.minimum(point.scatter, spec.scale)) * spec.limits.step**2
+    return _unit_of_decrement(spec, point) * spec.limits.step**2
+
+
+def _unit_of_decrement(spec: Spec, point: Point) -> Array:
+    return point.scatter if spec.scale is None else spec.xp.minimum(point.scatter, spec.scale)
 
 
 def steps_by_information(spec: Spec) -> bool:

@@ -48,13 +48,13 @@ def live_rows(spec: Spec, piece: Piece) -> Array:
 
 
 def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
-    """Of the selected rows. A coefficient with a ridge penalty is never part of it."""
+    """Of the selected rows. A coefficient that is fixed or has a ridge penalty is never part of it."""
     spec, rows = problem.spec, problem.rows
     whole = rows.rows if isinstance(rows, Remaining) else rows
     if (
         not isinstance(whole, Whole)
         or not can_shrink(problem._replace(rows=whole), wanted)
-        or problem.ridge is not None
+        or _free(problem) is not None
     ):
         return _null_space(problem, selection, wanted)
     xp, piece, count = spec.xp, whole.piece, wanted.shape[0]
@@ -77,7 +77,7 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
     question = partial(_unweighted, spec, selection)
     sums = collect(problem, question)
     gram, count = stretch(sums.gram, wanted.shape[0], xp), xp.maximum(sums.extra, 1.0)
-    free = None if problem.ridge is None else spec.floats(problem.ridge == 0)
+    free = _free(problem)
     gram = gram if free is None else restricted(gram, free, backend)
     squares = xp.linalg.diagonal(gram)
     stored = 0.0 if problem.center is None else (2 * limits.stored * problem.center) ** 2 * count[:, None]
@@ -109,6 +109,13 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
 
     first = (no_null_space(spec, squares), wanted, xp.zeros_like(wanted[0]))
     return backend.loop(lambda state: xp.any(state[1]), attempt, first)[0]
+
+
+def _free(problem: Problem) -> Array | None:
+    """1 for the coefficients that a null vector may move. None if all may."""
+    if problem.fixed is None:
+        return None if problem.ridge is None else problem.spec.floats(problem.ridge == 0)
+    return problem.spec.floats(~problem.fixed if problem.ridge is None else ~problem.fixed & (problem.ridge == 0))
 
 
 def _unweighted(spec: Spec, selection: Selection, piece: Piece) -> Equations:

@@ -14,12 +14,13 @@ from xglm._irls.start import Facts
 from xglm._linalg.dependence import NullSpace
 from xglm._linalg.products import apply, apply_transpose, choose
 from xglm._problem.pieces import Piece
-from xglm._problem.problem import Problem
+from xglm._problem.problem import Problem, can_spare
 from xglm._problem.rows import Largest, Remaining, largest, separated_rows
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink, for_some
 from xglm_backends import Array
 
+PASSES_FOR_A_LOOK = 5  # Three for the proof, one for the remaining rows and one for the limit.
 _MOST_PROJECTIONS = 6  # Each failure costs the null space a dimension. The next Newton step tries afresh.
 _SUSPECT_MOVE = 1e-3  # In units of η. A separated row moves by 1/700 or more at each step, and the others settle.
 _FAR_OUT = 3  # Likewise. Under the cloglog link, a weight is lost beside the others from about here on.
@@ -129,7 +130,10 @@ def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> 
             guide=xp.where(backwards[:, None], -guide, guide),
             suspects=choose(backwards, attempt.suspects, kept, xp),
             limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
-            trying=trying & (moves.cleared > 0) & (attempt.turns + 1 < _MOST_PROJECTIONS),
+            trying=trying
+            & (moves.cleared > 0)
+            & (attempt.turns + 1 < _MOST_PROJECTIONS)
+            & can_spare(problem, PASSES_FOR_A_LOOK),
             proved=attempt.proved | proved,
             turns=attempt.turns + 1,
         )

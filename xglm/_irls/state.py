@@ -21,6 +21,14 @@ class State(NamedTuple):
     memory: Any  #: What the safeguards remember.
 
 
+class Rival(NamedTuple):
+    """A start from which the search may reach another optimum."""
+
+    coef: Array
+    alpha: Array | None
+    wanted: Array
+
+
 class Safeguards(Protocol):
     """How the loop gets from one iterate to the next."""
 

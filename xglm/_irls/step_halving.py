@@ -20,11 +20,12 @@ from xglm._irls.newton import (
 from xglm._irls.remedies import Trip, remedies_for
 from xglm._irls.separation import is_separated, remaining
 from xglm._irls.start import Facts, Start, first_estimate
-from xglm._irls.state import Ending, State
+from xglm._irls.state import Ending, Rival, State
+from xglm._irls.theta import no_theta_step
 from xglm._irls.valid_start import valid_coefficients
 from xglm._irls.verdict import deviance_tolerance, judge
 from xglm._linalg.products import choose
-from xglm._problem.problem import Problem
+from xglm._problem.problem import Problem, can_spare
 from xglm._problem.rows import Whole
 from xglm._problem.spec import Spec
 from xglm._status import Status
@@ -39,7 +40,11 @@ _SAFE_CLOSING = 0.5  # The share of a gap that a step may close unchecked.
 class StepHalving:
     def begin(self, problem: Problem, count: int) -> tuple[Facts, State]:
         start = first_estimate(problem, count, thorough=True)
-        return start.facts, self.state_at(problem, start)
+        state = self.state_at(problem, start)
+        if not can_spare(problem, 1):  # The first estimate must then be reported as it is.
+            point, active = state.point._replace(coef=state.trial), problem.spec.xp.zeros_like(state.active)
+            state = state._replace(point=point, n_iter=state.n_iter + 1, active=active)
+        return start.facts, state
 
     def state_at(self, problem: Problem, start: Start) -> State:
         """The point is the anchor, which takes the place of a first estimate that proves worse."""
@@ -115,6 +120,17 @@ class StepHalving:
 
 
 STEP_HALVING = StepHalving()
+
+
+def restarted(spec: Spec, state: State, rival: Rival) -> State:
+    """A finished search, set to go on from a rival start with a fresh allowance of steps."""
+    xp, memory, zero = spec.xp, state.memory, spec.xp.zeros_like(state.point.scatter)
+    point = state.point._replace(coef=rival.coef, alpha=rival.alpha)
+    if point.theta is not None:
+        point = point._replace(theta=no_theta_step(spec, zero + xp.nan))
+    memory = memory._replace(objective=zero + xp.inf, fraction=zero, halvings=zero, idle_steps=zero)
+    steps = xp.ones_like(state.n_iter)
+    return State(point=point, trial=rival.coef, n_iter=steps, trips=steps, active=rival.wanted, memory=memory)
 
 
 def _anchor_is_mean(problem: Problem) -> bool:

@@ -32,12 +32,15 @@ class ThetaStep(NamedTuple):
     change: Array  #: In the log of α + 1/μ.
     radius: Array  #: The longest change allowed. It shrinks when α turns back, which breaks any cycle.
     decrement: Array  #: The squared length of the step, in standard errors.
+    information: Array  #: The observed information in α, with the means held fixed.
     deviance: Array | None  #: Before the step, if it was asked for.
 
 
 def no_theta_step(spec: Spec, unknown: Array) -> ThetaStep:
     zero = spec.xp.zeros_like(unknown)
-    return ThetaStep(alpha=zero, change=zero, radius=zero + _WIDEST, decrement=unknown, deviance=None)
+    return ThetaStep(
+        alpha=zero, change=zero, radius=zero + _WIDEST, decrement=unknown, information=unknown, deviance=None
+    )
 
 
 def theta_step(problem: Problem, coef: Array, alpha: Array, root: Array, last: ThetaStep, measured: bool) -> ThetaStep:
@@ -72,6 +75,7 @@ def theta_step(problem: Problem, coef: Array, alpha: Array, root: Array, last: T
         change=change,
         radius=radius,
         decrement=decrement,
+        information=-sums.curve,
         deviance=sums.deviance,
     )
 

@@ -35,7 +35,9 @@ class _Search(NamedTuple):
 def valid_coefficients(problem: Problem, facts: Facts, coef: Array) -> Array:
     """`coef`, moved to where every mean is valid if there is such a place."""
     spec = problem.spec
-    xp, problem = spec.xp, problem._replace(ridge=None)
+    xp = spec.xp
+    if problem.ridge is not None:  # It has no say in what is valid, but a trace keeps dependent columns apart.
+        problem = problem._replace(ridge=spec.floats(problem.ridge > 0) * spec.limits.eps)
 
     def advance(search: _Search) -> _Search:
         trial = search.coef + search.step

@@ -91,9 +91,13 @@ class NegativeBinomial(BuiltIn):
         return y + xp.minimum(mean, 1.0) / 2 + mean / 8
 
     def _likelihood_terms(self, y: Array, weights: Array, trials: Array | None, xp: Any) -> tuple[Array, ...]:
-        theta = _theta(self._alpha, xp)
-        extra = stirling_gap(theta, xp) - stirling_gap(y + theta, xp) - xp.log1p(y / theta)
-        return (weights * (stirling_gap(y, xp) + xp.where(self._alpha > 0, extra, 0.0)),)
+        return (weights * (stirling_gap(y, xp) - saturated_loss(y, self._alpha, xp)),)
+
+
+def saturated_loss(y: Array, alpha: Array, xp: Any) -> Array:
+    """How much lower the log-likelihood of μ = y is than at the Poisson limit. It rises with α."""
+    theta = _theta(alpha, xp)
+    return xp.where(alpha > 0, stirling_gap(y + theta, xp) - stirling_gap(theta, xp) + xp.log1p(y / theta), 0.0)
 
 
 def within_range(eta: Array, link: Link, xp: Any) -> Array:

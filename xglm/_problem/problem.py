@@ -1,5 +1,6 @@
 """A block of fits, in the coordinates in which it is best iterated."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from xglm._linalg.centring import find_center, recenter
@@ -34,6 +35,8 @@ class Problem(NamedTuple):
     alpha: Array | None = None
     start_eta: Array | None = None  #: η at the start, where that is cheaper to know than to compute.
     held: Array | None = None  #: (batch, p): the coefficients that the rows do not determine, which stay put.
+    fixed: Array | None = None  #: (batch, p): those that a refit keeps at 0. They stay in Firth's penalty.
+    passes_left: Callable[[], int] | None = None  #: If passes over the rows are rationed.
 
 
 def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: Basis | None = None) -> Problem:
@@ -71,6 +74,23 @@ def rough_center(spec: Spec, data: Data) -> Array | None:
     """A centre from a thin sample of the rows. Any point amid the data serves."""
     sample = data.rows(slice(0, data.y.shape[1], max(1, data.y.shape[1] // _CENTER_ROWS)))
     return own_problem(spec, sample).center
+
+
+def can_spare(problem: Problem, passes: int) -> bool:
+    """Whether so many passes may be made, besides the one that a link which is not canonical needs for its covariance."""
+    return problem.passes_left is None or problem.passes_left() >= passes + (not problem.spec.model.canonical)
+
+
+def immobile(problem: Problem) -> Array | None:
+    """The coefficients that no step moves."""
+    if problem.held is None or problem.fixed is None:
+        return problem.fixed if problem.held is None else problem.held
+    return problem.held | problem.fixed
+
+
+def unpenalised(problem: Problem) -> Problem:
+    """The problem whose Gram matrix is the information in all the coefficients."""
+    return problem._replace(ridge=None, fixed=None)
 
 
 def diagonal_of(problem: Problem) -> Array | None:

@@ -28,6 +28,7 @@ class Core(NamedTuple):
     infinite: Array | None
     pearson: Array | None
     alpha: Array | None
+    alpha_information: Array | None  #: For an estimated α, with the means held fixed.
     rank: Array
     count: Array
     df_resid: Array

@@ -1,6 +1,7 @@
 """Work that only some fits of a block need."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from xglm._problem.problem import Problem
@@ -9,6 +10,7 @@ from xglm_backends import Array, Backend
 from xglm_backends.trees import tree_map
 
 T = TypeVar("T")
+_SHRINK_AT = 3  # A block goes on without its finished fits once only one in so many is left.
 _WORTH_SHRINKING = 16  # Fits in a block. With fewer, taking them apart costs more than it saves.
 
 
@@ -37,3 +39,13 @@ def for_some(flags: Array, function: Callable[..., T], problem: Problem, argumen
     return backend.when(
         flags, lambda: backend.redo(smaller, flags, tree_map(backend.copy, otherwise), count), otherwise
     )
+
+
+def while_active(step: Callable[..., T], problem: Problem, *arguments: Any) -> T:
+    """Repeat `step(problem, *arguments)`, which gives the next of its last argument, until no fit is `active` in it."""
+    xp, backend, state = problem.spec.xp, problem.spec.backend, arguments[-1]
+    advance, count = partial(step, problem, *arguments[:-1]), state.active.shape[0]
+    if not can_shrink(problem, state.active):
+        return backend.loop(lambda s: xp.any(s.active), advance, state)
+    state = backend.loop(lambda s: _SHRINK_AT * int(xp.count_nonzero(s.active)) > count, advance, state)
+    return for_some(state.active, partial(while_active, step), problem, (*arguments[:-1], state), state)

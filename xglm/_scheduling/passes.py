@@ -64,6 +64,20 @@ class Escort(Generic[T]):
         return self._result if self._pending is None else self._passenger(_Replay(self._answers, self._rows))
 
 
+class Rationed:
+    """Rows that count their passes against an allowance. It is for the search to keep within it."""
+
+    def __init__(self, rows: Rows, allowance: int) -> None:
+        self._rows, self._left = rows, allowance
+
+    def ask(self, question: Callable[[Piece], T]) -> T:
+        self._left -= 1
+        return self._rows.ask(question)
+
+    def left(self) -> int:
+        return self._left
+
+
 def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: Piece) -> tuple[Any, Any]:
     return first(piece), second(piece)
 

@@ -1,5 +1,6 @@
 """NAG's conventions for arguments: letters, selectors and packed matrices."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from xglm._api.fit import Fit, solution_of
 from xglm._errors import InputError
 from xglm._inputs.arrays import host_array, position
+from xglm._inputs.options import number
 from xglm._linalg.centring import uncenter
 from xglm._model.links import Link, Power
 from xglm._problem.solution import root_of
 from xglm.nag._codes import NagError
 
 BINOMIAL_LINKS = {"G": "logit", "P": "probit", "C": "cloglog"}
+_WANTED = {False: "a finite number", True: "a whole number"}
 _POWER_LINKS = {"E": "power", "I": "identity", "L": "log", "S": "sqrt", "R": "inverse"}
 
 
@@ -22,18 +25,37 @@ def letter(name: str, value: Any, meanings: dict[str, Any], code: str | int = "N
     return meanings[value.upper()]
 
 
-def link_of(family: str, link: Any, a: float) -> str | Link:
+def link_of(family: str, link: Any, a: Any) -> str | Link:
     name = letter("link", link, BINOMIAL_LINKS if family == "binomial" else _POWER_LINKS)
-    if name == "power" and a == 0:
-        raise NagError(
-            "NE_BAD_PARAM",
-            "a is 0, but the link 'E' needs another exponent. For the limit, use 'L'.",
-        )
-    return Power(a) if name == "power" else name
+    if name != "power":
+        return name
+    exponent = scalar("NE_BAD_PARAM", "a", a)
+    refuse("NE_BAD_PARAM", "a", exponent, exponent == 0, "the link 'E' needs another exponent. For the limit, use 'L'")
+    return Power(exponent)
 
 
-def array(name: str, value: Any, *shape: int | None) -> Any:
-    """A finite float64 array. None in `shape` allows any length."""
+def scalar(code: str | int, name: str, value: Any, whole: bool = False) -> float:
+    """A finite number."""
+    try:
+        return number(name, value, lambda v: math.isfinite(v) and (v == int(v) or not whole), _WANTED[whole])
+    except InputError as error:
+        raise NagError(code, str(error)) from None
+
+
+def at_least_zero(code: str | int, name: str, value: Any, whole: bool = False) -> float:
+    checked = scalar(code, name, value, whole)
+    not_negative(code, name, checked)
+    return checked
+
+
+def rank_tolerance(code: str | int, eps: Any) -> float:
+    checked = at_least_zero(code, "eps", eps)
+    refuse(code, "eps", checked, checked >= 1, "must be below 1, or no singular value would count")
+    return checked
+
+
+def array(name: str, value: Any, *shape: int | None, finite: bool = True) -> Any:
+    """A float64 array. None in `shape` allows any length."""
     try:
         values = np.asarray(host_array(name, value), dtype=float)
     except InputError as error:
@@ -41,26 +63,31 @@ def array(name: str, value: Any, *shape: int | None) -> Any:
     if values.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, values.shape, strict=True)):
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
         raise NagError("NE_BAD_PARAM", f"{name} has shape {values.shape}, but needs shape ({wanted}).")
-    refuse("NE_BAD_PARAM", name, values, ~np.isfinite(values), "must be finite")
+    refuse("NE_BAD_PARAM", name, values, finite & ~np.isfinite(values), "must be finite")
     return values
 
 
-def refuse(code: str | int, name: str, values: Any, wrong: Any, rule: str) -> None:
+def refuse(code: str | int, name: str, values: Any, wrong: Any, rule: str, ifail: int | None = None) -> None:
     if np.any(wrong):
         at = tuple(np.argwhere(wrong)[0]) if np.ndim(values) else ()
-        raise NagError(code, f"{name}{position(at)} is {np.asarray(values)[at]:g}, but {rule}.")
+        raise NagError(code, f"{name}{position(at)} is {np.asarray(values)[at]:g}, but {rule}.", ifail)
 
 
-def not_negative(code: str | int, **arguments: Any) -> None:
-    for name, values in arguments.items():
-        if values is not None:
-            refuse(code, name, values, ~(np.asarray(values) >= 0), "must not be negative")
+def not_negative(code: str | int, name: str, values: Any, ifail: int | None = None) -> None:
+    if values is not None:
+        refuse(code, name, values, np.asarray(values) < 0, "must not be negative", ifail)
+
+
+def weights(wt: Any, n: int) -> Any:
+    values = None if wt is None else array("wt", wt, n)
+    not_negative("NE_REAL_ARG_LT", "wt", values, ifail=2)
+    return values
 
 
 def selected(x: Any, isx: Any, mean: Any, fewest_rows: int) -> tuple[Any, bool]:
     """The columns of x that `isx` marks, and whether there is an intercept."""
     intercept = letter("mean", mean, {"M": True, "Z": False})
-    x = array("x", x, None, None)
+    x = array("x", x, None, None, finite=False)
     refuse("NE_INT_ARG_LT", "n", len(x), len(x) < fewest_rows, f"x needs at least {fewest_rows} rows")
     refuse("NE_INT_ARG_LT", "m", x.shape[1], x.shape[1] < 1, "x needs at least 1 column")
     marks = array("isx", isx, None)
@@ -69,7 +96,8 @@ def selected(x: Any, isx: Any, mean: Any, fewest_rows: int) -> tuple[Any, bool]:
             "NE_IP_INCOMP_SX",
             f"isx has {marks.size} entries, but needs one for each of the {x.shape[1]} columns of x.",
         )
-    not_negative("NE_INT_ARG_LT", isx=marks)
+    not_negative("NE_INT_ARG_LT", "isx", marks, ifail=3)
+    refuse("NE_BAD_PARAM", "x", x, ~np.isfinite(x) & (marks > 0), "must be finite")
     refuse(
         "NE_INT_ARG_LT",
         "ip",

@@ -1,8 +1,10 @@
 """The four fitting routines."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
@@ -14,11 +16,27 @@ from xglm._errors import warn
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options
 from xglm._linalg.dependence import orthonormal
+from xglm._problem.spec import MAX_ITER
 from xglm._status import ADVICE, Status
-from xglm.nag._arguments import array, finite_cov, finite_root, link_of, not_negative, pack, refuse, selected, with_ones
-from xglm.nag._codes import NagError, NagWarning
+from xglm.nag._arguments import (
+    array,
+    at_least_zero,
+    finite_cov,
+    finite_root,
+    link_of,
+    not_negative,
+    pack,
+    rank_tolerance,
+    refuse,
+    scalar,
+    selected,
+    weights,
+    with_ones,
+)
+from xglm.nag._codes import NagError, NagWarning, coded
 
 OFFSET_COLUMN = 6
+_AT_AN_END = Status.SEPARATED | Status.BOUNDARY
 _RESIDUALS = {"gaussian": "response", "binomial": "deviance", "poisson": "deviance", "gamma": "anscombe"}
 
 
@@ -54,6 +72,14 @@ class _Control(NamedTuple):
     iprint: int
     eps: float
     outfile: Any
+
+    def checked(self) -> "_Control":
+        return self._replace(
+            tol=at_least_zero("NE_REAL_ARG_LT", "tol", self.tol),
+            maxit=int(at_least_zero("NE_INT_ARG_LT", "maxit", self.maxit, whole=True)),
+            iprint=int(scalar("NE_BAD_PARAM", "iprint", self.iprint, whole=True)),
+            eps=rank_tolerance("NE_REAL_ARG_LT", self.eps),
+        )
 
 
 def glm_normal(
@@ -142,6 +168,7 @@ def glm_binomial(
     return GlmResult(*_fit("binomial", x, isx, y, t, link, mean, wt, 0.0, 0.0, v, control)[1:])
 
 
+@coded("NE_BAD_PARAM")
 def _fit(
     family: str,
     x: Any,
@@ -159,19 +186,15 @@ def _fit(
     chosen = link_of(family, link, a)
     x, intercept = selected(x, isx, mean, 2)
     n, size = len(x), x.shape[1] + intercept
-    y, wt = array("y", y, n), None if wt is None else array("wt", wt, n)
+    y, wt = array("y", y, n), weights(wt, n)
     t = array("t", t, n) if family == "binomial" else None
-    offset = None if v is None else _offset(v, n)
-    not_negative("NE_INT_ARG_LT", maxit=control.maxit)
-    not_negative(
-        "NE_REAL_ARG_LT",
-        s=s,
-        tol=control.tol,
-        eps=control.eps,
-        wt=wt,
-        t=t,
-        y=None if family == "gaussian" else y,
+    offset, s, control = (
+        None if v is None else _offset(v, n),
+        at_least_zero("NE_REAL_ARG_LT", "s", s),
+        control.checked(),
     )
+    not_negative("NE_REAL_ARG_LT", "t", t)
+    not_negative("NE_REAL_ARG_LT", "y", None if family == "gaussian" else y)
     if t is not None:
         refuse("NE_2_REAL_ARG_GT", "y", y, y > t, "must not be more than t")
     used = np.count_nonzero(np.ones(n) * (1 if wt is None else wt) * (1 if t is None else t))
@@ -206,7 +229,14 @@ def _fit(
         )
         spec, data, layout = read_call(options, {"x": x, "y": y, "trials": t, "weights": wt, "offset": offset})
         fit = fit_data(options, spec, data, About(layout))
-    _announce(family, Status(int(fit.status)))
+    status = Status(int(fit.status))
+    if Status.NOT_CONVERGED in status and (spec.model.edges or spec.can_separate):
+        # An optimum on an edge takes more steps than NAG's usual allowance, and more steps are no cure for it.
+        patient = replace(spec, tol=None, max_iter=max(spec.max_iter, MAX_ITER))
+        status |= (
+            Status(int(fit_data(replace(options, monitor=None), patient, data, About(layout)).status)) & _AT_AN_END
+        )
+    _announce(family, status)
     deviance = fit.adjusted_deviance if family == "gamma" else fit.deviance
     table = _table(family, fit, with_ones(x, intercept), t, offset)
     cov = finite_cov(fit)
@@ -223,10 +253,12 @@ def _fit(
 
 
 def _offset(v: Any, n: int) -> Any:
-    v = np.asarray(v)
-    if v.ndim != 2 or v.shape[1] <= OFFSET_COLUMN or len(v) != n:
-        raise NagError("NE_2_INT_ARG_LT", f"v has shape {v.shape}, but needs {n} rows and the offsets in v[:, 6].")
-    return array("v[:, 6]", v[:, OFFSET_COLUMN], n)
+    v = array("v", v, None, None, finite=False)
+    if v.shape[1] <= OFFSET_COLUMN or len(v) < n:
+        raise NagError(
+            "NE_2_INT_ARG_LT", f"v has shape {v.shape}, but needs at least {n} rows and the offsets in v[:, 6]."
+        )
+    return array("v[:, 6]", v[:n, OFFSET_COLUMN], n)
 
 
 @contextmanager
@@ -235,8 +267,8 @@ def _output(control: _Control) -> Iterator[TextIO]:
         yield sys.stdout
         return
     try:
-        stream = open(control.outfile, "a", encoding="utf-8")  # noqa: SIM115
-    except OSError as error:
+        stream = open(os.fspath(control.outfile), "a", encoding="utf-8")  # noqa: SIM115
+    except (OSError, TypeError, ValueError) as error:
         raise NagError("NE_NOT_APPEND_FILE", f"outfile cannot be opened for appending: {error}") from error
     try:
         yield stream

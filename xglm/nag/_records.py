@@ -1,6 +1,6 @@
 """Binomial regression on records, from a block of data or from a function that reads them in chunks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -13,11 +13,12 @@ from xglm._errors import warn
 from xglm._inputs.options import Options
 from xglm._scheduling.stream import Chunk
 from xglm._status import Status
-from xglm.nag._arguments import BINOMIAL_LINKS, finite_cov, letter, not_negative, pack
-from xglm.nag._codes import NagError, NagWarning
+from xglm.nag._arguments import BINOMIAL_LINKS, at_least_zero, finite_cov, letter, pack, rank_tolerance, scalar
+from xglm.nag._codes import NagError, NagWarning, coded
 
 DataFunction = Callable[[int, int, Any], Any]
 _BLOCK_RECORDS = 2**17
+_EXACT = 1e-12  # The deviance for each unit of weight, up to which a fit counts as exact.
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ def _require(info: int, name: str, value: Any, low: int, high: float = np.inf) -
 
 def _records(info: int, name: str, values: Any, nvar: int | None) -> Any:
     """A table with one record a row. A flat array is cut into records of `nvar`."""
-    records = np.asarray(values)
+    try:
+        records = np.asarray(values)
+    except ValueError:
+        raise NagError(info, f"{name} has records of different lengths.") from None
     if records.ndim == 1 and nvar and records.size % nvar == 0:
         records = records.reshape(-1, nvar)
     if records.ndim != 2 or records.dtype.kind not in "fiub" or nvar not in (None, records.shape[1]):
@@ -105,24 +109,26 @@ def _records(info: int, name: str, values: Any, nvar: int | None) -> Any:
 
 
 def _variables(nvar: int, xvar: Any, yvar: int, ycut: float, bdvar: int, iwts: int, ioff: int) -> _Variables:
-    chosen = () if xvar is None else tuple(xvar)
+    if not (xvar is None or isinstance(xvar, Iterable) or xvar == 0):
+        raise NagError(10, f"xvar is {xvar!r}, but must be a list of indices, or None or 0 for all.")
+    chosen = tuple(xvar) if isinstance(xvar, Iterable) else ()
     _require(9, "the length of xvar", len(chosen), 0, nvar - 1)
     chosen = tuple(_require(10, f"xvar[{i}]", j, 0, nvar - 1) for i, j in enumerate(chosen))
     if _require(11, "yvar", yvar, 0, nvar - 1) in chosen:
         raise NagError(11, f"yvar is {yvar}, which is also in xvar. The response cannot be a predictor.")
-    if not np.isfinite(ycut):
-        raise NagError(12, f"ycut is {ycut}, but must be finite.")
+    ycut = scalar(12, "ycut", ycut)
     _require(13, "bdvar", bdvar, -1, nvar - 1)
     if _require(14, "iwts", iwts, -1, nvar - 1) in (yvar, *chosen):
         raise NagError(
             14,
             f"iwts is {iwts}, which is also the response or a predictor. Give the weights their own column.",
         )
-    _require(15, "ioff", ioff, -1, nvar - 1)
+    _require(15, "ioff", -1 if isinstance(ioff, Integral) and int(ioff) < 0 else ioff, -1, nvar - 1)
     rest = tuple(j for j in range(nvar) if j not in (yvar, bdvar, iwts, ioff))
     return _Variables(nvar, chosen or rest, yvar, ycut, bdvar, iwts, ioff)
 
 
+@coded(5)
 def binomial_reg(
     data: Any = None,
     *,
@@ -164,21 +170,28 @@ def binomial_reg(
     _require(8, "chunksize", chunksize, 1)
     variables = _variables(width, xvar, yvar, ycut, bdvar, iwts, ioff)
     name = letter("link", link, BINOMIAL_LINKS, 16)
-    controls = {"scale": scale, "tol": tol, "eps": eps, "maxit": maxit}
-    for info, (control, value) in enumerate(controls.items(), 23):
-        not_negative(info, **{control: value})
+    options = Options(
+        family="binomial",
+        link=name,
+        scale=at_least_zero(23, "scale", scale) or 1.0,
+        tol=at_least_zero(24, "tol", tol) or 1e-5,
+        rank_tol=rank_tolerance(25, eps) or 1e-10,
+        max_iter=(steps := int(at_least_zero(26, "maxit", maxit, whole=True)) or 10),
+    )
+    totals: dict[int, tuple[float, int]] = {}  # The weight and the records in use, for each chunk.
 
     def chunks() -> Iterator[Chunk]:
         for first in range(rec1, stop, chunksize):
             count = min(chunksize, stop - first)
             records = data[first : first + count] if dfun is None else _fetch(dfun, first, count, comm, width)
-            yield variables.checked(np.asarray(records, dtype=float), first)
+            chunk = variables.checked(np.asarray(records, dtype=float), first)
+            weights = np.ones(count) if chunk.weights is None else chunk.weights
+            used = weights * (True if chunk.trials is None else chunk.trials > 0)
+            totals[first] = used.sum(), np.count_nonzero(used)
+            yield chunk
 
-    options = Options(
-        "binomial", name, scale=scale or 1.0, tol=tol or 1e-5, rank_tol=eps or 1e-10, max_iter=maxit or 10
-    )
-    fit = solve_chunks(chunks, options)[0]
-    info = _outcome(fit)
+    fit = solve_chunks(chunks, options, most_passes=steps + 1)[0]
+    info = _outcome(fit, *np.sum(list(totals.values()), axis=0))
     cov = finite_cov(fit)
     return RegResult(
         float(fit.deviance),
@@ -203,21 +216,29 @@ def _fetch(dfun: DataFunction, first: int, count: int, comm: Any, nvar: int) -> 
     return records
 
 
-def _outcome(fit: Fit) -> int:
+def _outcome(fit: Fit, weight: float, records: int) -> int:
     status = Status(int(fit.status))
     if Status.INVALID_DATA in status:
+        if records >= len(fit.names):
+            raise NagError(5, "A predictor or a weight is too large or too small to be squared. Rescale it.")
         raise NagError(59, f"The model has {len(fit.names)} coefficients, which is more than the records in use.")
     outcomes = [
         (4, status & (Status.SEPARATED | Status.BOUNDARY), "A fitted value tends to 0 or to its denominator."),
         (45, status & Status.NOT_CONVERGED, "The iteration did not converge. Raise maxit."),
         (57, status & Status.SATURATED, "No residual degrees of freedom are left."),
-        (58, fit.deviance <= 1e-12 * (fit.df_resid + fit.rank), "The fit is exact."),
+        (58, fit.deviance <= _EXACT * weight, "The fit is exact."),
     ]
     for info, happened, text in outcomes:
         if happened:
             warn(NagWarning(info, text))
             return info
     return 0
+
+
+def _variables_of(model: Any) -> _Variables:
+    if not isinstance(model, Model):
+        raise NagError(22, f"model is a {type(model).__name__}, but must be the `model` that a fit returned.")
+    return model.variables
 
 
 def logit_reg(data: Any = None, **arguments: Any) -> RegResult:
@@ -230,15 +251,17 @@ def probit_reg(data: Any = None, **arguments: Any) -> RegResult:
     return binomial_reg(data, link="P", **arguments)
 
 
+@coded(5)
 def extr_reg(model: Model, data: Any) -> ExtractResult:
     """The fitted values, deviance residuals and leverages of the records in `data`. Returns (fv, res, lev)."""
-    x, y, trials, weights, offset = model.variables.checked(_records(5, "data", data, model.variables.nvar), 0)
+    x, y, trials, weights, offset = _variables_of(model).checked(_records(5, "data", data, model.variables.nvar), 0)
     rows = model.fit.diagnostics(x, y, trials=trials, weights=weights, offset=offset)
     return ExtractResult(*map(np.array, (rows.fitted, rows.residuals, rows.leverage)))
 
 
+@coded(5)
 def predict_reg(model: Model, data: Any) -> PredictRegResult:
     """The predicted counts for records laid out as in the fit; their response is ignored. Returns (pred, se)."""
-    chunk = model.variables.chunk(_records(5, "data", data, model.variables.nvar))
+    chunk = _variables_of(model).chunk(_records(5, "data", data, model.variables.nvar))
     rows = model.fit.prediction(chunk.x, chunk.offset, chunk.trials)
     return PredictRegResult(np.array(rows.mean), np.array(rows.mean_se))

@@ -1,0 +1,84 @@
+"""Profile intervals, against a search along a grid that shares no code with xglm."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import xglm
+from campaign.cases import make_case
+from campaign.models import MODELS
+from campaign.run import arguments
+
+
+def least_on_a_line(objective, centre, spread, low=-np.inf, high=np.inf):
+    """For many lines at once: the least of a coarse grid over all scales, then of finer ones about the best point."""
+    reach, near = np.sinh(np.linspace(-16, 16, 121)) / 10, np.geomspace(1e-12, 0.45, 24)
+    low, high = np.maximum(low, centre - 1e7 * spread)[:, None], np.minimum(high, centre + 1e7 * spread)[:, None]
+    width = np.minimum(high - low, 100 * spread[:, None])
+    grid = np.hstack([centre[:, None] + spread[:, None] * reach, low + width * near, high - width * near])
+    grid, rows = np.sort(np.clip(grid, low, high), axis=1), np.arange(len(grid))
+    for _ in range(6):
+        values = np.nan_to_num(objective(grid).astype(float), nan=np.inf, posinf=np.inf)
+        best = values.argmin(axis=1)
+        ends = (grid[rows, np.clip(best + side, 0, grid.shape[1] - 1)] for side in (-1, 1))
+        least, grid = values[rows, best], np.linspace(*ends, 11, axis=1)
+    return least
+
+
+def profile_of(case, fit, j, value):
+    """The least deviance over valid means of each fit of two coefficients, with the j-th at `value`."""
+    trials = np.ones_like(case.y) if case.trials is None else case.trials
+    columns, (low, high) = (np.ones_like(case.y), case.x[..., 0]), case.model.valid_eta
+    fixed, free = value[:, None] * columns[j] + (0 if case.offset is None else case.offset), columns[1 - j]
+    alpha = None if fit.theta is None else 1 / fit.theta[:, None, None]
+
+    def deviance(other):
+        eta = fixed[:, None, :] + other[:, :, None] * free[:, None, :]
+        rows = case.model.rows((case.y / trials)[:, None, :], eta.astype(np.longdouble), alpha)[3]
+        return np.sum(np.where((eta > low) & (eta < high), rows, np.inf) * trials[:, None, :], axis=2)
+
+    limits = np.sort(
+        [np.where(free == 0, end * np.inf, (edge - fixed) / free) for end, edge in ((-1, low), (1, high))], 0
+    )
+    spread = np.where(np.isfinite(fit.se[:, 1 - j]), fit.se[:, 1 - j], 1.0)
+    centre = np.where(fit.diverging[:, 1 - j], 0.0, fit.coef[:, 1 - j])
+    return least_on_a_line(deviance, centre, spread, limits[0].max(axis=1), limits[1].min(axis=1))
+
+
+def small_samples(seed, fits):
+    """The campaign's responses, on one column of ordinary numbers or of dummies."""
+    traits = ("offset",) * (seed % 3 == 0) + ("dummies",) * (seed % 4 == 0) + ("rare events",) * (seed % 5 == 0)
+    return make_case(seed, path="designs", fits=fits, traits=traits, shape=(8, 1))
+
+
+def faults_of(seed, fits):
+    case = small_samples(seed, fits)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", xglm.FitWarning)
+        fit = xglm.fit(case.x, case.y, trials=case.trials, offset=case.offset, **arguments(case))
+        usable = ~fit.has(xglm.Status.NOT_CONVERGED | xglm.Status.BOUNDARY) & (fit.rank == 2) & np.isfinite(fit.scale)
+        if not usable.any():
+            return 0, []
+        case, fit = case.members(usable), fit[usable]
+        ends, faults = fit.conf_int(method="profile"), []
+        df = fit._core.df_scale
+        cut = stats.chi2.ppf(0.95, 1) if case.model.known_scale else stats.f.ppf(0.95, 1, df) * fit.scale
+        for j, side in np.ndindex(2, 2):
+            end, unit = ends[:, j, side], np.where(fit.diverging[:, j], 1.0, fit.se[:, j]) * (2 * side - 1)
+            origin, finite = np.where(fit.diverging[:, j], 0.0, fit.coef[:, j]), np.isfinite(end)
+            far = np.where(fit.diverging[:, j] & (case.model.exponent is None), 50, 1e3)
+            end = np.where(finite, end, origin + far * unit)
+            nudge = 1e-3 * np.maximum(np.abs(end - origin), np.abs(unit)) * np.sign(unit)
+            inside, outside = ((profile_of(case, fit, j, end + k * nudge) - fit.deviance) / cut for k in (-1, 1))
+            wrong = np.isnan(ends[:, j, side]) | ~(inside < 1) | (finite & ~(outside > 1))
+            faults += [(seed, int(i), j, side, ends[i, j, side], inside[i], outside[i]) for i in np.flatnonzero(wrong)]
+    return len(ends), faults
+
+
+@pytest.mark.parametrize("seed", [MODELS.index(model) for model in dict.fromkeys(MODELS)])
+def test_each_end_is_where_the_profile_crosses_the_cut(seed):
+    count, faults = faults_of(seed, 12)
+    assert count > 0
+    assert not faults

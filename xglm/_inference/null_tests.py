@@ -1,0 +1,126 @@
+"""Tests that some coefficients are 0, from the fit without them. Each function takes one block of fits.
+
+`which` lists coefficients by their places, the intercept's included.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
+from xglm._inference.derivatives import fit_with_derivatives
+from xglm._inference.fitted import fitted_piece, refreshed_root
+from xglm._inference.likelihood import log_likelihood, response_sums
+from xglm._inference.outcome import Outcome, outcome_of
+from xglm._inference.per_row import InModel
+from xglm._inference.refits import refit
+from xglm._inputs.shapes import select
+from xglm._irls.null_space import live_rows, null_space
+from xglm._linalg.dependence import diagonal_matrix, eliminate
+from xglm._linalg.designs import Stacked
+from xglm._linalg.factor import triangle
+from xglm._linalg.products import apply_transpose, join, stretch
+from xglm._problem.pieces import Piece, columns_of
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Whole
+from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged, root_of
+from xglm._problem.spec import FIRST_ALPHA, Data, Spec
+from xglm._status import Status
+from xglm_backends import Array
+
+
+class Dropped(NamedTuple):
+    deviance: Array  #: Without the coefficients.
+    outcome: Outcome
+
+
+class _Null(NamedTuple):
+    spec: Spec
+    data: Data
+    solution: Solution
+
+
+def _fit_null(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> _Null:
+    """The fit without those columns, on the same rows. θ is estimated again if the `spec` says so."""
+    xp, width = spec.xp, data.x.shape[-1]
+    dropped = [j - spec.intercept for j in which]
+    small = replace(spec, intercept=spec.intercept and 0 not in which, firth=False)
+    x = select(spec, data.x, tuple(j for j in range(width) if j not in dropped))
+    candidate = None if width in dropped else data.candidate
+    if not small.intercept and x.shape[-1] == 0 and candidate is None:
+        x = xp.zeros_like(data.x[:1, :, :1]) if width else xp.zeros_like(data.y[:1, :, None])
+    weights = data.weights
+    if spec.drop_missing:  # A row that lacks only a dropped column must stay out.
+        weights = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response.prior
+    alpha = xp.full_like(core.alpha, FIRST_ALPHA) if spec.estimate_alpha else core.alpha
+    reduced = data._replace(x=x, candidate=candidate, weights=weights, start=None, alpha=alpha)
+    return _Null(spec=small, data=reduced, solution=fit_with_derivatives(small, reduced))
+
+
+def ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...], hold_theta: bool) -> Dropped:
+    if spec.firth:
+        return _penalised_ratio_test(spec, *spec.backend.stop_gradient((data, core)), which)
+    null = _fit_null(replace(spec, estimate_alpha=False) if hold_theta else spec, data, core, which)
+    small = null.solution.core
+    fall = small.deviance - core.deviance
+    if null.spec.estimate_alpha:
+        large_sums, small_sums = response_sums(spec, data, core), response_sums(null.spec, null.data, small)
+        unit = replace(spec, scale=1.0)
+        fall = 2 * (log_likelihood(unit, core, large_sums) - log_likelihood(unit, small, small_sums))
+    outcome = deviance_test(spec, core, blank(spec, incomparable(spec, small, core), fall), _df(spec, core, small))
+    return Dropped(deviance=blank(spec, flagged(core, Status.INVALID_DATA), null.solution.deviance), outcome=outcome)
+
+
+def _df(spec: Spec, large: Core, small: Core) -> Array:
+    return spec.xp.where(flagged(large, Status.INVALID_DATA), 0.0, spec.floats(large.rank - small.rank))
+
+
+def score_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Outcome:
+    """Rao's statistic, by the expected information at the null fit. An estimated scale is the full fit's."""
+    xp, backend, null = spec.xp, spec.backend, _fit_null(spec, data, core, which)
+    small = null.solution.core
+    rows = InModel.of(null.spec, null.data, small)
+    score, weights = rows.score_and_weights()
+    root = refreshed_root(spec, rows.piece.design, weights, root_of(spec, small), None)
+    basis = xp.matmul(root.mT, rows.piece.design.dense(xp))
+
+    # What the null model's columns leave of the tested ones. A second sweep takes out the rounding of the first.
+    tested = rest = select(spec, columns_of(spec, data.x, data.candidate, scrub=True)[0].mT, which).mT
+    for _ in range(2):
+        rest = rest - xp.matmul(xp.matmul(rest * weights[:, None, :], basis.mT), basis)
+    information = Stacked(rest).gram(weights, xp)
+    before = xp.vecdot(tested * tested, weights[:, None, :])
+    slack = backend.stop_gradient(spec.limits.clear * xp.linalg.diagonal(information) + spec.limits.rank**2 * before)
+    inverse_root = eliminate(information, xp.where(slack > 0, slack, 1.0), backend)[1]
+    turned = apply_transpose(inverse_root, Stacked(rest).transpose_times(score, xp), xp)
+
+    scale, undefined = finite_scale(spec, core)
+    undefined = undefined | flagged(small, UNUSABLE | Status.BOUNDARY)
+    if spec.scale is None:
+        undefined = undefined | flagged(core, UNUSABLE)
+    return outcome_of(spec, core, blank(spec, undefined, xp.vecdot(turned, turned) / scale), _df(spec, core, small))
+
+
+def _penalised_ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Dropped:
+    """The null holds the coefficients at 0 and keeps the full design's penalty (Heinze and Schemper, 2002)."""
+    xp, backend, (count, size) = spec.xp, spec.backend, core.coef.shape
+    unusable, weights = flagged(core, UNUSABLE), InModel.of(spec, data, core).score_and_weights()[1]
+    if spec.intercept and 0 in which:  # Centring changes the meaning of the intercept.
+        core = core._replace(center=None)
+    piece = fitted_piece(spec, data, core, unusable)
+
+    # With the tested columns last, those that depend on earlier ones can go without changing either model.
+    order = (*(j for j in range(size) if j not in which), *which)
+    columns = select(spec, piece.design.dense(xp).mT, order).mT
+    problem = Problem(spec=spec, rows=Whole(Piece(Stacked(columns), piece.response)), with_offset=True)
+    free = spec.floats(~null_space(problem, partial(live_rows, spec), ~unusable).dependent)
+    columns = columns * free[:, :, None]
+    held = free * spec.floats(backend.arange(size, free) >= size - len(which))
+
+    least = refit(spec, Piece(Stacked(columns), piece.response), held, xp.zeros_like(held), None)
+    weighted = (stretch(columns, count, xp) * xp.sqrt(weights)[:, None, :]).mT
+    pivots = xp.linalg.diagonal(triangle(join([weighted, diagonal_matrix(1 - free, backend)], 1, xp), backend))
+    fall = least.value - (core.deviance - 2 * xp.sum(xp.log(xp.abs(pivots)), axis=1))
+    unusable = unusable | (least.status & int(UNUSABLE) != 0)
+    outcome = deviance_test(spec, core, blank(spec, unusable, fall), xp.sum(held, axis=1) * spec.floats(core.count > 0))
+    return Dropped(deviance=blank(spec, unusable, least.deviance), outcome=outcome)

@@ -1,0 +1,39 @@
+"""Refits with some coefficients held at given values."""
+
+from dataclasses import replace
+
+from xglm._irls.finish import LeastObjective, least_objective
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem
+from xglm._problem.rows import Whole
+from xglm._problem.spec import MAX_ITER, Spec
+from xglm_backends import Array
+
+_MOST_STEPS = 2 * MAX_ITER  # A coefficient held far from its estimate makes for a hard fit.
+
+
+def refit(
+    spec: Spec,
+    piece: Piece,
+    held: Array,
+    values: Array,
+    start: Array | None,
+    ridge: Array | None = None,
+    alpha: Array | None = None,
+) -> LeastObjective:
+    """The least objective with the coefficients where `held` is 1 at their `values`. θ is held too."""
+    xp, fixed = spec.xp, values * held
+    problem = Problem(
+        spec=replace(
+            spec, max_iter=_MOST_STEPS, intercept=False, scale=1.0, tol=None, rank_tol=None, estimate_alpha=False
+        ),
+        rows=Whole(piece._replace(response=piece.response._replace(offset=piece.eta(fixed, xp)))),
+        with_offset=True,
+        ridge=ridge,
+        start=None if start is None else start * (1 - held),
+        alpha=alpha,
+        fixed=held > 0,
+    )
+    least = least_objective(problem, values.shape[0])
+    value = least.value if ridge is None else least.value + xp.vecdot(ridge * fixed, fixed)
+    return least._replace(value=value, coef=least.coef + fixed)

@@ -1,0 +1,154 @@
+"""Starts that may lead to other maxima of Firth's objective.
+
+The penalty rewards a fit for keeping weight on a row with an outlying x. So there can be one maximum that holds
+such a row near the middle of the means, and another that lets it go. Steps of the unpenalised fit let rows go,
+and a move along one row's own direction takes hold of it.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
+from xglm._irls.measures import measure, valid
+from xglm._irls.newton import Point, row_terms
+from xglm._irls.null_space import live_rows
+from xglm._irls.state import Rival
+from xglm._linalg.products import choose
+from xglm._problem.pieces import Piece
+from xglm._problem.problem import Problem, unpenalised
+from xglm._problem.rows import Largest, largest
+from xglm._problem.spec import Spec
+from xglm._problem.subsets import while_active
+from xglm_backends import Array
+
+_LOOSE = 2  # The variance of an η. In simulations, no fit had a better maximum unless some row's exceeded 5.
+_HELD = 0.08  # How far the expected count of a row that is held lies from the end of its range.
+_WITHIN_REACH = -2  # The least estimated gain in the objective, for a row to matter at all.
+_WORTH_HOLDING = -0.5  # Likewise, for a search from where the row is held.
+_FAR = 1  # In units of η. A row that is nearer than this to being held has been weighed by the search already.
+_MOST_PLAIN_STEPS = 30  # Each lets a row go by about 1 in η, and an outlier of a million needs 25.
+_EARLY_STEPS = 2  # After so many, only the first of several outliers has been let go.
+_SAME_MAXIMUM = 0.3  # A change in the log-determinant so small that no row has been let go.
+
+
+class _Gains(NamedTuple):
+    """Row by row."""
+
+    variance: Array
+    move: Array  #: What takes η to where the row is held.
+    gain: Array  #: In the objective, if the rest of it were quadratic.
+
+
+def _gains(spec: Spec, coef: Array, root: Array, piece: Piece) -> _Gains:
+    xp, model, response = spec.xp, spec.model, piece.response
+    eta, variance = piece.eta(coef, xp), piece.design.quadratic(root, xp) * live_rows(spec, piece)
+    outward, move = response.likelihood(spec, None).outward(eta), xp.zeros_like(eta)
+    share = xp.minimum(_HELD / response.weigh(xp.ones_like(eta[:1, :1])), 0.5)
+    for end in model.horizons:
+        held = model.link.link(end.mean + share if end.below else end.mean - share, xp)
+        move = xp.where((outward == end.outward) & ((eta - held) * outward > 0), held - eta, move)
+    return _Gains(variance=variance, move=move, gain=xp.log1p(variance * _HELD) - move * move / variance)
+
+
+def has_loose_rows(problem: Problem, point: Point) -> Array:
+    """Whether some row's η is free enough, and near enough, for the objective to have several maxima."""
+    if not problem.spec.model.horizons or problem.spec.model.eta_has_units:
+        return problem.spec.xp.zeros_like(point.scatter, dtype=problem.spec.xp.bool)
+    return (
+        problem.rows.ask(partial(_best_loose_gain, problem.spec, point.coef, point.solved.factor.root)).value
+        > _WITHIN_REACH
+    )
+
+
+def _best_loose_gain(spec: Spec, coef: Array, root: Array, piece: Piece) -> Largest:
+    rows = _gains(spec, coef, root, piece)
+    return largest(spec.xp.where(rows.variance > _LOOSE, rows.gain, -spec.xp.inf), spec.xp)
+
+
+def holding_a_row(problem: Problem, point: Point, wanted: Array, ceiling: Array) -> tuple[Rival, Array]:
+    """The start that holds the most promising row whose gain is below the `ceiling`, and that gain."""
+    spec, coef, root = problem.spec, point.coef, point.solved.factor.root
+    gain = problem.rows.ask(partial(_best_far_gain, spec, coef, root, ceiling)).value
+    score, count = problem.rows.ask(partial(_towards_held, spec, coef, root, gain))
+    change = solve(spec, root, score).change / spec.xp.maximum(count, 1.0)[:, None]
+    return Rival(coef=coef + change, alpha=None, wanted=wanted & (gain > _WORTH_HOLDING)), gain
+
+
+def _best_far_gain(spec: Spec, coef: Array, root: Array, ceiling: Array, piece: Piece) -> Largest:
+    xp, rows = spec.xp, _gains(spec, coef, root, piece)
+    below = rows.gain < ceiling[:, None] - spec.limits.step
+    return largest(xp.where((xp.abs(rows.move) > _FAR) & below, rows.gain, -xp.inf), xp)
+
+
+def _towards_held(spec: Spec, coef: Array, root: Array, gain: Array, piece: Piece) -> tuple[Array, Array]:
+    xp, rows = spec.xp, _gains(spec, coef, root, piece)
+    chosen = xp.abs(rows.gain - gain[:, None]) <= spec.limits.step
+    score = piece.design.transpose_times(xp.where(chosen, rows.move / rows.variance, 0.0), xp)
+    return score, xp.sum(spec.floats(chosen), axis=1)
+
+
+class _Iterate(NamedTuple):
+    coef: Array
+    log_det: Array
+
+
+class _Path(NamedTuple):
+    first: _Iterate
+    early: _Iterate
+    last: _Iterate
+    deviance: Array  #: At the last.
+    change: Array
+    steps: Array
+    active: Array
+
+
+def letting_rows_go(problem: Problem, point: Point, objective: Array, wanted: Array) -> tuple[Rival, Rival]:
+    """Two starts on the way to the unpenalised estimate: the end, and an early iterate."""
+    xp, zero = problem.spec.xp, problem.spec.xp.zeros_like(objective)
+    unknown = _Iterate(coef=point.coef, log_det=zero + xp.nan)
+    path = _Path(
+        first=unknown,
+        early=unknown,
+        last=unknown,
+        deviance=zero + xp.inf,
+        change=0 * point.coef,
+        steps=zero,
+        active=wanted,
+    )
+    path = while_active(_plain_step, problem, objective, path)
+
+    def differ(one: _Iterate, other: _Iterate) -> Array:
+        return xp.abs(one.log_det - other.log_det) > _SAME_MAXIMUM
+
+    early = differ(path.early, path.first) & differ(path.early, path.last)
+    return (
+        Rival(coef=path.last.coef, alpha=None, wanted=wanted & differ(path.last, path.first)),
+        Rival(coef=path.early.coef, alpha=None, wanted=wanted & early),
+    )
+
+
+def _plain_step(problem: Problem, objective: Array, path: _Path) -> _Path:
+    spec, xp, coef = problem.spec, problem.spec.xp, path.last.coef + path.change
+    sums = collect(problem, partial(_plain_equations, spec, coef))
+    here = _Iterate(coef=coef, log_det=log_det(spec, cholesky(unpenalised(problem), sums)))
+    step = solve(spec, cholesky(problem, sums).factor.root, sums.score)
+    lower = path.active & valid(spec, sums.extra) & (sums.extra.deviance <= path.deviance)
+    # Further on the penalty only grows. Once it exceeds the whole objective, no fall in deviance can pay for it.
+    hopeful = -here.log_det < objective + _SAME_MAXIMUM
+    moves = lower & (hopeful | (path.steps <= _EARLY_STEPS)) & xp.isfinite(step.decrement)
+    arrived = xp.abs(here.log_det - path.last.log_det) < _SAME_MAXIMUM / 10
+    return _Path(
+        first=choose(path.steps == 0, here, path.first, xp),
+        early=choose(moves & (path.steps <= _EARLY_STEPS), here, path.early, xp),
+        last=choose(moves, here, path.last, xp),
+        deviance=xp.where(moves, sums.extra.deviance, path.deviance),
+        change=xp.where(moves[:, None], step.change, path.change / 2),
+        steps=path.steps + 1,
+        active=path.active & (~lower | (moves & ~arrived)) & (path.steps < _MOST_PLAIN_STEPS),
+    )
+
+
+def _plain_equations(spec: Spec, coef: Array, piece: Piece) -> Equations:
+    response, eta = piece.response, piece.eta(coef, spec.xp)
+    terms = row_terms(spec, response, eta, None)
+    return Equations(score=terms.score, weights=terms.expected, extra=measure(spec, None, response, eta))
