@@ -35,6 +35,8 @@ HARD_FITS = {
     "separated rows that have lost their weight": (3117, 16),
     "a separating direction opposite to the coefficients": (1094, 131),
     "a start on a saddle": (1440, 7),
+    "a saddle that symmetry leads to": (3190, 242),
+    "a long way back from a heavy tail": (4415, 31),
     "a long way out of a corner": (1835, 108),
     "a column whose scores are tiny beside the others": (2242, 223),
     "huge counts that vary far more than the scale allows": (1189, 220),

@@ -20,6 +20,23 @@ EXTENDED = [
 CASES = [(*pair, {}) for pair in MODELS] + EXTENDED
 IDS = [" ".join(map(str, [family, link, *options])) for family, link, options in CASES]
 
+ZERO_WEIGHT_CASES = [  # The scale is given, since the degrees of freedom jump when a row joins.
+    ("poisson", {}, ("offset",)),
+    ("poisson", {"link": "sqrt"}, ()),
+    ("poisson", {"ridge": 0.5, "intercept": False}, ()),
+    ("binomial", {"link": "probit"}, ("offset",)),
+    ("binomial", {}, ("trials", "offset")),
+    ("binomial", {"firth": True}, ()),
+    ("negative_binomial", {}, ("offset",)),
+    ("gamma", {"scale": 0.1}, ("offset",)),
+    ("inverse_gaussian", {"scale": 0.01, "link": "log"}, ()),
+    ("gaussian", {"scale": 2.0}, ("offset",)),
+]
+ZERO_WEIGHT_FIGURES = [
+    *("coef", "se", "cov", "deviance", "null_deviance", "log_likelihood", "aic", "theta", "theta_se"),
+    *("fitted", "leverage", "working_weights", "cooks_distance", "z_values", "log_p_values"),
+]
+
 
 class Path:
     """A mixture of all results, as all inputs move together along two random directions."""
@@ -134,3 +151,31 @@ def test_binomial_likelihood_has_its_derivative_at_the_ends(trials):
     got = gradients("torch", lambda a: xglm.fit(x, a["y"], "binomial", trials=trials).log_likelihood, {"y": y})
     chance = xglm.fit(x, y, "binomial", trials=trials).predict(x)
     np.testing.assert_allclose(got["y"], logit(chance) + digamma(trials - y + 1) - digamma(y + 1))
+
+
+@pytest.mark.parametrize("case", ZERO_WEIGHT_CASES, ids=str)
+def test_the_derivative_in_a_zero_weight_is_that_of_giving_some(case):
+    torch, (family, options, left_out) = need("torch"), case
+    data = {name: values for name, values in sample(family.removeprefix("quasi"), n=14).items() if name not in left_out}
+    if "trials" in left_out:
+        data["y"] = data["y"] / 12
+    data["weights"][3] = 0
+
+    def figures(weights, convert=np.asarray):
+        arrays = {name: convert(values) for name, values in data.items()} | {"weights": weights}
+        fit = xglm.fit(**arrays, family=family, **options)
+        found = {name: getattr(fit, name) for name in ZERO_WEIGHT_FIGURES}
+        found |= {"robust": fit.robust_cov("HC3"), "interval": fit.conf_int(), "pearson": fit.residuals("pearson")[4:]}
+        if not options.keys() & {"firth", "ridge"}:
+            found |= {method: fit.test(1, method).statistic for method in ("lr", "score")}
+        if family == "gamma":
+            found["adjusted"] = fit.adjusted_deviance
+        if family == "gaussian":  # The log of a weight has no derivative at 0.
+            del found["log_likelihood"], found["aic"]
+        return {name: value.sum() for name, value in found.items() if value is not None}
+
+    weights = torch.tensor(data["weights"], requires_grad=True)
+    near = [figures(data["weights"] + k * 1e-4 * (np.arange(14) == 3)) for k in (1, 2, 3)]
+    for name, value in figures(weights, torch.asarray).items():
+        wanted = (-2.5 * near[0][name] + 4 * near[1][name] - 1.5 * near[2][name]) / 1e-4
+        assert torch.autograd.grad(value, weights, retain_graph=True)[0][3] == pytest.approx(wanted, 2e-3, 1e-5), name

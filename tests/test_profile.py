@@ -27,7 +27,7 @@ def least_on_a_line(objective, centre, spread, low=-np.inf, high=np.inf):
     return least
 
 
-def profile_of(case, fit, j, value):
+def profile_of(case, fit, j, value, same_signs=False):
     """The least deviance over valid means of each fit of two coefficients, with the j-th at `value`."""
     trials = np.ones_like(case.y) if case.trials is None else case.trials
     columns, (low, high) = (np.ones_like(case.y), case.x[..., 0]), case.model.valid_eta
@@ -37,7 +37,8 @@ def profile_of(case, fit, j, value):
     def deviance(other):
         eta = fixed[:, None, :] + other[:, :, None] * free[:, None, :]
         rows = case.model.rows((case.y / trials)[:, None, :], eta.astype(np.longdouble), alpha)[3]
-        return np.sum(np.where((eta > low) & (eta < high), rows, np.inf) * trials[:, None, :], axis=2)
+        allowed = eta * fit.linear_predictor[:, None, :] > 0 if same_signs else (eta > low) & (eta < high)
+        return np.sum(np.where(allowed, rows, np.inf) * trials[:, None, :], axis=2)
 
     limits = np.sort(
         [np.where(free == 0, end * np.inf, (edge - fixed) / free) for end, edge in ((-1, low), (1, high))], 0
@@ -68,10 +69,13 @@ def faults_of(seed, fits):
         for j, side in np.ndindex(2, 2):
             end, unit = ends[:, j, side], np.where(fit.diverging[:, j], 1.0, fit.se[:, j]) * (2 * side - 1)
             origin, finite = np.where(fit.diverging[:, j], 0.0, fit.coef[:, j]), np.isfinite(end)
-            far = np.where(fit.diverging[:, j] & (case.model.exponent is None), 50, 1e3)
-            end = np.where(finite, end, origin + far * unit)
+            end = np.where(finite, end, origin + 20 * unit)
             nudge = 1e-3 * np.maximum(np.abs(end - origin), np.abs(unit)) * np.sign(unit)
-            inside, outside = ((profile_of(case, fit, j, end + k * nudge) - fit.deviance) / cut for k in (-1, 1))
+            inside = (profile_of(case, fit, j, end - nudge) - fit.deviance) / cut
+            # Beside a pole, only the minima with the signs of the estimate's means are promised.
+            outside = (
+                profile_of(case, fit, j, end + nudge, case.model == ("gaussian", "inverse")) - fit.deviance
+            ) / cut
             wrong = np.isnan(ends[:, j, side]) | ~(inside < 1) | (finite & ~(outside > 1))
             faults += [(seed, int(i), j, side, ends[i, j, side], inside[i], outside[i]) for i in np.flatnonzero(wrong)]
     return len(ends), faults
@@ -82,3 +86,22 @@ def test_each_end_is_where_the_profile_crosses_the_cut(seed):
     count, faults = faults_of(seed, 12)
     assert count > 0
     assert not faults
+
+
+def test_means_on_an_edge_are_part_of_the_profile(xp):
+    fit = xglm.fit(xp(np.arange(1, 7)), xp([0, 4, 3, 4, 6, 5]), "poisson", "identity")
+    xp.close(fit.conf_int(method="profile"), [[-2.1500318, 3.1015954], [0.2104049, 2.1500318]], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:SEPARATED")
+def test_a_separated_fit_has_a_one_sided_interval(eager):
+    fit = xglm.fit(eager([0, 0, 1, 1]), eager([3, 5, 0, 0]), "poisson")
+    # With the ratio of the means at r, the deviance rises by 16 log(1 + r).
+    eager.close(fit.conf_int(method="profile")[1, :], [-np.inf, np.log(np.expm1(3.8414588 / 16))], 1e-5)
+
+
+def test_an_end_that_cannot_be_established_is_nan_with_a_warning(monkeypatch):
+    fit = xglm.fit(np.arange(1, 7), [0, 4, 3, 4, 6, 5], "poisson")
+    monkeypatch.setattr("xglm._inference.refits._MOST_STEPS", 1)
+    with pytest.warns(xglm.FitWarning, match="4 of the profile intervals' ends"):
+        assert np.isnan(fit.conf_int(method="profile")).all()

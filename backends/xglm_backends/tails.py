@@ -4,6 +4,7 @@ They take float64 arrays, with the library and its module of SciPy's special fun
 fractions of the incomplete gamma and beta functions (NIST DLMF 8.9.2 and 8.17.22) need only a few terms.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 _SMALLEST = 1e-250  # The library's own tail is used down to here.
@@ -39,4 +40,4 @@ def _log(tail: Any, statistic: Any, far: Any, xp: Any) -> Any:
     return xp.where(statistic == xp.inf, -xp.inf, xp.where(lost, far(), xp.log(tail)))
 
 
-TAILS = {"log_chdtrc": log_chdtrc, "log_fdtrc": log_fdtrc}
+TAILS: dict[str, Callable[..., Any]] = {"log_chdtrc": log_chdtrc, "log_fdtrc": log_fdtrc}

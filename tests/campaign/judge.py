@@ -63,12 +63,14 @@ class Fits:
         )
         self.x = self.design * self.used[..., None]
         q, inverse, self.free = orthogonalise(self.x)
-        # The rounding of a huge η would spread to the small ones, so finite coefficients are taken as reported.
+        # The rounding of a huge η would spread to the small ones, so finite coefficients are taken as reported,
+        # and otherwise each row counts by its relative error.
         finite = (reported.status & SEPARATED == 0)[:, None]
         rest = np.where(finite, times(self.x, reported.coef * ~self.free), reported.eta - self.offset)
-        self.coef = np.where(finite & self.free, reported.coef, 0) + times(
-            inverse, times(q.mT, np.where(self.used, rest, 0))
-        )
+        rest = np.where(self.used, rest, 0)
+        share = 1 / (np.abs(rest) + 1e-6 * np.abs(rest).max(axis=1, keepdims=True) + ~rest.any(axis=1, keepdims=True))
+        scaled, root, _ = orthogonalise(self.x * share[..., None], self.free)
+        self.coef = np.where(finite & self.free, reported.coef, 0) + times(root, times(scaled.mT, rest * share))
         # A coefficient is estimable unless some dependent column's relation involves it.
         relations = np.eye(self.x.shape[2]) - inverse @ (q.mT @ self.x)
         sizes = np.abs(relations) * np.maximum(np.abs(self.x).max(axis=1), 1e-3)[:, :, None]
@@ -212,7 +214,7 @@ def _check_optimum(case, fits):
     off |= (fits.estimable & ~(np.abs(reported.coef - coef) <= allowed[:, None] * spread)).any(axis=1) | ~convex
     terms = times(np.abs(fits.x), np.abs(reported.coef)) + sizes
     apart = np.abs(reported.eta - fits.eta(fits.coef)) > 64 * eps * terms.max(axis=1, keepdims=True)
-    off |= (fits.used & apart).any(axis=1)
+    off |= (fits.used & apart).any(axis=1) & (reported.status & SEPARATED == 0)  # Else `fits.coef` came from η.
     if case.theta is None and case.model.family == "negative_binomial":
         off |= _theta_is_off(fits, eta, 10 * allowed)
 
@@ -295,6 +297,8 @@ def _check_failure(case, fits):
     """A fit that did not converge is excused if it has no valid means, or no optimum within reach."""
     further, inner = fits.descend(60)
     findings = np.where(inner | _has_optimum(case.model), "gave up", "no optimum found").astype(object)
+    if case.model.family == "negative_binomial" and case.theta is None:  # Without counts, theta falls to 0 for ever.
+        findings[~((fits.y > 0) & fits.used).any(axis=1)] = "no optimum found"
     findings[_is_unresolved(case, fits, fits.coef, False) | _is_unresolved(case, fits, further, inner)] = (
         "beyond the dtype"
     )

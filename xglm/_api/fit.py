@@ -79,7 +79,9 @@ class Fit(Figures):
         """
         self._refuse_ridge("drop1")
         source, formula = self._needing_data("drop1"), self._about.formula
-        terms = {name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept}
+        terms: dict[str, tuple[int, ...]] = {
+            name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept
+        }
         terms = {name: formula.terms[name] for name in formula.outermost} if formula else terms
         tasks = {name: Task(null_tests.ratio_test, (which, True)) for name, which in terms.items()}
         dropped = {name: source.per_fit(self._spec, task, self._core) for name, task in tasks.items()}

@@ -43,7 +43,7 @@ def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
     same = (small.count == large.count) & xp.all(xp.abs(moments - larger.sums.moments) <= close * size, axis=1)
     if smaller.signature is not None:
         same = same & (xp.abs(smaller.signature - larger.signature) <= close * smaller.signature)
-    if small.alpha is not None and not spec.estimate_alpha:
+    if small.alpha is not None and large.alpha is not None and not spec.estimate_alpha:
         same = same & (xp.abs(small.alpha - large.alpha) <= 8 * spec.limits.eps * large.alpha)
     size = xp.stack([offsets[:, 0], offsets[:, 0], offsets[:, 0] * xp.sqrt(moments[:, 2] / moments[:, 0])], axis=1)
     same_offsets = xp.all(xp.abs(offsets - larger.sums.offsets) <= close * (size + xp.abs(offsets)), axis=1)

@@ -71,6 +71,7 @@ def log_likelihood(spec: Spec, core: Core, sums: ResponseSums) -> Array:
 
 def theta_se(spec: Spec, core: Core) -> Array:
     """From the observed information in θ at the fitted means. At the maximum that is α⁴ times the one in α."""
+    assert core.alpha is not None and core.alpha_information is not None
     xp, inner = spec.xp, (core.alpha > 0) & (core.alpha_information > 0)
     alpha, information = (xp.where(inner, values, 1.0) for values in (core.alpha, core.alpha_information))
     se = xp.where(inner, 1 / alpha / (alpha * xp.sqrt(information)), xp.inf)

@@ -164,7 +164,7 @@ def _lowest(
 
     def try_next(state: tuple[LeastObjective, Array]) -> tuple[LeastObjective, Array]:
         least, turn = state
-        stretch = sum(spec.floats(turn == k) * factor for k, factor in enumerate(_STRETCHES))
+        stretch: Array = sum(spec.floats(turn == k) * factor for k, factor in enumerate(_STRETCHES))
         # A start that is not a number is set aside for the default one.
         start = xp.where((turn < len(_STRETCHES))[:, None], line.origin + stretch[:, None] * moved, xp.nan)
         other = refit_from(piece, start=start)

@@ -12,6 +12,8 @@ from xglm._problem.rows import Largest, largest
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
+_FAR_OFF = 10  # In η. From here on a heavy tail is so flat that Newton's step back from it is far too long.
+
 
 class Barrier(NamedTuple):
     """strength · Σ log(1 + width/gap). Being bounded far from the edge, it drives nothing to infinity."""
@@ -42,8 +44,12 @@ def barrier_terms(spec: Spec, response: Response, eta: Array, barrier: Barrier) 
 
 
 def overshoot(spec: Spec, before: Array, after: Array) -> Largest:
-    """The largest move of an η towards an edge or a pole, as a share of the gap that it had."""
-    gaps = (
-        [(before, after)] if spec.model.has_pole else zip(spec.model.gaps(before), spec.model.gaps(after), strict=True)
-    )
-    return largest(reduce(spec.xp.maximum, [1 - new / old for old, new in gaps]), spec.xp)
+    """The largest move of an η towards an edge, as a share of the gap that it had.
+
+    Without edges it is the move towards 0, which a step must not carry far-off rows across.
+    """
+    xp, model = spec.xp, spec.model
+    if not model.edges:
+        return largest(xp.where(xp.abs(before) > (0 if model.has_pole else _FAR_OFF), 1 - after / before, 0.0), xp)
+    gaps = zip(model.gaps(before), model.gaps(after), strict=True)
+    return largest(reduce(xp.maximum, [1 - new / old for old, new in gaps]), xp)

@@ -12,7 +12,7 @@ from xglm_backends import Array
 _CROSSINGS = 2  # Trials beyond an edge, after which a fit gets a barrier. One is common on the way to an inner optimum.
 _WEAKENING = 0.01
 _CLOSEST = 0.9  # Without a barrier, a step that closes more of a gap than this is as bad as one that crosses.
-_LAST_DIGITS = 1e-6  # The share of the barrier's strength that rounding makes up, when a gap has three digits left.
+_LAST_DIGITS = 1e-4  # The share of the barrier's strength that rounding makes up, when a gap has two digits left.
 _TOWARDS_EDGE = 0.6  # How much of the way to the edge a step goes, if it would cross and there is no barrier yet.
 
 

@@ -1,10 +1,10 @@
 """Whether to accept a trial, and how much of a step to try next."""
 
 from xglm._irls.central_path import goes_too_near, is_centred
-from xglm._irls.measures import no_worse, valid
+from xglm._irls.measures import least_gap, no_worse, valid
 from xglm._irls.memory import Memory, objective_size
 from xglm._irls.movement import Movement, movement_of
-from xglm._irls.newton import Evaluation, Point
+from xglm._irls.newton import Checks, Evaluation, Point
 from xglm._irls.separation import remaining
 from xglm._irls.start import Facts
 from xglm._irls.state import State
@@ -18,7 +18,9 @@ _SUFFICIENT_FALL = 0.1  # Armijo's rule: the share of its promised fall that a s
 _STRAIGHT = 1.8  # A step delivers its promise on a parabola, and twice that on a straight line.
 _MOST_PROMISED = 4  # The deviance is not negative, so a step that promises many times all of it is far too long.
 _SUM_ROUNDINGS = 32  # In units of ε: the error of a sum over the rows.
-_TOWARDS_POLE = 0.75  # How much of the way a step goes, once it has failed by crossing.
+_TOWARDS_ZERO = 0.75  # How much of the way to η = 0 a step goes, once it has failed by crossing there.
+_CREEPING = 1.2  # What a step delivers in a tail: 1.26 if that is exponential, and more if it is a power.
+_PATIENCE, _LONG_STEP = 10, 4.0  # After so many steps, a fit that creeps takes every other one so much longer.
 MOST_HALVINGS = 24  # The first two halve the step and the rest take a fifth, which comes to ε.
 
 
@@ -32,7 +34,7 @@ def is_acceptable(spec: Spec, facts: Facts, state: State, found: Evaluation) -> 
     better = xp.where(first, no_worse(spec, deviance if spec.firth else objective, anchor), enough)
     if memory.path is not None:
         near = goes_too_near(spec, checks, memory.path.barrier)
-        better = better & ~xp.where(first, touches(spec, facts, checks.measure), near)
+        better = better & ~xp.where(first, _starts_in_a_corner(spec, facts, checks), near)
     if spec.model.has_pole:  # A step that jumps it may land lower, but its infinite deviance would bar the way back.
         assert checks.overshoot is not None
         better = better & (first | (checks.overshoot.value < 1))
@@ -60,23 +62,31 @@ def move_or_halve(
         idle_steps=xp.where(progress | first | (old.fraction == 0), 0.0, old.idle_steps + 1),
     )
     most = _MOST_PROMISED * objective_size(spec, moved, point) + point.eta_noise
-    fraction = xp.ones_like(most)
+    creeping = (state.n_iter >= _PATIENCE) & (old.fraction == 1) & (delivered > _CREEPING)
+    fraction = xp.where(creeping, _LONG_STEP, xp.ones_like(most))
     if point.step.convex is not None:  # Where the deviance is concave, the step's length means nothing.
         straight = ~point.step.convex & (old.fraction >= 1) & (delivered > _STRAIGHT)
-        fraction = xp.where(straight, 2 * old.fraction, 1.0)
+        fraction = xp.where(straight, 2 * old.fraction, fraction)
     moved = moved._replace(fraction=xp.where((decrement > most) & (most > 0), most / decrement, fraction))
     if point.solved.rank is not None and state.point.solved.rank is not None:
         changed = (point.solved.rank.rank != state.point.solved.rank.rank) & (~first | (problem.start is None))
         moved = moved._replace(rank_changed=old.rank_changed | changed)
 
     shorter = xp.where(old.halvings < 2, old.fraction / 2, old.fraction / 5)
-    if spec.model.has_pole:
-        assert checks.overshoot is not None
-        shorter = xp.where(checks.overshoot.value > 1, old.fraction * _TOWARDS_POLE / checks.overshoot.value, shorter)
+    if checks.overshoot is not None and not spec.model.edges:
+        shorter = xp.where(checks.overshoot.value > 1, old.fraction * _TOWARDS_ZERO / checks.overshoot.value, shorter)
     halved = old._replace(fraction=xp.where(first, 0.0, shorter), halvings=old.halvings + 1)
     point, memory = choose(accepted, (point, moved), (state.point, halved), xp)
     stepped = accepted & (first | (old.fraction > 0))
     return state._replace(point=point, n_iter=state.n_iter + xp.astype(stepped, xp.int32), memory=memory)
+
+
+def _starts_in_a_corner(spec: Spec, facts: Facts, checks: Checks) -> Array:
+    """Whether some η is so near an edge, beside the mean's or the others', that steps could hardly take it away."""
+    span = checks.measure.span
+    assert span is not None
+    farthest = spec.xp.max(spec.xp.abs(span.ends(spec.xp)), axis=1)
+    return touches(spec, facts, checks.measure) | (least_gap(spec, span) <= spec.limits.clear * farthest)
 
 
 def _shows_progress(spec: Spec, before: Point, after: Point, delivered: Array) -> Array:

@@ -22,7 +22,7 @@ from xglm._irls.measures import Measure, Span, has_span, measure, measure_at, sp
 from xglm._irls.start import Facts, Start
 from xglm._irls.theta import ThetaStep, no_theta_step, theta_step
 from xglm._linalg.designs import Stacked
-from xglm._linalg.products import choose, stretch, turn
+from xglm._linalg.products import apply, choose, stretch, turn
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem, can_spare, unpenalised
 from xglm._problem.rows import Largest, merge
@@ -32,6 +32,8 @@ from xglm_backends import Array
 # A factorisation needs positive weights, so the observed information is kept above this share of the expected.
 _LEAST_WEIGHT_IF_CONVEX = 1e-8  # It matters only where the deviance is linear in η.
 _LEAST_WEIGHT = 1e-2  # It damps the step where the deviance is concave, and is taken off again where it is not.
+_SQUARINGS = 6  # Of a matrix, after which its leading eigenvector is all that is left.
+_SADDLE_STEP = 0.01  # In standard errors. From there on, Newton's steps lead away by themselves.
 _NEGLIGIBLE_NOISE = 0.01  # In units of ε. A bound on the score's rounding that is larger is worth a pass to sharpen.
 ROUNDINGS = 4  # In units of ε: the error of an η or of a score, beside the sizes of its terms.
 
@@ -180,6 +182,7 @@ def _checks(
 ) -> Checks:
     xp, response = spec.xp, piece.response
     measured = measure(spec, trial.alpha, response, eta)
+    can_overshoot = spec.model.edges or spec.model.has_pole or spec.model.has_heavy_tails
     return Checks(
         measure=measured,
         origin_deviance=None
@@ -189,9 +192,7 @@ def _checks(
         ),
         chi_square=xp.vecdot(terms.score, terms.score / xp.maximum(terms.weights, spec.limits.tiny)),
         barrier=None if barrier is None else xp.sum(barrier.value, axis=1),
-        overshoot=overshoot(spec, piece.eta(trial.origin, xp), eta)
-        if spec.model.edges or spec.model.has_pole
-        else None,
+        overshoot=overshoot(spec, piece.eta(trial.origin, xp), eta) if can_overshoot else None,
     )
 
 
@@ -205,10 +206,11 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     lengths = solved.factor.lengths
     sizes = lengths * coef if problem.held is None else xp.where(problem.held, 0.0, lengths * coef)
     rounding = (ROUNDINGS * spec.limits.eps) ** 2
+    excess = _excess(problem, found, solved, wanted)
     point = Point(
         coef=coef,
         alpha=trial.alpha,
-        step=solve(spec, solved.factor.root, score, _excess(problem, found, solved, wanted)),
+        step=solve(spec, solved.factor.root, score, excess),
         solved=solved,
         scatter=totals.score_squares / xp.maximum(totals.weight, spec.limits.tiny),
         score_squares=totals.score_squares,
@@ -220,6 +222,11 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     )
     if totals.checks is None:
         return point
+    if excess is not None:
+        on_saddle = wanted & ~point.step.convex & (point.step.decrement <= aim(spec, point))
+        point = point._replace(
+            step=spec.backend.when(on_saddle, partial(_off_saddle, spec, point, excess, on_saddle), point.step)
+        )
     noise = score_noise(spec, facts, point, totals.checks.chi_square)
     loose = (
         wanted & can_spare(problem, 2) & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * _unit_of_decrement(spec, point))
@@ -230,6 +237,18 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
         return xp.where(loose & (exact < noise), exact, noise)
 
     return point._replace(score_noise=spec.backend.when(loose, from_terms, noise))
+
+
+def _off_saddle(spec: Spec, point: Point, excess: Array, on_saddle: Array) -> Step:
+    """Where the score vanishes but the curvature is negative, go the way in which it is most so."""
+    xp, step = spec.xp, point.step
+    for _ in range(_SQUARINGS):
+        excess = excess / xp.max(xp.abs(excess), axis=(1, 2), keepdims=True)
+        excess = xp.matmul(excess, excess)
+    way = apply(excess, xp.sqrt(spec.floats(spec.backend.arange(excess.shape[1], excess)) + 2)[None, :], xp)
+    length = _SADDLE_STEP * xp.sqrt(_unit_of_decrement(spec, point) / xp.vecdot(way, way))
+    usable = on_saddle & xp.isfinite(length)
+    return step._replace(change=xp.where(usable[:, None], apply(step.root, way, xp) * length[:, None], step.change))
 
 
 def _score_terms(spec: Spec, trial: Trial, piece: Piece) -> Array:

@@ -109,6 +109,11 @@ class Model:
         return bool(self.horizons) or self.has_pole
 
     @cached_property
+    def has_heavy_tails(self) -> bool:
+        """Whether η may be far out on either side at little cost, as under the cauchit link."""
+        return len(self.horizons) == 2 and not self.convex
+
+    @cached_property
     def steepness(self) -> float | None:
         """A bound on |d log W / dη|, if one holds at every η."""
         return self.family._steepness(self.link)

@@ -77,7 +77,7 @@ def rough_center(spec: Spec, data: Data) -> Array | None:
 
 
 def can_spare(problem: Problem, passes: int) -> bool:
-    """Whether so many passes may be made, besides the one that a link which is not canonical needs for its covariance."""
+    """Whether so many passes may be made, besides the one for the covariance if the link is not canonical."""
     return problem.passes_left is None or problem.passes_left() >= passes + (not problem.spec.model.canonical)
 
 

@@ -187,7 +187,7 @@ def binomial_reg(
             chunk = variables.checked(np.asarray(records, dtype=float), first)
             weights = np.ones(count) if chunk.weights is None else chunk.weights
             used = weights * (True if chunk.trials is None else chunk.trials > 0)
-            totals[first] = used.sum(), np.count_nonzero(used)
+            totals[first] = used.sum(), int(np.count_nonzero(used))
             yield chunk
 
     fit = solve_chunks(chunks, options, most_passes=steps + 1)[0]
