@@ -128,7 +128,7 @@ def test_names_and_terms():
         (4, "4 coefficients"),
         (-5, "4 coefficients"),
         ([], "empty"),
-        ("x9", "Did you mean"),
+        ("intercept", "Did you mean 'Intercept'"),
         (1.0, "indices"),
         (True, "indices"),
     ],
@@ -158,7 +158,7 @@ def penalised_deviance(design, y, coef):
 
 @pytest.mark.parametrize("which", [[1], [2, 3], [0]])
 def test_the_penalised_ratio(eager, which):
-    x, y = X + [0, 0, 30], Y > 4
+    x, y = X + np.array([0, 0, 30]), Y > 4
     fit, design = xglm.fit(eager(x), eager(y), "binomial", firth=True), with_ones(x)
     eager.close(fit.coef[1:], [2.65456531424, 0.08072057704, -0.44296413314], 1e-4)  # R: brglm2.
     free = np.delete(np.eye(4), which, axis=1)

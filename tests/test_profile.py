@@ -10,6 +10,7 @@ import xglm
 from campaign.cases import make_case
 from campaign.models import MODELS
 from campaign.run import arguments
+from xglm._inference.refits import refit
 
 
 def least_on_a_line(objective, centre, spread, low=-np.inf, high=np.inf):
@@ -102,6 +103,11 @@ def test_a_separated_fit_has_a_one_sided_interval(eager):
 
 def test_an_end_that_cannot_be_established_is_nan_with_a_warning(monkeypatch):
     fit = xglm.fit(np.arange(1, 7), [0, 4, 3, 4, 6, 5], "poisson")
-    monkeypatch.setattr("xglm._inference.refits._MOST_STEPS", 1)
+
+    def failing(*arguments, **keywords):
+        least = refit(*arguments, **keywords)
+        return least._replace(status=least.status | xglm.Status.NOT_CONVERGED)
+
+    monkeypatch.setattr("xglm._inference.profile.refit", failing)
     with pytest.warns(xglm.FitWarning, match="4 of the profile intervals' ends"):
         assert np.isnan(fit.conf_int(method="profile")).all()

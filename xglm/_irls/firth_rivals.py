@@ -8,12 +8,16 @@ and a move along one row's own direction takes hold of it.
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
 from xglm._irls.measures import measure, valid
 from xglm._irls.newton import Point, row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.state import Rival
 from xglm._linalg.products import choose
+from xglm._model.likelihood import Likelihood
+from xglm._model.model import Model
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, unpenalised
 from xglm._problem.rows import Largest, largest
@@ -32,7 +36,7 @@ _SAME_MAXIMUM = 0.3  # A change in the log-determinant so small that no row has 
 
 
 class _Gains(NamedTuple):
-    """Row by row."""
+    """Row by row, with η in the units of the logit."""
 
     variance: Array
     move: Array  #: What takes η to where the row is held.
@@ -47,7 +51,15 @@ def _gains(spec: Spec, coef: Array, root: Array, piece: Piece) -> _Gains:
     for end in model.horizons:
         held = model.link.link(end.mean + share if end.below else end.mean - share, xp)
         move = xp.where((outward == end.outward) & ((eta - held) * outward > 0), held - eta, move)
+    variance, move = variance * _units(model) ** 2, move * _units(model)
     return _Gains(variance=variance, move=move, gain=xp.log1p(variance * _HELD) - move * move / variance)
+
+
+def _units(model: Model) -> float:
+    """How many units of the logit or the log make one of this link's, by the weight of a row that is held."""
+    means = np.array([end.mean + (_HELD if end.below else -_HELD) for end in model.horizons])
+    weights = Likelihood(model, np, means, None, None).terms(model.link.link(means, np)).expected
+    return max(1.0, float(weights.max() / _HELD) ** 0.5)
 
 
 def has_loose_rows(problem: Problem, point: Point) -> Array:
@@ -83,7 +95,7 @@ def _best_far_gain(spec: Spec, coef: Array, root: Array, ceiling: Array, piece: 
 def _towards_held(spec: Spec, coef: Array, root: Array, gain: Array, piece: Piece) -> tuple[Array, Array]:
     xp, rows = spec.xp, _gains(spec, coef, root, piece)
     chosen = xp.abs(rows.gain - gain[:, None]) <= spec.limits.step
-    score = piece.design.transpose_times(xp.where(chosen, rows.move / rows.variance, 0.0), xp)
+    score = piece.design.transpose_times(xp.where(chosen, rows.move / rows.variance, 0.0), xp) * _units(spec.model)
     return score, xp.sum(spec.floats(chosen), axis=1)
 
 

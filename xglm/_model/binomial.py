@@ -110,4 +110,8 @@ class Binomial(BuiltIn):
         terms = (
             saturated() if tracked else backend.unless_skipped(y * self._rest(y) > 0, saturated, xp.zeros_like(totals))
         )
-        return (terms * (xp.astype(weights > 0, y.dtype) if trials is None else weights),)
+        if trials is not None:
+            return (terms * weights,)
+        if tracked:  # This vanishes at zero weight, but gives the derivative there.
+            return (xp.where(weights > 0, terms, weights * (x_log_x(y, xp) + x_log_x(self._rest(y), xp))),)
+        return (terms * xp.astype(weights > 0, y.dtype),)

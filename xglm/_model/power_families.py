@@ -162,7 +162,7 @@ class Tweedie(BuiltIn):
     def _likelihood_terms(self, y: Array, weights: Array, trials: Array | None, xp: Any) -> tuple[Array, ...]:
         if self.power == 1:
             return (weights * stirling_gap(y, xp),)
-        return weights, weights * xp.log(xp.where(weights > 0, y, 1.0))
+        return weights, weights * xp.log(xp.where((weights > 0) | (y > 0), y, 1.0))
 
     def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
         if self.power == 1:
