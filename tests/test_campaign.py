@@ -34,6 +34,8 @@ HARD_FITS = {
     "heavy rows with a cloglog mean near 1": (1299, 53),
     "separated rows that have lost their weight": (3117, 16),
     "a separating direction opposite to the coefficients": (1094, 131),
+    "an outlier whose deviance is linear": (11294, 152),
+    "an optimum that is not unique, and an outlier": (11731, 77),
     "a start on a saddle": (1440, 7),
     "a saddle that symmetry leads to": (3190, 242),
     "a long way back from a heavy tail": (4415, 31),

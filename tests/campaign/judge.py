@@ -274,11 +274,13 @@ def _check_boundary(case, fits):
     few_digits = (1e-11 if wide else 1e-4) * sizes
     on_low, on_high = on_low | (fits.used & (eta - low < few_digits)), on_high | (fits.used & (high - eta < few_digits))
     score, expected, _, deviance = fits.rows(eta)
+    pressing = (fits.y <= 0) | (on_high & (fits.y == 1))
     gaps, findings = fits.gaps(eta), []
     for i, x in enumerate(fits.x):
         held = on_low[i] | on_high[i]
         # What remains of the score, in standard errors. The weight of a row on the edge says how little it may move.
-        weights = np.where(held, np.maximum(np.abs(score[i]) / gaps[i], expected[i]) * 1e-3, expected[i])
+        cut = np.where(pressing[i], 1e-3, 1)
+        weights = np.where(held, np.maximum(np.abs(score[i]) / gaps[i], expected[i]) * cut, expected[i])
         turn = orthogonalise((x * np.sqrt(weights)[:, None])[None], fits.free[i : i + 1])[1][0]
         forces = np.vstack([x[on_high[i]], -x[on_low[i]], 0 * x[:1]]) @ turn
         problem = (forces.T.astype(float), (score[i] @ x @ turn).astype(float))
@@ -287,8 +289,8 @@ def _check_boundary(case, fits):
         allowed = (1e-5 if wide else 3e-2) * (total + case.model.known_scale + 1e-5 * fits.size[i]) + 1e-7 * np.sum(
             expected[i] * ~held * eta[i] ** 2
         ) * (1e-7 if wide else 1)
-        # The rounding of η leaves a score in the rows that rest on an edge. Their weights were cut, which magnifies it.
-        allowed += 1e3 * np.sum(held * expected[i] * (4 * np.finfo(case.x.dtype).eps * sizes[i]) ** 2)
+        # The rounding of η leaves a score in the rows that rest on an edge.
+        allowed += np.sum(held * expected[i] * (64 * np.finfo(case.x.dtype).eps * sizes[i]) ** 2)
         findings.append("" if held.any() and left**2 <= allowed else "false boundary")
     return np.array(findings)
 

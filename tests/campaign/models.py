@@ -104,7 +104,7 @@ class Model(NamedTuple):
             log_mu, log_rest = log_mu + np.minimum(eta - low, 0), -down
         elif self.exponent is None and self.link != "cauchit":
             log_mu, log_rest = log_mu + np.minimum(eta - low, 0), log_rest - np.maximum(eta - high, 0)
-        saturated = sum(share * np.log(np.where(share > 0, share, 1)) for share in (y, 1 - y))
+        saturated = y * np.log(np.where(y > 0, y, 1)) + (1 - y) * np.log1p(-np.where(y < 1, y, 0))
         deviance = 2 * (saturated - y * log_mu - (1 - y) * log_rest)
         return y * up - (1 - y) * down, up * down, (y - mu) ** 2 / (mu * rest), deviance
 

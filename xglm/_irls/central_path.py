@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier
 from xglm._irls.newton import Checks, Point
-from xglm._irls.start import Facts, edge_distance
+from xglm._irls.start import Facts, edge_distance, typical_deviance
 from xglm._irls.verdict import PRESSED, Evidence, falls_for_ever, is_cornered, least_strength, tolerance
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -12,7 +12,7 @@ from xglm_backends import Array
 _CROSSINGS = 2  # Trials beyond an edge, after which a fit gets a barrier. One is common on the way to an inner optimum.
 _WEAKENING = 0.01
 _CLOSEST = 0.9  # Without a barrier, a step that closes more of a gap than this is as bad as one that crosses.
-_LAST_DIGITS = 1e-4  # The share of the barrier's strength that rounding makes up, when a gap has two digits left.
+_LAST_DIGITS = 1e-6  # The share of the barrier's strength that rounding makes up, when a gap has three digits left.
 _TOWARDS_EDGE = 0.6  # How much of the way to the edge a step goes, if it would cross and there is no barrier yet.
 
 
@@ -48,7 +48,7 @@ def path_ends(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
     """Whether the barrier is down, or as weak as it is worth making."""
     xp, point, barrier = spec.xp, evidence.point, evidence.barrier
     assert barrier is not None
-    typical = xp.abs(facts.null_deviance) / facts.count  # A known scale says nothing of the units of y.
+    typical = typical_deviance(spec, facts)  # A known scale says nothing of the units of y.
     wanted = xp.minimum(tolerance(spec, facts, point, evidence.measure) / 10, typical * spec.limits.step**2)
     negligible = barrier.strength <= xp.maximum(wanted, least_strength(spec, facts))
     blurred = point.eta_noise >= _LAST_DIGITS * barrier.strength

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from xglm._irls.newton import evaluate, newton_point
 from xglm._irls.start import Facts
 from xglm._irls.state import Safeguards, State
-from xglm._problem.problem import Problem, can_spare
+from xglm._problem.problem import Problem
 from xglm._problem.subsets import while_active
 
 Watcher = Callable[[State, State], None]
@@ -19,8 +19,7 @@ def step(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -
     point = newton_point(rows, facts, found, accepted)  # The step (XᵀWX)⁻¹Xᵀu.
     state = safeguards.advance(problem, facts, state, found, point, accepted)
     trips = state.trips + 1
-    allowed = (trips < safeguards.most_trips(problem.spec)) & (can_spare(problem, 1) | (state.n_iter == 0))
-    return state._replace(trips=trips, active=state.active & allowed)
+    return state._replace(trips=trips, active=state.active & (trips < safeguards.most_trips(problem.spec)))
 
 
 def iterate(

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier, barrier_terms
-from xglm._irls.newton import ROUNDINGS, Point, row_terms
+from xglm._irls.newton import ROUNDINGS, Point, row_terms, unit_of_decrement
 from xglm._irls.null_space import live_rows
 from xglm._irls.start import Facts
 from xglm._linalg.designs import Stacked
@@ -72,8 +72,13 @@ def movement_of(problem: Problem, facts: Facts, point: Point, barrier: Barrier |
 
     def followed() -> Movement:
         found: _Followed = problem.rows.ask(partial(_follow, spec, facts.eta, point, barrier))
+        # Where the floor on the weights has shortened the step, that share of it would remain after it was taken.
+        remainder = found.floor_share * spec.xp.sqrt(
+            found.length / spec.xp.maximum(unit_of_decrement(spec, point), spec.limits.tiny)
+        )
+        information = found.information + remainder * (spec.limits.drift / spec.limits.accuracy)
         movement = Movement(
-            drift=spec.xp.maximum(found.information, found.gap.value + found.gap_rounding.value),
+            drift=spec.xp.maximum(information, found.gap.value + found.gap_rounding.value),
             score_share=found.score_share.value,
             closing=found.gap.value,
             pressure=found.barrier_on_edge + found.gap_on_edge.value,
@@ -86,6 +91,8 @@ def movement_of(problem: Problem, facts: Facts, point: Point, barrier: Barrier |
 
 class _Followed(NamedTuple):
     information: Array
+    floor_share: Array  #: Of the curvature.
+    length: Array  #: The step's square, by the expected information.
     score_share: Largest
     gap: Largest
     gap_rounding: Largest
@@ -104,10 +111,14 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
     # A step that is mostly rounding can be short by luck, so the usual size of that is added to it.
     further = move + xp.where(move < 0, -error, error) / NOISE_MARGIN
     now, then = row_terms(spec, response, eta, point.alpha), row_terms(spec, response, eta + further, point.alpha)
-    change = xp.abs(then.expected - now.expected)
-    change = change if now.observed is None else xp.maximum(change, xp.abs(then.observed - now.observed))
+    change = xp.abs(then.expected - now.expected) * spread
+    if now.observed is not None:  # `spread` is by the observed information, but no row's leverage can exceed 1.
+        change = change / xp.maximum(now.expected * spread, 1.0)
+        change = xp.maximum(change, xp.abs(then.observed - now.observed) * spread)
     score, weights = now.score, now.weights
     share = closing = uncertain = closing_on_edge = held = held_on_edge = xp.zeros_like(eta)
+
+    floor = now.weights - now.observed if now.observed is not None and model.convex and not model.edges else share
 
     if barrier is not None:
         terms = barrier_terms(spec, response, eta, barrier)
@@ -126,7 +137,9 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
         counted = (outward != 0) & (weights * spread > spec.limits.eps)
         share = xp.where(counted, weights * (outward * move + error) / xp.abs(score), 0.0)
     return _Followed(
-        information=xp.vecdot(change, spread),
+        information=xp.sum(change, axis=1),
+        floor_share=xp.vecdot(floor, spread),
+        length=xp.vecdot(now.expected * move, move),
         score_share=largest(share, xp),
         gap=largest(closing, xp),
         gap_rounding=largest(uncertain, xp),

@@ -229,7 +229,7 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
         )
     noise = score_noise(spec, facts, point, totals.checks.chi_square)
     loose = (
-        wanted & can_spare(problem, 2) & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * _unit_of_decrement(spec, point))
+        wanted & can_spare(problem, 2) & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * unit_of_decrement(spec, point))
     )
 
     def from_terms() -> Array:
@@ -246,7 +246,7 @@ def _off_saddle(spec: Spec, point: Point, excess: Array, on_saddle: Array) -> St
         excess = excess / xp.max(xp.abs(excess), axis=(1, 2), keepdims=True)
         excess = xp.matmul(excess, excess)
     way = apply(excess, xp.sqrt(spec.floats(spec.backend.arange(excess.shape[1], excess)) + 2)[None, :], xp)
-    length = _SADDLE_STEP * xp.sqrt(_unit_of_decrement(spec, point) / xp.vecdot(way, way))
+    length = _SADDLE_STEP * xp.sqrt(unit_of_decrement(spec, point) / xp.vecdot(way, way))
     usable = on_saddle & xp.isfinite(length)
     return step._replace(change=xp.where(usable[:, None], apply(step.root, way, xp) * length[:, None], step.change))
 
@@ -298,10 +298,10 @@ def reaches_aim(spec: Spec, point: Point) -> Array:
 
 def aim(spec: Spec, point: Point) -> Array:
     """The decrement that the search aims for."""
-    return _unit_of_decrement(spec, point) * spec.limits.step**2
+    return unit_of_decrement(spec, point) * spec.limits.step**2
 
 
-def _unit_of_decrement(spec: Spec, point: Point) -> Array:
+def unit_of_decrement(spec: Spec, point: Point) -> Array:
     return point.scatter if spec.scale is None else spec.xp.minimum(point.scatter, spec.scale)
 
 

@@ -222,3 +222,8 @@ def _facts(problem: Problem, totals: _Totals, invalid: Array, null: NullSpace | 
 def edge_distance(spec: Spec, facts: Facts) -> Array:
     """The distance in η from the mean response to the nearer edge: the scale on which gaps are small or large."""
     return reduce(spec.xp.minimum, spec.model.gaps(facts.eta))
+
+
+def typical_deviance(spec: Spec, facts: Facts) -> Array:
+    """Of one row about the mean response."""
+    return spec.xp.abs(facts.null_deviance) / facts.count

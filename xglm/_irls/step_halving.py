@@ -97,6 +97,8 @@ class StepHalving:
             state, changed = remedy(problem, facts, trip, state)
             anew = anew | changed
         active, fraction = anew | (going & ~spent), xp.where(anew, 0.0, state.memory.fraction)
+        if problem.passes_left is not None and not can_spare(remaining(problem, state.memory.limit), 1):
+            active = active & (state.n_iter == 0)
         coef, change = state.point.coef, fraction[:, None] * state.point.step.change
         trial = xp.where((active & (fraction > 0))[:, None], coef + change, coef)
         return state._replace(trial=trial, active=active, memory=state.memory._replace(fraction=fraction))

@@ -16,7 +16,7 @@ from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.measures import Measure, least_gap, valid
 from xglm._irls.movement import NOISE_MARGIN, Movement, proves_finite
 from xglm._irls.newton import ROUNDINGS, Point
-from xglm._irls.start import Facts, edge_distance
+from xglm._irls.start import Facts, edge_distance, typical_deviance
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
 from xglm._status import Status
@@ -114,11 +114,14 @@ def _is_constrained_optimum(spec: Spec, facts: Facts, evidence: Evidence) -> Arr
     allowed = tolerance(spec, facts, point, measured) + least_strength(spec, facts)
     # Beside heavy weights, a gap runs out of digits before the barrier is negligible.
     weak = (barrier.strength <= allowed) | (point.eta_noise >= spec.limits.eps**0.5 * barrier.strength)
+    near = point.step.decrement <= allowed + barrier.strength / 2
     # Lost digits excuse neither a barrier that moves the results, nor a point far from the optimum under it.
-    size = spec.xp.abs(measured.deviance) + (spec.scale or spec.xp.abs(facts.null_deviance) / facts.count)
-    weak = weak & (barrier.strength <= max(spec.limits.accuracy, spec.tol or 0.0) * size)
+    size = spec.xp.abs(measured.deviance) + (spec.scale or typical_deviance(spec, facts))
+    harmless = (
+        spec.xp.maximum(barrier.strength, point.step.decrement) <= max(spec.limits.accuracy, spec.tol or 0.0) * size
+    )
     cornered = is_cornered(evidence) & (barrier.strength > spec.limits.accuracy**2 * size)
-    return weak & ~cornered & (point.step.decrement <= allowed + barrier.strength / 2)
+    return weak & near & harmless & ~cornered
 
 
 def is_cornered(evidence: Evidence) -> Array:
@@ -129,7 +132,7 @@ def is_cornered(evidence: Evidence) -> Array:
 
 def least_strength(spec: Spec, facts: Facts) -> Array:
     """A barrier this weak is lost in the rounding of a typical row's deviance, however exact the fit."""
-    return spec.limits.eps * spec.xp.abs(facts.null_deviance) / facts.count
+    return spec.limits.eps * typical_deviance(spec, facts)
 
 
 def touches(spec: Spec, facts: Facts, measured: Measure) -> Array:

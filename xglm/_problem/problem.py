@@ -8,7 +8,7 @@ from xglm._linalg.designs import Design, Shared, has_pairs
 from xglm._linalg.factor import Rank, kept_columns
 from xglm._linalg.products import apply
 from xglm._problem.pieces import Piece, centred, columns_of, response_of
-from xglm._problem.rows import Rows, Whole
+from xglm._problem.rows import Remaining, Rows, Whole
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -77,8 +77,13 @@ def rough_center(spec: Spec, data: Data) -> Array | None:
 
 
 def can_spare(problem: Problem, passes: int) -> bool:
-    """Whether so many passes may be made, besides the one for the covariance if the link is not canonical."""
-    return problem.passes_left is None or problem.passes_left() >= passes + (not problem.spec.model.canonical)
+    """Whether so many passes may be made.
+
+    At the end, one is needed for the covariance if the link is not canonical, and one for any separated rows.
+    """
+    if problem.passes_left is None:
+        return True
+    return problem.passes_left() >= passes + (not problem.spec.model.canonical) + isinstance(problem.rows, Remaining)
 
 
 def immobile(problem: Problem) -> Array | None:
