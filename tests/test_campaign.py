@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from campaign.cases import PATHS, make_case
-from campaign.judge import ERRORS, SEPARATED, judge
+from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
 from campaign.models import MODELS
 from campaign.run import reported, run_case
 from libraries import Library
@@ -36,6 +36,7 @@ HARD_FITS = {
     "a separating direction opposite to the coefficients": (1094, 131),
     "an outlier whose deviance is linear": (11294, 152),
     "an optimum that is not unique, and an outlier": (11731, 77),
+    "a flat optimum that long steps would circle": (12777, 160),
     "a start on a saddle": (1440, 7),
     "a saddle that symmetry leads to": (3190, 242),
     "a long way back from a heavy tail": (4415, 31),
@@ -67,6 +68,15 @@ def test_other_backends(name):
     findings = Counter(kind for case in cases for kind in judge(case, reported(case, Library(name))))
     assert findings.keys() <= {"converged", "separated", "boundary", "no valid means"}
     assert findings["separated"] > 0
+
+
+def test_the_judge_notices_a_boundary_that_is_not_the_optimum():
+    case = make_case(15, path="designs", fits=40, traits=("rare events",), shape=(12, 1))
+    right = reported(case)
+    chosen = (right.status == BOUNDARY) & case.y.any(axis=1)
+    assert chosen.sum() > 5
+    assert np.all(judge(case, right)[chosen] == "boundary")
+    assert np.all(judge(case, right._replace(coef=right.coef * 1.05, eta=right.eta * 1.05))[chosen] == "false boundary")
 
 
 def test_the_judge_notices_what_is_wrong():

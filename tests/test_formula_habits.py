@@ -285,3 +285,11 @@ def test_a_dict_is_a_frame():
     assert_allclose(groups.predict(columns), groups.fitted)
     with pytest.raises(xglm.InputError, match="one length"):
         fit.predict({"t": [1, 2], "age": [3]})
+
+
+def test_a_running_sum_over_filled_holes_is_said_to_be_learnt_again():
+    frame = pd.DataFrame({"t": [1, np.nan, 2, 4, 1, np.nan, 3, 2, 5, 1], "y": np.arange(10.0) ** 1.5})
+    with pytest.warns(xglm.FitWarning, match="learnt again"):
+        xglm.fit_formula("y ~ I(t.fillna(0).cumsum())", frame).predict(frame[5:])
+    filled = xglm.fit_formula("y ~ I(t.ffill())", frame)
+    assert np.allclose(filled.predict(frame), filled.fitted)

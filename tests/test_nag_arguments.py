@@ -140,6 +140,13 @@ def test_constraints_on_any_solution():
         assert_allclose([*got.b, *got.se, *got.cov], [3, 0, 3, 7, *np.sqrt(np.diag(cov)), *packed(cov)], atol=1e-4)
 
 
+def test_constraints_on_a_separated_fit():
+    with pytest.warns(nag.NagWarning, match="BOUNDARY"):
+        fit = nag.glm_poisson(**ARMS | {"y": [3, 5, 6, 8, 0, 0]}, maxit=50)
+    got = nag.glm_constrain(fit.v, [[0], [1], [0], [0]], fit.b, 1)
+    assert_allclose([got.b[:3], got.se[:3] ** 2], [np.log([4, 1, 7 / 4]), [1 / 8, 0, 1 / 8 + 1 / 14]], atol=1e-6)
+
+
 def test_a_singular_value_of_one_is_no_null_vector():
     fit = nag.glm_normal(np.eye(3)[[0, 1, 2, 2, 2]], [1, 1, 1], [5, 5, 7, 8, 9])
     for v in (fit.v, fit.v[:4]):
@@ -269,7 +276,11 @@ def test_maxit_bounds_the_passes(link):
     separated[:, 4] *= 1 - separated[:, 3]
     for maxit in (1, 2, 3, 5, 7, 10):
         assert max(len(passes(records, link=link, maxit=maxit)) for records in (RECORDS, separated)) <= maxit + 1
-    assert nag.binomial_reg(separated, link=link, **PLACES).info == 4
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        x, dummy = rng.normal(size=100), rng.random(100) < 0.2
+        y = (rng.random(100) < special.expit(x)) & ~dummy
+        assert nag.binomial_reg(np.c_[y, x, dummy], yvar=0, link=link).info == 4
 
 
 @pytest.mark.parametrize(

@@ -228,3 +228,11 @@ def test_anova_warns_of_different_offsets():
             with pytest.warns(xglm.FitWarning, match="different offsets"):
                 xglm.anova(small, large)
     assert xglm.anova(xglm.fit(X[:, 0], Y, "poisson", offset=offset), large) == pytest.approx(large.test(2))
+
+
+@pytest.mark.parametrize(("dtype", "shift"), [("float32", 2015), ("float32", 2_460_000), ("float64", 1.7e9)])
+def test_the_score_test_does_not_depend_on_where_a_column_starts(dtype, shift):
+    x, y = np.arange(6.0).repeat(2), np.array([1, 0, 2, 1, 2, 3, 4, 3, 6, 5, 8, 9.0])
+    fit = xglm.fit((x + shift).astype(dtype), y.astype(dtype), "poisson")
+    slope = np.sum((x - 2.5) * y) ** 2 / np.sum((x - 2.5) ** 2)
+    assert_allclose([fit.test(j, "score").statistic for j in (1, [0, 1])], [slope / y.mean(), slope + 32**2 / 12], 1e-4)

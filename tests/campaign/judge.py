@@ -273,6 +273,10 @@ def _check_boundary(case, fits):
     sizes = times(np.abs(fits.x), np.abs(fits.coef)) + np.abs(fits.offset)
     few_digits = (1e-11 if wide else 1e-4) * sizes
     on_low, on_high = on_low | (fits.used & (eta - low < few_digits)), on_high | (fits.used & (high - eta < few_digits))
+    rounding = np.finfo(case.x.dtype).eps * sizes  # An η that it has put on an edge has no score to give.
+    eta = np.where(
+        np.abs(eta - low) < rounding, low + rounding, np.where(np.abs(eta - high) < rounding, high - rounding, eta)
+    )
     score, expected, _, deviance = fits.rows(eta)
     pressing = (fits.y <= 0) | (on_high & (fits.y == 1))
     gaps, findings = fits.gaps(eta), []
@@ -282,15 +286,18 @@ def _check_boundary(case, fits):
         cut = np.where(pressing[i], 1e-3, 1)
         weights = np.where(held, np.maximum(np.abs(score[i]) / gaps[i], expected[i]) * cut, expected[i])
         turn = orthogonalise((x * np.sqrt(weights)[:, None])[None], fits.free[i : i + 1])[1][0]
-        forces = np.vstack([x[on_high[i]], -x[on_low[i]], 0 * x[:1]]) @ turn
-        problem = (forces.T.astype(float), (score[i] @ x @ turn).astype(float))
-        left = optimize.nnls(*problem, maxiter=1000)[1] if all(np.isfinite(a).all() for a in problem) else np.inf
         total = deviance[i].sum()
         allowed = (1e-5 if wide else 3e-2) * (total + case.model.known_scale + 1e-5 * fits.size[i]) + 1e-7 * np.sum(
             expected[i] * ~held * eta[i] ** 2
         ) * (1e-7 if wide else 1)
         # The rounding of η leaves a score in the rows that rest on an edge.
         allowed += np.sum(held * expected[i] * (64 * np.finfo(case.x.dtype).eps * sizes[i]) ** 2)
+        # Any row may push, at the price of its force times its gap. By duality, the sum bounds what could be gained.
+        ends = [(sign, end) for sign, end in ((-1, low), (1, high)) if np.isfinite(end)]
+        forces = np.vstack([sign * x for sign, _ in ends]) @ turn
+        prices = np.concatenate([sign * (end - eta[i]) for sign, end in ends]) * 2 / np.sqrt(allowed)
+        problem = np.vstack([forces.T, prices]).astype(float), np.r_[score[i] @ x @ turn, 0].astype(float)
+        left = optimize.nnls(*problem, maxiter=1000)[1] if all(np.isfinite(a).all() for a in problem) else np.inf
         findings.append("" if held.any() and left**2 <= allowed else "false boundary")
     return np.array(findings)
 

@@ -143,11 +143,11 @@ def classified(transform: Transform, reading: Reading, rows: Any) -> Transform:
     transform, values = _with_number_type(transform, reading, rows)
     if transform.as_given:
         alone = replace(transform, as_given=False)
-        return replace(
-            transform,
-            relearns=not _is_row_by_row(alone, reading, rows, values)
-            and not _heeds_order(alone, reading, rows, values),
-        )
+        if _is_row_by_row(alone, reading, rows, values):
+            return transform
+        ordered = _heeds_order(alone, reading, rows, values)
+        # Filling a hole from its neighbours is a lag. A running sum changes the rows that have no holes too.
+        return replace(transform, relearns=not ordered or _accumulates(alone, reading, rows, values))
     if _is_row_by_row(transform, reading, rows, values):
         return transform
     if not _heeds_order(transform, reading, rows, values):
@@ -190,6 +190,11 @@ def _share_changed(transform: Transform, reading: Reading, rows: Any, values: An
         return float(np.mean(differing(transform.apply(reading, rows[chosen]), take(values, chosen))))
     except (InputError, TypeError, ValueError):
         return 1.0
+
+
+def _accumulates(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
+    """Whether most of the later rows get other values without the earlier ones."""
+    return _share_changed(transform, reading, rows, values, np.arange(len(rows) // 2, len(rows))) > 0.5
 
 
 def _starts_afresh(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:

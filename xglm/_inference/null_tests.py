@@ -15,15 +15,16 @@ from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import InModel
 from xglm._inference.refits import refit
 from xglm._inputs.shapes import select
+from xglm._irls.least_squares import Equations, collect, factorise, good_for_results, trusted
 from xglm._irls.null_space import live_rows, null_space
-from xglm._linalg.dependence import diagonal_matrix, eliminate
+from xglm._linalg.dependence import diagonal_matrix
 from xglm._linalg.designs import Stacked
 from xglm._linalg.factor import triangle
 from xglm._linalg.products import apply_transpose, join, stretch
-from xglm._problem.pieces import Piece, columns_of
+from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
-from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged, root_of
+from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -76,29 +77,37 @@ def _df(spec: Spec, large: Core, small: Core) -> Array:
 
 
 def score_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Outcome:
-    """Rao's statistic, by the expected information at the null fit. An estimated scale is the full fit's."""
-    xp, backend, null = spec.xp, spec.backend, _fit_null(spec, data, core, which)
-    small = null.solution.core
+    """Rao's statistic: the decrement of a scoring step from the null fit. An estimated scale is the full fit's."""
+    xp, null = spec.xp, _fit_null(spec, data, core, which)
+    small, invalid = null.solution.core, flagged(core, Status.INVALID_DATA)
     rows = InModel.of(null.spec, null.data, small)
     score, weights = rows.score_and_weights()
-    root = refreshed_root(spec, rows.piece.design, weights, root_of(spec, small), None)
-    basis = xp.matmul(root.mT, rows.piece.design.dense(xp))
-
-    # What the null model's columns leave of the tested ones. A second sweep takes out the rounding of the first.
-    tested = rest = select(spec, columns_of(spec, data.x, data.candidate, scrub=True)[0].mT, which).mT
-    for _ in range(2):
-        rest = rest - xp.matmul(xp.matmul(rest * weights[:, None, :], basis.mT), basis)
-    information = Stacked(rest).gram(weights, xp)
-    before = xp.vecdot(tested * tested, weights[:, None, :])
-    slack = backend.stop_gradient(spec.limits.clear * xp.linalg.diagonal(information) + spec.limits.rank**2 * before)
-    inverse_root = eliminate(information, xp.where(slack > 0, slack, 1.0), backend)[1]
-    turned = apply_transpose(inverse_root, Stacked(rest).transpose_times(score, xp), xp)
+    piece = Piece(fitted_piece(spec, data, core, invalid).design, rows.piece.response)
+    root, accurate = _information_root(spec, *spec.backend.stop_gradient((piece, weights, core.center)), ~invalid)
+    root = refreshed_root(spec, piece.design, weights, xp.where(accurate[:, None, None], root, 0.0), None)
+    turned = apply_transpose(root, piece.design.transpose_times(score, xp), xp)
 
     scale, undefined = finite_scale(spec, core)
-    undefined = undefined | flagged(small, UNUSABLE | Status.BOUNDARY)
+    undefined = undefined | ~accurate | flagged(small, UNUSABLE | Status.BOUNDARY)
     if spec.scale is None:
         undefined = undefined | flagged(core, UNUSABLE)
     return outcome_of(spec, core, blank(spec, undefined, xp.vecdot(turned, turned) / scale), _df(spec, core, small))
+
+
+def _information_root(
+    spec: Spec, piece: Piece, weights: Array, center: Array | None, wanted: Array
+) -> tuple[Array, Array]:
+    """A root of the inverse of XᵀWX, over the columns that the rows determine, and whether it is accurate."""
+    problem = Problem(spec=replace(spec, rank_tol=None), rows=Whole(piece), with_offset=True, center=center)
+    problem = problem._replace(held=null_space(problem, partial(live_rows, spec), wanted).dependent)
+
+    def question(_: Piece) -> Equations:
+        return Equations(score=None, weights=weights)
+
+    solved = factorise(
+        problem, question, collect(problem, question), spec.xp.zeros_like(wanted), wanted, good_for_results
+    )
+    return solved.factor.root, wanted & trusted(problem, solved)
 
 
 def _penalised_ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Dropped:

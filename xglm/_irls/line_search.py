@@ -20,6 +20,9 @@ _MOST_PROMISED = 4  # The deviance is not negative, so a step that promises many
 _SUM_ROUNDINGS = 32  # In units of ε: the error of a sum over the rows.
 _TOWARDS_ZERO = 0.75  # How much of the way to η = 0 a step goes, once it has failed by crossing there.
 _CREEPING = 1.2  # What a step delivers in a tail: 1.26 if that is exponential, and more if it is a power.
+_MEASURABLE = (
+    100  # Times the objective's rounding. With a smaller fall, a long step that overshot would not be noticed.
+)
 _PATIENCE, _LONG_STEP = 10, 4.0  # After so many steps, a fit that creeps takes every other one so much longer.
 MOST_HALVINGS = 24  # The first two halve the step and the rest take a fifth, which comes to ε.
 
@@ -48,10 +51,10 @@ def move_or_halve(
     """Move the accepted fits to the new point, and shorten the steps of the others."""
     spec, old, first = problem.spec, state.memory, state.n_iter == 0
     xp, checks, decrement = spec.xp, found.checks, point.step.decrement
-    delivered = _fall(old, found) / (old.fraction * state.point.step.decrement)
-    progress = (_fall(old, found) > _rounding(spec, facts, state)) | _shows_progress(
-        spec, state.point, point, delivered
-    )
+    fall, rounding = _fall(old, found), _rounding(spec, facts, state)
+    measurable = fall > _MEASURABLE * rounding
+    delivered = fall / (old.fraction * state.point.step.decrement)
+    progress = (fall > rounding) | _shows_progress(spec, state.point, point, delivered)
     moved = old._replace(
         measure=checks.measure,
         movement=_movement(remaining(problem, old.limit), facts, found, point, accepted),
@@ -62,7 +65,7 @@ def move_or_halve(
         idle_steps=xp.where(progress | first | (old.fraction == 0), 0.0, old.idle_steps + 1),
     )
     most = _MOST_PROMISED * objective_size(spec, moved, point) + point.eta_noise
-    creeping = (state.n_iter >= _PATIENCE) & (old.fraction == 1) & (delivered > _CREEPING)
+    creeping = (state.n_iter >= _PATIENCE) & (old.fraction == 1) & (delivered > _CREEPING) & measurable
     fraction = xp.where(creeping, _LONG_STEP, xp.ones_like(most))
     if point.step.convex is not None:  # Where the deviance is concave, the step's length means nothing.
         straight = ~point.step.convex & (old.fraction >= 1) & (delivered > _STRAIGHT)

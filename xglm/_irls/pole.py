@@ -41,10 +41,9 @@ def _sums(spec: Spec, coef: Array, direction: Array, piece: Piece) -> _Sums:
     move, size = piece.move(direction, xp), xp.abs(piece.eta(coef, xp))
     gone = separated_rows(move, xp)
     slope = xp.where(gone, response.y / move, 0.0)
-    # Far enough for every mean to change its sign, and to be no larger than its response or than it is now.
-    wanted = xp.where(response.y == 0, size, xp.maximum(size, 1 / xp.abs(response.y)))
     return _Sums(
         slope=response.total(slope, xp),
         terms=response.total(xp.abs(slope), xp),
-        distance=largest(xp.where(gone, (size + wanted) / xp.abs(move), 0.0), xp),
+        # Far enough for every mean to change its sign without growing.
+        distance=largest(xp.where(gone, 2 * size / xp.abs(move), 0.0), xp),
     )

@@ -14,11 +14,11 @@ from xglm._irls.memory import Memory, evidence_of, objective_size
 from xglm._irls.movement import proves_finite
 from xglm._irls.newton import Checks, aim
 from xglm._irls.pole import Beyond, beyond_infinity
-from xglm._irls.separation import PASSES_FOR_A_LOOK, remaining, separate, without_null_part
+from xglm._irls.separation import PASSES_FOR_ANOTHER_TRY, can_look, remaining, separate, without_null_part
 from xglm._irls.start import Facts
 from xglm._irls.state import State
 from xglm._linalg.products import choose
-from xglm._problem.problem import Problem, can_spare
+from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
 from xglm._problem.subsets import for_some
 from xglm_backends import Array
@@ -83,8 +83,10 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
     slow = point.step.decrement > _SLOW * before.point.step.decrement
     if isinstance(problem.rows, Whole):  # In memory a look is cheap, and saves the steps before they would slow.
         slow = slow | (before.n_iter == 0)
+    if not can_look(problem, after=PASSES_FOR_ANOTHER_TRY):  # The only look is put off until the last chance.
+        slow = xp.full_like(slow, not can_look(problem, after=2))
     due = (trip.accepted & (slow | far_out)) | (before.active & trip.spent & (state.n_iter > 0))
-    wanted = (trip.stranded | (due & ~proves_finite(memory.movement))) & can_spare(problem, PASSES_FOR_A_LOOK)
+    wanted = (trip.stranded | (due & ~proves_finite(memory.movement))) & can_look(problem)
     arguments = (
         facts,
         point.coef,

@@ -20,9 +20,10 @@ from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink, for_some
 from xglm_backends import Array
 
-PASSES_FOR_A_LOOK = 5  # Three for the proof, one for the remaining rows and one for the limit.
 _MOST_PROJECTIONS = 6  # Each failure costs the null space a dimension. The next Newton step tries afresh.
 _SUSPECT_MOVE = 1e-3  # In units of η. A separated row moves by 1/700 or more at each step, and the others settle.
+_PLAIN_MOVE = 0.1  # Likewise, if passes are rationed so that only one projection can be tried.
+PASSES_FOR_ANOTHER_TRY = 8
 _FAR_OUT = 3  # Likewise. Under the cloglog link, a weight is lost beside the others from about here on.
 _WORST = 0.99  # Of the largest inward move: those beyond it are the same but for rounding.
 _STILL = 0.25  # Of the least move of a separated row: the most that rounding may move another.
@@ -44,9 +45,10 @@ class _Suspects(NamedTuple):
 
 
 class _Moves(NamedTuple):
-    slowest: Largest  #: Minus the least outward move of a suspect.
-    cleared: Array  #: How many suspects do not move outwards.
-    opposed: Array  #: How many suspects do not move inwards.
+    slowest: Largest  #: Minus the least outward move of a suspect that moves.
+    inwards: Array  #: How many suspects move that way, like the next two.
+    still: Array
+    outwards: Array
     others: Largest  #: The largest move of another remaining row.
     setback: Largest  #: The largest inward move of a row that was separated earlier, over its earlier move.
 
@@ -58,6 +60,12 @@ class _Attempt(NamedTuple):
     trying: Array
     proved: Array
     turns: Array
+
+
+def can_look(problem: Problem, after: int = 0) -> bool:
+    """Whether a ration of passes allows a look, now or `after` so many more."""
+    # Three for the proof, one for the limit, and one for the information of the remaining rows.
+    return can_spare(problem, after + 4 + problem.spec.model.canonical)
 
 
 def is_separated(spec: Spec, limit: Limit) -> Array | None:
@@ -88,7 +96,8 @@ def separate(
     """
     xp = problem.spec.xp
     guide = xp.where(far_out[:, None], coef, step)
-    least = xp.where(far_out, _FAR_OUT * facts.unit, _SUSPECT_MOVE * facts.unit)
+    suspect_move = _SUSPECT_MOVE if can_look(problem, after=PASSES_FOR_ANOTHER_TRY) else _PLAIN_MOVE
+    least = xp.where(far_out, _FAR_OUT * facts.unit, suspect_move * facts.unit)
     least = xp.where(last, -xp.inf, least)
     first = _Attempt(
         guide=guide,
@@ -119,10 +128,14 @@ def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> 
     def check() -> _Attempt:
         moves: _Moves = problem.rows.ask(partial(_moves, spec, coef, limit.direction, attempt.suspects, projected))
         slowest = -moves.slowest.value
-        proved = trying & (moves.cleared == 0) & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
+        # A suspect that stays still must be cleared to find the null space anew, unless that has only this direction.
+        gained = xp.sum(spec.floats(null.dependent) - spec.floats(limit.null.dependent), axis=1)
+        cleared = (moves.inwards > 0) | ((moves.still > 0) & (gained != 1))
+        proved = trying & ~cleared & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
         # The earlier direction is lengthened to make up for what the new one undoes.
         both = limit.direction * (1 + moves.setback.value / slowest)[:, None] + direction / slowest[:, None]
-        backwards = moves.opposed == 0  # Then the opposite direction is tried, on the same suspects.
+        # If the suspects only move inwards, the opposite direction is tried on them.
+        backwards = (moves.outwards == 0) & (moves.inwards > 0)
         # Clearing a row holds it still. A look that began with all the extreme rows clears only the worst at a time.
         gradual = (attempt.suspects.least < 0) & (slowest < 0)
         kept = projected._replace(least=xp.where(gradual, _WORST * slowest, 0.0))
@@ -130,10 +143,7 @@ def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> 
             guide=xp.where(backwards[:, None], -guide, guide),
             suspects=choose(backwards, attempt.suspects, kept, xp),
             limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
-            trying=trying
-            & (moves.cleared > 0)
-            & (attempt.turns + 1 < _MOST_PROJECTIONS)
-            & can_spare(problem, PASSES_FOR_A_LOOK),
+            trying=trying & cleared & (attempt.turns + 1 < _MOST_PROJECTIONS) & can_look(problem),
             proved=attempt.proved | proved,
             turns=attempt.turns + 1,
         )
@@ -145,11 +155,17 @@ def _outward(spec: Spec, coef: Array, piece: Piece) -> Array:
     return piece.response.likelihood(spec, None).outward(piece.eta(coef, spec.xp))
 
 
-def _among(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
+def _outward_move(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
+    """With an exact 0 where it is only rounding."""
     xp = spec.xp
     rounding = spec.limits.clear * apply_transpose(xp.abs(piece.design.dense(xp)), suspects.terms, xp)
     move = outward * piece.move(suspects.direction, xp)
-    return (xp.abs(move) > rounding) & (move > suspects.least[:, None])
+    return xp.where(xp.abs(move) > rounding, move, 0.0)
+
+
+def _among(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
+    move = _outward_move(spec, suspects, outward, piece)
+    return (move != 0) & (move > suspects.least[:, None])
 
 
 def _unsuspected(spec: Spec, coef: Array, suspects: _Suspects, piece: Piece) -> Array:
@@ -161,11 +177,13 @@ def _moves(spec: Spec, coef: Array, earlier: Array, before: _Suspects, after: _S
     earlier_move, move = piece.move(earlier, xp), piece.move(after.direction, xp)
     gone = separated_rows(earlier_move, xp)
     suspect = _among(spec, before, outward, piece) & ~gone
+    outwards = xp.where(suspect, _outward_move(spec, after, outward, piece), 0.0)
     return _Moves(
-        slowest=largest(xp.where(suspect, -outward * move, -xp.inf), xp),
-        cleared=xp.sum(spec.floats(suspect & ~_among(spec, after, outward, piece)), axis=1),
-        opposed=xp.sum(spec.floats(suspect & (outward * move >= 0)), axis=1),
-        others=largest(xp.where(suspect | gone, 0.0, xp.abs(move)), xp),
+        slowest=largest(xp.where(outwards != 0, -outwards, -xp.inf), xp),
+        inwards=xp.sum(spec.floats(outwards < 0), axis=1),
+        still=xp.sum(spec.floats(suspect & (outwards == 0)), axis=1),
+        outwards=xp.sum(spec.floats(outwards > 0), axis=1),
+        others=largest(xp.where((outwards != 0) | gone, 0.0, xp.abs(move)), xp),
         setback=largest(xp.where(gone, xp.maximum(-move / earlier_move, 0.0), 0.0), xp),
     )
 

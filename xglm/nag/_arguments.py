@@ -10,6 +10,7 @@ from xglm._errors import InputError
 from xglm._inputs.arrays import host_array, position
 from xglm._inputs.options import number
 from xglm._linalg.centring import uncenter
+from xglm._linalg.dependence import orthonormal
 from xglm._model.links import Link, Power
 from xglm._problem.solution import root_of
 from xglm.nag._codes import NagError
@@ -128,8 +129,17 @@ def finite_root(fit: Fit) -> Any:
     """A root of the unscaled covariance. NAG's outputs are finite, so each way that a fit diverges gets a huge one."""
     spec, core = solution_of(fit)
     ways = core.packed * (core.unknown & ~core.aliased)[:, None, :] / core.lengths[:, :, None]
+    null = null_vectors(fit)
     # It takes half the digits of the covariance, and leaves the other half to the functions that stay finite.
-    return (uncenter(root_of(spec, core), core.center, np) + ways * spec.limits.eps**-0.25)[0]
+    root = (uncenter(root_of(spec, core), core.center, np) + ways * spec.limits.eps**-0.25)[0]
+    return root - null @ (null.T @ root)
+
+
+def null_vectors(fit: Fit) -> Any:
+    """P₀: an orthonormal basis of the design's null space, in columns."""
+    spec, core = solution_of(fit)
+    spanning = core.packed * core.aliased[:, None, :] / core.lengths[:, :, None]
+    return orthonormal(spanning, spec.backend)[0][0][:, core.aliased[0]]
 
 
 def finite_cov(fit: Fit) -> Any:

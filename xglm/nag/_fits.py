@@ -15,7 +15,6 @@ from xglm._api.fitting import fit_data
 from xglm._errors import warn
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options
-from xglm._linalg.dependence import orthonormal
 from xglm._problem.spec import MAX_ITER
 from xglm._status import ADVICE, Status
 from xglm.nag._arguments import (
@@ -25,6 +24,7 @@ from xglm.nag._arguments import (
     finite_root,
     link_of,
     not_negative,
+    null_vectors,
     pack,
     rank_tolerance,
     refuse,
@@ -307,7 +307,7 @@ def _announce(family: str, status: Status) -> None:
 
 def _table(family: str, fit: Fit, design: Any, t: Any, offset: Any) -> Any:
     """NAG's `v`: seven columns of per-row results, then R, or at deficient rank P*."""
-    (spec, core), (n, size) = solution_of(fit), design.shape
+    spec, (n, size) = solution_of(fit)[0], design.shape
     v = np.zeros((n, size + OFFSET_COLUMN + 1))
     root_weights = np.sqrt(fit.working_weights)
     with np.errstate(all="ignore"):
@@ -330,7 +330,6 @@ def _table(family: str, fit: Fit, design: Any, t: Any, offset: Any) -> Any:
         return v
     rank = int(fit.rank)
     directions, inverse_values, _ = np.linalg.svd(finite_root(fit))
-    null = orthonormal(core.packed * core.aliased[:, None, :] / core.lengths[:, :, None], spec.backend)[0][0]
     root = (directions * inverse_values)[:, :rank]
-    v[:size, OFFSET_COLUMN + 1 :] = np.hstack([root[:, ::-1], null[:, core.aliased[0]]]).T
+    v[:size, OFFSET_COLUMN + 1 :] = np.hstack([root[:, ::-1], null_vectors(fit)]).T
     return v

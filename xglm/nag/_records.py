@@ -228,11 +228,11 @@ def _outcome(fit: Fit, weight: float, records: int) -> int:
         (57, status & Status.SATURATED, "No residual degrees of freedom are left."),
         (58, fit.deviance <= _EXACT * weight, "The fit is exact."),
     ]
-    for info, happened, text in outcomes:
-        if happened:
-            warn(NagWarning(info, text))
-            return info
-    return 0
+    found = {info: text for info, happened, text in outcomes if happened}
+    info = next(iter(found), 0)
+    if info:  # An exact fit follows from the others, but a boundary must not hide a lack of convergence.
+        warn(NagWarning(info, " ".join(text for other, text in found.items() if other in (info, 45))))
+    return info
 
 
 def _variables_of(model: Any) -> _Variables:
