@@ -37,6 +37,7 @@ HARD_FITS = {
     "an outlier whose deviance is linear": (11294, 152),
     "an optimum that is not unique, and an outlier": (11731, 77),
     "a flat optimum that long steps would circle": (12777, 160),
+    "a row that creeps along a tail beside an edge": (13446, 58),
     "a start on a saddle": (1440, 7),
     "a saddle that symmetry leads to": (3190, 242),
     "a long way back from a heavy tail": (4415, 31),

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier
+from xglm._irls.movement import proves_finite
 from xglm._irls.newton import Checks, Point
 from xglm._irls.start import Facts, edge_distance, typical_deviance
 from xglm._irls.verdict import PRESSED, Evidence, falls_for_ever, is_cornered, least_strength, tolerance
@@ -75,6 +76,8 @@ def follow_path(
     first = xp.maximum(xp.abs(facts.null_deviance), xp.abs(evidence.measure.deviance)) / facts.count
     first = _WEAKENING * xp.minimum(xp.where(first > 0, first, 1.0), path.weakest)
     centred = accepted & is_centred(evidence.point, path.barrier) & ~is_cornered(evidence)
+    # At the end of the path, a row that still creeps along a tail is waited for. The gaps have no digits to spare.
+    centred = centred & (proves_finite(evidence.movement) | ~path_ends(spec, facts, evidence))
     weaker = xp.where(evidence.movement.barrier_share < PRESSED, 0.0, strength * _WEAKENING)
     strength = xp.where(centred, weaker, xp.where(accepted & ~raised & (crossings >= _CROSSINGS), first, strength))
     # It must be wide enough to keep every row from the edge, and change only while it is down.
