@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from xglm._api.figures import Figures
+from xglm._api.inference import Inference
 from xglm._inference import per_row
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
 from xglm._scheduling.source import Task
 
 
-def labels(fit: Figures) -> Labels:
+def labels(fit: Inference) -> Labels:
     about = fit._about
     return Labels(batch=fit._batch, by=about.by, groups=about.groups, library=about.layout.frames)
 
 
-def heading(fit: Figures) -> Heading:
+def heading(fit: Inference) -> Heading:
     spec, about, formula = fit._spec, fit._about, fit._about.formula
     remarks = {"Firth's penalty": spec.firth, "ridge penalty": about.penalised, "constrained": about.constrained}
     return Heading(
@@ -28,7 +28,7 @@ def heading(fit: Figures) -> Heading:
     )
 
 
-def outcome(fit: Figures) -> Outcome:
+def outcome(fit: Inference) -> Outcome:
     return fit._host(
         Outcome(
             status=fit.status,
@@ -43,7 +43,7 @@ def outcome(fit: Figures) -> Outcome:
     )
 
 
-def goodness(fit: Figures) -> Goodness:
+def goodness(fit: Inference) -> Goodness:
     try:
         log_likelihood, aic = fit.log_likelihood, fit.aic
     except NotImplementedError:
@@ -54,17 +54,17 @@ def goodness(fit: Figures) -> Goodness:
     )
 
 
-def estimates(fit: Figures) -> Estimates:
+def estimates(fit: Inference) -> Estimates:
     return fit._host(
         Estimates(names=fit.names, coef=fit.coef, se=fit.se, estimable=fit.estimable, diverging=fit.diverging)
     )
 
 
-def tests(fit: Figures, level: float) -> WaldTests:
+def tests(fit: Inference, level: float) -> WaldTests:
     return fit._host(WaldTests(interval=fit.conf_int(level), z_values=fit.z_values, p_values=fit.p_values))
 
 
-def rows(fit: Figures) -> RowFigures:
+def rows(fit: Inference) -> RowFigures:
     kind = "deviance" if np.isfinite(fit._host(fit.deviance)) else "anscombe"
     return fit._host(
         RowFigures(

@@ -9,28 +9,21 @@ import numpy as np
 
 from xglm._api.about import LACKS_OFFSET, About
 from xglm._errors import FitWarning, InputError, warn
-from xglm._inference import likelihood, null_tests, per_row, profile, robust, wald
+from xglm._inference import likelihood, per_row, wald
 from xglm._inference.likelihood import Kept, ResponseSums
-from xglm._inference.outcome import Test, as_test
 from xglm._inference.per_row import unchanged
-from xglm._inference.wald import Estimate, Prediction
-from xglm._inputs.arrays import position
+from xglm._inference.wald import Prediction
 from xglm._inputs.diagnosis import check_new_rows
 from xglm._inputs.labels import as_frame
-from xglm._inputs.new_rows import read_functions, read_groups, read_rows, read_which
+from xglm._inputs.new_rows import read_rows
 from xglm._inputs.options import number, one_of, switch
 from xglm._inputs.shapes import with_axes
 from xglm._problem.solution import Core, Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.source import InMemory, Source, Task
 from xglm._status import FAILED, Status
-from xglm_backends import Array, is_array
+from xglm_backends import Array
 from xglm_backends.trees import tree_map
-
-_UNPROVED_ENDS = (
-    "{:,} of the profile intervals' ends are NaN, because the refits near them did not converge. "
-    "Try float64, rescaled columns or the family's default link."
-)
 
 
 class Diagnostics(NamedTuple):
@@ -42,7 +35,7 @@ class Diagnostics(NamedTuple):
     leverage: Array
 
 
-def _once(compute: Callable[[Any], Any]) -> Any:
+def once(compute: Callable[[Any], Any]) -> Any:
     """A property that is computed when first read."""
 
     @wraps(compute)
@@ -88,7 +81,7 @@ class Figures:
         """Their standard errors, from the expected information. Infinite for a coefficient that diverges."""
         return self._spec.backend.expose(self._solution.se)
 
-    @_once
+    @once
     def cov(self) -> Array:
         """Their covariance, shape (..., p, p)."""
         return self._run(Task(wald.covariance), self._solution)
@@ -123,7 +116,7 @@ class Figures:
         """The known scale, or Pearson's χ² over `df_resid`. A separated fit gives that of its remaining rows."""
         return self._spec.backend.expose(self._solution.scale)
 
-    @_once
+    @once
     def theta(self) -> Array | None:
         """The negative binomial's theta, infinite at the Poisson limit. None for other families."""
         xp, alpha = self._spec.xp, self._core.alpha
@@ -131,7 +124,7 @@ class Figures:
             return None
         return self._shown(xp.where(alpha > 0, 1 / xp.where(alpha > 0, alpha, 1.0), xp.inf))
 
-    @_once
+    @once
     def theta_se(self) -> Array | None:
         """The standard error of an estimated theta, at the fitted means; infinite if theta is. Else None."""
         return self._run(Task(likelihood.theta_se), self._core) if self._spec.estimate_alpha else None
@@ -146,7 +139,7 @@ class Figures:
         """An integer of `Status` flags, 0 when all is well."""
         return self._spec.backend.expose(self._core.status)
 
-    @_once
+    @once
     def converged(self) -> Array:
         """Whether a finite optimum was reached inside the valid means."""
         return ~flagged(self._core, FAILED)
@@ -163,31 +156,36 @@ class Figures:
         """Which coefficients have no finite estimate because the fit is separated, shape (..., p)."""
         return self._spec.backend.expose(self._core.diverging)
 
+    @once
+    def estimable(self) -> Array:
+        """Whether the data determine each coefficient, shape (..., p)."""
+        return self._run(Task(wald.estimable), self._core)
+
     # Likelihood
 
-    @_once
+    @once
     def null_deviance(self) -> Array:
         """The deviance with the intercept and the offset alone."""
         if self._kept is not None:
             return self._kept.null_deviance
         return self._needing_data("null_deviance").per_fit(self._spec, Task(likelihood.null_deviance), self._core)
 
-    @_once
+    @once
     def log_likelihood(self) -> Array:
         """The log-likelihood by R's conventions, without any penalty. NaN for a quasi-likelihood."""
         return self._run(Task(likelihood.log_likelihood), self._core, self._sums)
 
-    @_once
+    @once
     def aic(self) -> Array:
         """Akaike's criterion. An estimated scale or theta counts as a parameter."""
         return 2 * self._parameters() - 2 * self.log_likelihood
 
-    @_once
+    @once
     def bic(self) -> Array:
         """Schwarz's criterion, with the rows in use as the sample size."""
         return self._spec.xp.log(self._spec.floats(self._core.count)) * self._parameters() - 2 * self.log_likelihood
 
-    @_once
+    @once
     def adjusted_deviance(self) -> Array:
         """For gamma errors, 2 Σ w (log μ + y/μ), which stays finite at y = 0."""
         if not self._spec.model.infinite_at_zero:
@@ -198,27 +196,27 @@ class Figures:
 
     # Row by row
 
-    @_once
+    @once
     def linear_predictor(self) -> Array:
         """η with the offset, shape (..., n)."""
         return self._per_row("linear_predictor", Task(per_row.linear_predictor))
 
-    @_once
+    @once
     def fitted(self) -> Array:
         """The means, shape (..., n). For binomial errors with trials they are counts."""
         return self._per_row("fitted", Task(per_row.fitted))
 
-    @_once
+    @once
     def working_weights(self) -> Array:
         """The prior weights times (dμ/dη)² / V(μ), shape (..., n)."""
         return self._per_row("working_weights", Task(per_row.working_weights))
 
-    @_once
+    @once
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, shape (..., n)."""
         return self._per_row("leverage", Task(per_row.leverage), True)
 
-    @_once
+    @once
     def cooks_distance(self) -> Array:
         """Cook's distance, shape (..., n). NaN for a row with leverage 1."""
         return self._per_row("cooks_distance", Task(per_row.cooks_distance), True)
@@ -277,115 +275,8 @@ class Figures:
         The interval for the mean is made on the link scale. With `future=True`, `mean_se` and the interval
         are for a new observation of the given weight: a normal approximation, cut to the valid range.
         """
-        task = Task(wald.prediction, (switch("future", future), _level(level)))
+        task = Task(wald.prediction, (switch("future", future), confidence_level(level)))
         return self._on_rows(task, {"x": x, "trials": trials, "weights": weights, "offset": offset})
-
-    # Inference
-
-    @_once
-    def estimable(self) -> Array:
-        """Whether the data determine each coefficient, shape (..., p)."""
-        return self._run(Task(wald.estimable), self._core)
-
-    @_once
-    def z_values(self) -> Array:
-        """`coef` over `se`, and NaN for what is not estimable."""
-        return self._run(Task(wald.z_values), self._solution)
-
-    @_once
-    def p_values(self) -> Array:
-        """Two-sided Wald p-values: by the normal law at a known scale, else by Student's t."""
-        return self._run(Task(wald.p_values), self._solution)
-
-    @_once
-    def log_p_values(self) -> Array:
-        """The natural logarithms of `p_values`, which stay accurate where those underflow."""
-        return self._run(Task(wald.log_p_values), self._solution)
-
-    def conf_int(self, level: float = 0.95, method: str = "wald") -> Array:
-        """Confidence intervals, shape (..., p, 2), by the method "wald" or "profile".
-
-        Profile intervals use the penalised likelihood of a penalised fit, and hold theta at its estimate. An end
-        that the profile never reaches is infinite, as one is for a coefficient that diverges. They are NaN for a
-        fit that has failed otherwise, and with a warning for an end that the refits could not establish.
-        """
-        if one_of("method", method, ("wald", "profile")) == "wald":
-            return self._run(Task(wald.wald_interval, (_level(level),)), self._solution)
-        if self._about.constrained:
-            raise InputError(
-                "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
-            )
-        task = Task(profile.profile_interval, (_level(level),))
-        ends = self._needing_data("A profile interval").per_fit(self._spec, task, self._core)
-        if not self._spec.backend.traced(ends):
-            expected = self._host(self._run(Task(profile.has_profile), self._core))
-            if count := np.count_nonzero(np.isnan(self._host(ends)) & np.asarray(expected)[..., None]):
-                warn(FitWarning(_UNPROVED_ENDS.format(count)))
-        return ends
-
-    def estimate(self, f: Any) -> Estimate:
-        """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out."""
-        result = self._on_functions(Task(wald.estimate, (self._about.constrained,)), "f", f)
-        single = (f.ndim if is_array(f) else np.ndim(f)) == 1
-        return tree_map(lambda a: self._spec.backend.expose(a[..., 0]), result) if single else result
-
-    def wald_test(self, f: Any) -> Test:
-        """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable."""
-        return as_test(self._spec.backend, self._on_functions(Task(wald.wald_test, (self._about.constrained,)), "f", f))
-
-    def test(self, which: Any, method: str = "lr") -> Test:
-        """Test that some coefficients are all 0, in each fit, on its own rows.
-
-        Parameters
-        ----------
-        which
-            An index into `coef`, a coefficient's name, a formula's term, or a list of them.
-        method
-            "lr" for the likelihood ratio, or under Firth's penalty the penalised ratio; "score" for Rao's test; or
-            "wald". The first two fit the model without those coefficients, estimating an estimated theta again,
-            and are valid for a separated fit.
-
-        Examples
-        --------
-        >>> import xglm
-        >>> test = xglm.fit([0, 0, 1, 1, 2, 2], [2, 3, 6, 7, 8, 15], "poisson").test(-1)
-        >>> int(test.df), round(float(test.statistic), 3)
-        (1, 12.283)
-        """
-        formula, method = self._about.formula, one_of("method", method, ("lr", "score", "wald"))
-        places = read_which(which, self.names, formula.terms if formula else {})
-        if method == "wald":
-            return self.wald_test(np.eye(len(self.names))[list(places)])
-        if self._about.constrained:
-            raise InputError('A constrained fit has only Wald tests. Use method="wald", or test the original fit.')
-        self._refuse_ridge(f'method="{method}"')
-        source = self._needing_data(f'method="{method}"')
-        if method == "score":
-            outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._core)
-        else:
-            outcome = source.per_fit(self._spec, Task(null_tests.ratio_test, (places, False)), self._core).outcome
-        return as_test(self._spec.backend, outcome)
-
-    def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:
-        """A sandwich covariance, shape (..., p, p), by the conventions of R's sandwich package.
-
-        Parameters
-        ----------
-        kind
-            "HC0", "HC1", "HC2" or "HC3". With groups, only the first two.
-        groups
-            A cluster label for each row in use; a pandas Series is matched by its index.
-            The result then has the factor G/(G − 1) for G clusters.
-        """
-        kind, source = one_of("kind", kind, robust.KINDS), self._needing_data("robust_cov")
-        task = Task(robust.meat, (kind,))
-        if groups is None:
-            meat = source.summed(self._spec, task, self._core)
-        elif kind in ("HC2", "HC3"):
-            raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
-        else:
-            meat = source.per_fit(self._spec, task, self._core, self._clusters(groups))
-        return self._run(Task(robust.sandwich, (kind, groups is not None)), self._core, meat)
 
     # Plumbing
 
@@ -397,7 +288,7 @@ class Figures:
     def _batch(self) -> tuple[int, ...]:
         return tuple(self._core.status.shape)
 
-    @_once
+    @once
     def _sums(self) -> ResponseSums:
         if self._kept is not None:
             return self._kept.sums
@@ -427,13 +318,6 @@ class Figures:
         assert self._source is not None
         return self._source.summed(self._spec, Task(per_row.deviance_again), self._core)
 
-    def _refuse_ridge(self, what: str) -> None:
-        if self._about.penalised:
-            raise InputError(
-                f"{what} compares fits, whose deviances follow no known law under ridge. "
-                'Use wald_test, or conf_int(method="profile").'
-            )
-
     def _host(self, arrays: Any) -> Any:
         return tree_map(self._spec.backend.to_numpy, arrays)
 
@@ -448,21 +332,6 @@ class Figures:
         if needs_leverage and isinstance(source, InMemory):
             core = core._replace(packed=source.per_fit(self._spec, Task(per_row.refreshed), core))
         return source.per_row(self._spec, task, core)
-
-    def _on_functions(self, task: Task, name: str, functions: Any) -> Any:
-        rows = read_functions(self._spec, name, functions, self.names, self._core.coef, self._batch)
-        result = task.run(self._spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
-        return tree_map(self._spec.backend.expose, result)
-
-    def _clusters(self, groups: Any) -> Array:
-        codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
-        if np.any(missing):
-            used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.in_use))))
-            missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing
-            for at in np.argwhere(missing & used)[:1] if missing.shape[-1:] == used.shape[-1:] else ():
-                place = position(tuple(at[-missing.ndim :]))
-                raise InputError(f"groups{place} is missing, but every row in use needs a label.")
-        return codes
 
     def _on_rows(self, task: Task, given: dict[str, Any], warn_arbitrary: bool = False) -> Any:
         spec, about, core, frame = self._spec, self._about, self._core, as_frame("x", given["x"])
@@ -489,7 +358,7 @@ class Figures:
         return source.per_row(spec, task, core)
 
 
-def _level(level: float) -> float:
+def confidence_level(level: float) -> float:
     return number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
 
 

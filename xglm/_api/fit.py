@@ -8,7 +8,7 @@ import numpy as np
 
 from xglm._api import describe
 from xglm._api.about import About
-from xglm._api.figures import Figures
+from xglm._api.inference import Inference
 from xglm._errors import InputError
 from xglm._inference import estimable, null_tests
 from xglm._inference.likelihood import Kept
@@ -23,7 +23,7 @@ from xglm._status import Status
 from xglm_backends import is_array
 
 
-class Fit(Figures):
+class Fit(Inference):
     """One fitted model, or a batch of them. `xglm.fit` and its kin make it.
 
     Every entry has the batch axes first; below, `p` counts the coefficients and `n` the rows. A `Fit` is

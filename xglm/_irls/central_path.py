@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier
 from xglm._irls.movement import proves_finite
-from xglm._irls.newton import Checks, Point
+from xglm._irls.newton import Checks
+from xglm._irls.point import Point
 from xglm._irls.start import Facts, edge_distance, typical_deviance
 from xglm._irls.verdict import PRESSED, Evidence, falls_for_ever, is_cornered, least_strength, tolerance
 from xglm._problem.spec import Spec

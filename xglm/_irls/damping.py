@@ -6,7 +6,7 @@ Adding strength / (1 + |η|)² to each weight charges for moving an η by more t
 
 from typing import NamedTuple
 
-from xglm._irls.newton import Point
+from xglm._irls.point import Point
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 

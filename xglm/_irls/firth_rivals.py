@@ -12,8 +12,9 @@ import numpy as np
 
 from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
 from xglm._irls.measures import measure, valid
-from xglm._irls.newton import Point, row_terms
+from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
+from xglm._irls.point import Point
 from xglm._irls.state import Rival
 from xglm._linalg.products import choose
 from xglm._model.likelihood import Likelihood

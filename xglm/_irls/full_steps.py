@@ -9,16 +9,8 @@ from xglm._irls.firth_rivals import has_loose_rows
 from xglm._irls.least_squares import cholesky, collect
 from xglm._irls.measures import measure_at, no_worse
 from xglm._irls.movement import bounded_movement, drift_bound
-from xglm._irls.newton import (
-    Evaluation,
-    Point,
-    Trial,
-    information,
-    reaches_aim,
-    score_noise,
-    steps_by_information,
-    unevaluated_point,
-)
+from xglm._irls.newton import Evaluation, Trial, information, steps_by_information
+from xglm._irls.point import Point, reaches_aim, score_noise, unevaluated_point
 from xglm._irls.start import Facts, Start, first_estimate
 from xglm._irls.state import Ending, State
 from xglm._irls.theta_rivals import theta_rival

@@ -4,7 +4,8 @@ from xglm._irls.central_path import goes_too_near, is_centred
 from xglm._irls.measures import least_gap, no_worse, valid
 from xglm._irls.memory import Memory, objective_size
 from xglm._irls.movement import Movement, movement_of
-from xglm._irls.newton import Checks, Evaluation, Point
+from xglm._irls.newton import Checks, Evaluation
+from xglm._irls.point import Point
 from xglm._irls.separation import remaining
 from xglm._irls.start import Facts
 from xglm._irls.state import State

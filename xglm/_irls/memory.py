@@ -7,7 +7,7 @@ from xglm._irls.central_path import CentralPath, no_barrier
 from xglm._irls.damping import Damping
 from xglm._irls.measures import Measure
 from xglm._irls.movement import Movement
-from xglm._irls.newton import Point
+from xglm._irls.point import Point
 from xglm._irls.separation import Limit
 from xglm._irls.start import Facts, first_held
 from xglm._irls.state import State

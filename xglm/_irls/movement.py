@@ -5,8 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier, barrier_terms
-from xglm._irls.newton import ROUNDINGS, Point, row_terms, unit_of_decrement
+from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
+from xglm._irls.point import ROUNDINGS, Point, unit_of_decrement
 from xglm._irls.start import Facts
 from xglm._linalg.designs import Stacked
 from xglm._linalg.products import choose

@@ -9,7 +9,6 @@ from xglm._irls.least_squares import (
     Equations,
     Question,
     Solved,
-    Step,
     Sums,
     collect,
     factorise,
@@ -18,11 +17,12 @@ from xglm._irls.least_squares import (
     log_det,
     solve,
 )
-from xglm._irls.measures import Measure, Span, has_span, measure, measure_at, span_of
-from xglm._irls.start import Facts, Start
-from xglm._irls.theta import ThetaStep, no_theta_step, theta_step
+from xglm._irls.measures import Measure, Span, measure, measure_at, span_of
+from xglm._irls.point import ROUNDINGS, Point, aim, noise_of, off_saddle, score_noise, unit_of_decrement
+from xglm._irls.start import Facts
+from xglm._irls.theta import ThetaStep, theta_step
 from xglm._linalg.designs import Stacked
-from xglm._linalg.products import apply, choose, stretch, turn
+from xglm._linalg.products import choose, turn
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem, can_spare, unpenalised
 from xglm._problem.rows import Largest, merge
@@ -32,10 +32,7 @@ from xglm_backends import Array
 # A factorisation needs positive weights, so the observed information is kept above this share of the expected.
 _LEAST_WEIGHT_IF_CONVEX = 1e-8  # It matters only where the deviance is linear in η.
 _LEAST_WEIGHT = 1e-2  # It damps the step where the deviance is concave, and is taken off again where it is not.
-_SQUARINGS = 6  # Of a matrix, after which its leading eigenvector is all that is left.
-_SADDLE_STEP = 0.01  # In standard errors. From there on, Newton's steps lead away by themselves.
 _NEGLIGIBLE_NOISE = 0.01  # In units of ε. A bound on the score's rounding that is larger is worth a pass to sharpen.
-ROUNDINGS = 4  # In units of ε: the error of an η or of a score, beside the sizes of its terms.
 
 
 class Trial(NamedTuple):
@@ -89,21 +86,6 @@ class Evaluation(NamedTuple):
     @property
     def checks(self) -> Checks:
         return self.sums.extra.checks
-
-
-class Point(NamedTuple):
-    """An iterate, with the step that leads on from it."""
-
-    coef: Array
-    alpha: Array | None
-    step: Step
-    solved: Solved
-    scatter: Array  #: Σ score² / Σ W. It stands in for the scale, and frees the search from the units of y.
-    score_squares: Array
-    eta_noise: Array  #: The decrement that the rounding of η alone would produce.
-    score_noise: Array  #: Likewise for the sums in the score. None until it is needed.
-    theta: ThetaStep | None
-    span: Span | None
 
 
 def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
@@ -222,10 +204,10 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     )
     if totals.checks is None:
         return point
-    if excess is not None:
+    if excess is not None and point.step.convex is not None:
         on_saddle = wanted & ~point.step.convex & (point.step.decrement <= aim(spec, point))
         point = point._replace(
-            step=spec.backend.when(on_saddle, partial(_off_saddle, spec, point, excess, on_saddle), point.step)
+            step=spec.backend.when(on_saddle, partial(off_saddle, spec, point, excess, on_saddle), point.step)
         )
     noise = score_noise(spec, facts, point, totals.checks.chi_square)
     loose = (
@@ -233,22 +215,10 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     )
 
     def from_terms() -> Array:
-        exact = _noise_of(spec, point.step.root, problem.rows.ask(partial(_score_terms, spec, trial)))
+        exact = noise_of(spec, point.step.root, problem.rows.ask(partial(_score_terms, spec, trial)))
         return xp.where(loose & (exact < noise), exact, noise)
 
     return point._replace(score_noise=spec.backend.when(loose, from_terms, noise))
-
-
-def _off_saddle(spec: Spec, point: Point, excess: Array, on_saddle: Array) -> Step:
-    """Where the score vanishes but the curvature is negative, go the way in which it is most so."""
-    xp, step = spec.xp, point.step
-    for _ in range(_SQUARINGS):
-        excess = excess / xp.max(xp.abs(excess), axis=(1, 2), keepdims=True)
-        excess = xp.matmul(excess, excess)
-    way = apply(excess, xp.sqrt(spec.floats(spec.backend.arange(excess.shape[1], excess)) + 2)[None, :], xp)
-    length = _SADDLE_STEP * xp.sqrt(unit_of_decrement(spec, point) / xp.vecdot(way, way))
-    usable = on_saddle & xp.isfinite(length)
-    return step._replace(change=xp.where(usable[:, None], apply(step.root, way, xp) * length[:, None], step.change))
 
 
 def _score_terms(spec: Spec, trial: Trial, piece: Piece) -> Array:
@@ -276,55 +246,6 @@ def _turned_excess(spec: Spec, trial: Trial, root: Array, piece: Piece) -> Array
     return Stacked(turn(root, piece.design.dense(xp), xp)).gram(terms.weights - terms.observed, xp)
 
 
-def score_noise(spec: Spec, facts: Facts, point: Point, chi_square: Array | None = None) -> Array:
-    """The decrement that rounding the score's sums would produce. Cauchy's inequality bounds their terms, two ways."""
-    squares = point.score_squares[:, None] * facts.extents**2
-    if chi_square is not None:
-        weighted = chi_square[:, None] * point.solved.factor.lengths**2
-        squares = spec.xp.where(weighted < squares, weighted, squares)
-    return _noise_of(spec, point.step.root, squares)
-
-
-def _noise_of(spec: Spec, root: Array, squares: Array) -> Array:
-    return (ROUNDINGS * spec.limits.eps) ** 2 * spec.xp.vecdot(spec.xp.vecdot(root, root), squares)
-
-
-def reaches_aim(spec: Spec, point: Point) -> Array:
-    """Whether the step is short enough for the search to stop. The verdict has the last word."""
-    noise = point.eta_noise if point.score_noise is None else point.eta_noise + point.score_noise
-    short = point.step.decrement <= noise + aim(spec, point)
-    return short if point.theta is None else short & (point.theta.decrement <= spec.limits.step**2)
-
-
-def aim(spec: Spec, point: Point) -> Array:
-    """The decrement that the search aims for."""
-    return unit_of_decrement(spec, point) * spec.limits.step**2
-
-
-def unit_of_decrement(spec: Spec, point: Point) -> Array:
-    return point.scatter if spec.scale is None else spec.xp.minimum(point.scatter, spec.scale)
-
-
 def steps_by_information(spec: Spec) -> bool:
     """Whether a step's factor is that of the expected information."""
     return spec.model.canonical and not spec.firth
-
-
-def unevaluated_point(problem: Problem, start: Start, coef: Array, checked: bool) -> Point:
-    """A point of the right shapes for the loop to begin with. Its step leads to the first estimate."""
-    spec = problem.spec
-    xp, model, unknown = spec.xp, spec.model, spec.xp.full_like(start.facts.unit, spec.xp.nan)
-    with_excess = not model.convex or (spec.firth and checked)
-    convex = xp.zeros_like(start.facts.invalid) if with_excess else None
-    return Point(
-        coef=coef,
-        alpha=None if problem.alpha is None else stretch(problem.alpha, coef.shape[0], xp),
-        step=Step(change=start.coef - coef, decrement=unknown, root=start.solved.factor.root, convex=convex),
-        solved=start.solved,
-        scatter=unknown,
-        score_squares=unknown,
-        eta_noise=unknown,
-        score_noise=unknown if checked else None,
-        theta=no_theta_step(spec, unknown) if spec.estimate_alpha else None,
-        span=Span(below=Largest(unknown), above=Largest(unknown)) if has_span(spec) else None,
-    )

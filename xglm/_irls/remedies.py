@@ -12,7 +12,8 @@ from xglm._irls.central_path import follow_path
 from xglm._irls.damping import adapt, is_rough, is_too_long
 from xglm._irls.memory import Memory, evidence_of, objective_size
 from xglm._irls.movement import proves_finite
-from xglm._irls.newton import Checks, aim
+from xglm._irls.newton import Checks
+from xglm._irls.point import aim
 from xglm._irls.pole import Beyond, beyond_infinity
 from xglm._irls.separation import PASSES_FOR_ANOTHER_TRY, can_look, remaining, separate, without_null_part
 from xglm._irls.start import Facts

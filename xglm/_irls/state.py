@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple, Protocol
 
 from xglm._irls.least_squares import Solved
-from xglm._irls.newton import Evaluation, Point, Trial
+from xglm._irls.newton import Evaluation, Trial
+from xglm._irls.point import Point
 from xglm._irls.separation import Limit
 from xglm._irls.start import Facts
 from xglm._irls.verdict import Evidence

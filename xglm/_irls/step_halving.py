@@ -8,15 +8,8 @@ from xglm._irls.line_search import MOST_HALVINGS, is_acceptable, move_or_halve
 from xglm._irls.measures import Measure
 from xglm._irls.memory import evidence_of, first_memory
 from xglm._irls.movement import bounded_movement
-from xglm._irls.newton import (
-    Evaluation,
-    Point,
-    Trial,
-    information,
-    reaches_aim,
-    steps_by_information,
-    unevaluated_point,
-)
+from xglm._irls.newton import Evaluation, Trial, information, steps_by_information
+from xglm._irls.point import Point, reaches_aim, unevaluated_point
 from xglm._irls.remedies import Trip, remedies_for
 from xglm._irls.separation import is_separated, remaining
 from xglm._irls.start import Facts, Start, first_estimate

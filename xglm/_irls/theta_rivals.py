@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from xglm._irls.least_squares import Equations, cholesky, collect, solve
 from xglm._irls.measures import Measure, measure, valid
-from xglm._irls.newton import Point, row_terms
+from xglm._irls.newton import row_terms
+from xglm._irls.point import Point
 from xglm._irls.state import Rival
 from xglm._model.negative_binomial import saturated_loss, within_range
 from xglm._problem.pieces import Piece

@@ -15,7 +15,7 @@ from xglm._irls.barriers import Barrier
 from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.measures import Measure, least_gap, valid
 from xglm._irls.movement import NOISE_MARGIN, Movement, proves_finite
-from xglm._irls.newton import ROUNDINGS, Point
+from xglm._irls.point import ROUNDINGS, Point
 from xglm._irls.start import Facts, edge_distance, typical_deviance
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec

@@ -10,7 +10,7 @@ from xglm._irls.finish import finish, run
 from xglm._irls.full_steps import FullSteps
 from xglm._irls.least_squares import shows_rank
 from xglm._irls.loop import iterate
-from xglm._irls.newton import Point, aim
+from xglm._irls.point import Point, aim
 from xglm._irls.start import Facts, Start, first_estimate
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter

@@ -1,0 +1,150 @@
+"""The tests and intervals that a fit gives."""
+
+from typing import Any
+
+import numpy as np
+
+from xglm._api.figures import Figures, confidence_level, once
+from xglm._errors import FitWarning, InputError, warn
+from xglm._inference import null_tests, per_row, profile, robust, wald
+from xglm._inference.outcome import Test, as_test
+from xglm._inference.wald import Estimate
+from xglm._inputs.arrays import position
+from xglm._inputs.new_rows import read_functions, read_groups, read_which
+from xglm._inputs.options import one_of
+from xglm._scheduling.source import Task
+from xglm_backends import Array, is_array
+from xglm_backends.trees import tree_map
+
+_UNPROVED_ENDS = (
+    "{:,} of the profile intervals' ends are NaN, because the refits near them did not converge. "
+    "Try float64, rescaled columns or the family's default link."
+)
+
+
+class Inference(Figures):
+    """The tests and intervals of a `Fit`."""
+
+    __slots__ = ()
+
+    @once
+    def z_values(self) -> Array:
+        """`coef` over `se`, and NaN for what is not estimable."""
+        return self._run(Task(wald.z_values), self._solution)
+
+    @once
+    def p_values(self) -> Array:
+        """Two-sided Wald p-values: by the normal law at a known scale, else by Student's t."""
+        return self._run(Task(wald.p_values), self._solution)
+
+    @once
+    def log_p_values(self) -> Array:
+        """The natural logarithms of `p_values`, which stay accurate where those underflow."""
+        return self._run(Task(wald.log_p_values), self._solution)
+
+    def conf_int(self, level: float = 0.95, method: str = "wald") -> Array:
+        """Confidence intervals, shape (..., p, 2), by the method "wald" or "profile".
+
+        Profile intervals use the penalised likelihood of a penalised fit, and hold theta at its estimate. An end
+        that the profile never reaches is infinite, as one is for a coefficient that diverges. They are NaN for a
+        fit that has failed otherwise, and with a warning for an end that the refits could not establish.
+        """
+        if one_of("method", method, ("wald", "profile")) == "wald":
+            return self._run(Task(wald.wald_interval, (confidence_level(level),)), self._solution)
+        if self._about.constrained:
+            raise InputError(
+                "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
+            )
+        task = Task(profile.profile_interval, (confidence_level(level),))
+        ends = self._needing_data("A profile interval").per_fit(self._spec, task, self._core)
+        if not self._spec.backend.traced(ends):
+            expected = self._host(self._run(Task(profile.has_profile), self._core))
+            if count := np.count_nonzero(np.isnan(self._host(ends)) & np.asarray(expected)[..., None]):
+                warn(FitWarning(_UNPROVED_ENDS.format(count)))
+        return ends
+
+    def estimate(self, f: Any) -> Estimate:
+        """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out."""
+        result = self._on_functions(Task(wald.estimate, (self._about.constrained,)), "f", f)
+        single = (f.ndim if is_array(f) else np.ndim(f)) == 1
+        return tree_map(lambda a: self._spec.backend.expose(a[..., 0]), result) if single else result
+
+    def wald_test(self, f: Any) -> Test:
+        """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable."""
+        return as_test(self._spec.backend, self._on_functions(Task(wald.wald_test, (self._about.constrained,)), "f", f))
+
+    def test(self, which: Any, method: str = "lr") -> Test:
+        """Test that some coefficients are all 0, in each fit, on its own rows.
+
+        Parameters
+        ----------
+        which
+            An index into `coef`, a coefficient's name, a formula's term, or a list of them.
+        method
+            "lr" for the likelihood ratio, or under Firth's penalty the penalised ratio; "score" for Rao's test; or
+            "wald". The first two fit the model without those coefficients, estimating an estimated theta again,
+            and are valid for a separated fit.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> test = xglm.fit([0, 0, 1, 1, 2, 2], [2, 3, 6, 7, 8, 15], "poisson").test(-1)
+        >>> int(test.df), round(float(test.statistic), 3)
+        (1, 12.283)
+        """
+        formula, method = self._about.formula, one_of("method", method, ("lr", "score", "wald"))
+        places = read_which(which, self.names, formula.terms if formula else {})
+        if method == "wald":
+            return self.wald_test(np.eye(len(self.names))[list(places)])
+        if self._about.constrained:
+            raise InputError('A constrained fit has only Wald tests. Use method="wald", or test the original fit.')
+        self._refuse_ridge(f'method="{method}"')
+        source = self._needing_data(f'method="{method}"')
+        if method == "score":
+            outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._core)
+        else:
+            outcome = source.per_fit(self._spec, Task(null_tests.ratio_test, (places, False)), self._core).outcome
+        return as_test(self._spec.backend, outcome)
+
+    def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:
+        """A sandwich covariance, shape (..., p, p), by the conventions of R's sandwich package.
+
+        Parameters
+        ----------
+        kind
+            "HC0", "HC1", "HC2" or "HC3". With groups, only the first two.
+        groups
+            A cluster label for each row in use; a pandas Series is matched by its index.
+            The result then has the factor G/(G − 1) for G clusters.
+        """
+        kind, source = one_of("kind", kind, robust.KINDS), self._needing_data("robust_cov")
+        task = Task(robust.meat, (kind,))
+        if groups is None:
+            meat = source.summed(self._spec, task, self._core)
+        elif kind in ("HC2", "HC3"):
+            raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
+        else:
+            meat = source.per_fit(self._spec, task, self._core, self._clusters(groups))
+        return self._run(Task(robust.sandwich, (kind, groups is not None)), self._core, meat)
+
+    def _refuse_ridge(self, what: str) -> None:
+        if self._about.penalised:
+            raise InputError(
+                f"{what} compares fits, whose deviances follow no known law under ridge. "
+                'Use wald_test, or conf_int(method="profile").'
+            )
+
+    def _on_functions(self, task: Task, name: str, functions: Any) -> Any:
+        rows = read_functions(self._spec, name, functions, self.names, self._core.coef, self._batch)
+        result = task.run(self._spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
+        return tree_map(self._spec.backend.expose, result)
+
+    def _clusters(self, groups: Any) -> Array:
+        codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
+        if np.any(missing):
+            used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.in_use))))
+            missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing
+            for at in np.argwhere(missing & used)[:1] if missing.shape[-1:] == used.shape[-1:] else ():
+                place = position(tuple(at[-missing.ndim :]))
+                raise InputError(f"groups{place} is missing, but every row in use needs a label.")
+        return codes
