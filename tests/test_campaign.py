@@ -38,6 +38,8 @@ HARD_FITS = {
     "an optimum that is not unique, and an outlier": (11731, 77),
     "a flat optimum that long steps would circle": (12777, 160),
     "a row that creeps along a tail beside an edge": (13446, 58),
+    "an outlier with a huge expected information": (21305, 235),
+    "equal counts, and theta to estimate": (22389, 125),
     "a start on a saddle": (1440, 7),
     "a saddle that symmetry leads to": (3190, 242),
     "a long way back from a heavy tail": (4415, 31),

@@ -188,3 +188,26 @@ def test_inference_under_jit():
 def test_a_constant_response_is_no_discovery(family, link):
     fit = xglm.fit(sample(family)["x"], np.outer([1, 0.1, 3e7], np.ones(40)), family, link)
     assert np.isnan(fit.p_values[:, 1:]).all()
+
+
+def test_a_future_observation_has_its_weight_its_trials_and_its_range():
+    fit = xglm.fit([0, 0, 1, 1], [1, 1, 8, 6], "binomial", trials=10)  # Two groups of 20, at 0.1 and 0.7.
+    found = fit.prediction([0, 1], trials=[4, 2], weights=[2, 1], future=True)
+    chance, trials = np.array([0.1, 0.7]), np.array([4, 2])
+    se = np.sqrt(chance * (1 - chance) * (trials**2 / 20 + trials / [2, 1]))
+    width = 1.959964 * se
+    np.testing.assert_allclose(
+        [found.mean_se, found.lower, found.upper], [se, [0, 1.4 - width[1]], [0.4 + width[0], 2]], 1e-6
+    )
+
+
+def test_anova_notices_what_equal_sums_would_hide():
+    x, y = np.array([[0, 1, 2, 3, 4, 5.0], [1, 0, 0, 1, 1, 0], [0, 1, 0, 1, 0, 0]]).T, np.array([2, 2, 5, 7, 12, 20])
+    assert np.isnan(
+        xglm.anova(xglm.fit(x[:, 0], y, "poisson"), xglm.fit(x[:, 1:], y, "poisson")).p_value
+    )  # Not nested.
+    other_rows = [xglm.fit(x[:, :k], y, "poisson", weights=np.arange(6) != k - 1) for k in (1, 2)]
+    other_thetas = [xglm.fit(x[:, :k], y, xglm.NegativeBinomial(k)) for k in (1, 2)]
+    for pair in (other_rows, other_thetas):
+        with pytest.raises(xglm.InputError, match="same rows"):
+            xglm.anova(*pair)

@@ -61,6 +61,12 @@ def test_theta_is_estimated_again_by_test_and_held_by_drop1(eager):
     assert_allclose(weighted.drop1().statistic, [47.9235479410, 0.7704757876, 20.1352690292], 1e-5)
 
 
+def test_anova_compares_the_likelihoods_of_estimated_thetas():
+    assert_allclose(
+        xglm.anova(*(xglm.fit(x, Y, "negative_binomial") for x in (X[:, 0], X))).statistic, 11.74460856, 1e-6
+    )
+
+
 def test_theta_se_without_data_and_at_the_ends():
     chunks = [(X[:5], Y[:5]), (X[5:], Y[5:])]
     assert_allclose(xglm.fit_chunks(chunks, "negative_binomial").theta_se, 107.8796199, 1e-4)

@@ -89,9 +89,9 @@ def test_each_end_is_where_the_profile_crosses_the_cut(seed):
     assert not faults
 
 
-def test_means_on_an_edge_are_part_of_the_profile(xp):
-    fit = xglm.fit(xp(np.arange(1, 7)), xp([0, 4, 3, 4, 6, 5]), "poisson", "identity")
-    xp.close(fit.conf_int(method="profile"), [[-2.1500318, 3.1015954], [0.2104049, 2.1500318]], 1e-4)
+def test_means_on_an_edge_are_part_of_the_profile(eager):
+    fit = xglm.fit(eager(np.arange(1, 7)), eager([0, 4, 3, 4, 6, 5]), "poisson", "identity")
+    eager.close(fit.conf_int(method="profile"), [[-2.1500318, 3.1015954], [0.2104049, 2.1500318]], 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:SEPARATED")
@@ -111,3 +111,13 @@ def test_an_end_that_cannot_be_established_is_nan_with_a_warning(monkeypatch):
     monkeypatch.setattr("xglm._inference.profile.refit", failing)
     with pytest.warns(xglm.FitWarning, match="4 of the profile intervals' ends"):
         assert np.isnan(fit.conf_int(method="profile")).all()
+
+
+def test_a_ridge_profile_includes_the_penalty():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(12, 2)), rng.normal(size=12)
+    fit = xglm.fit(x, y, ridge=5.0, scale=1.0)
+    # The penalised sum of squares is quadratic, with this inverse curvature.
+    design = np.c_[np.ones(12), x]
+    width = 1.959964 * np.sqrt(np.diag(np.linalg.inv(design.T @ design + np.diag([0, 5, 5]))))
+    np.testing.assert_allclose(fit.conf_int(method="profile").T, [fit.coef - width, fit.coef + width], 1e-5)

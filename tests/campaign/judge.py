@@ -292,10 +292,14 @@ def _check_boundary(case, fits):
         ) * (1e-7 if wide else 1)
         # The rounding of η leaves a score in the rows that rest on an edge.
         allowed += np.sum(held * expected[i] * (64 * np.finfo(case.x.dtype).eps * sizes[i]) ** 2)
-        # Any row may push, at the price of its force times its gap. By duality, the sum bounds what could be gained.
+        # Another row may push too, at the price of its force times its gap, which by duality is what could be gained.
         ends = [(sign, end) for sign, end in ((-1, low), (1, high)) if np.isfinite(end)]
         forces = np.vstack([sign * x for sign, _ in ends]) @ turn
-        prices = np.concatenate([sign * (end - eta[i]) for sign, end in ends]) * 2 / np.sqrt(allowed)
+        prices = (
+            np.concatenate([sign * (end - eta[i]) * ~(on_high if sign > 0 else on_low)[i] for sign, end in ends])
+            * 2
+            / np.sqrt(allowed)
+        )
         problem = np.vstack([forces.T, prices]).astype(float), np.r_[score[i] @ x @ turn, 0].astype(float)
         left = optimize.nnls(*problem, maxiter=1000)[1] if all(np.isfinite(a).all() for a in problem) else np.inf
         findings.append("" if held.any() and left**2 <= allowed else "false boundary")

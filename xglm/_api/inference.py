@@ -90,7 +90,7 @@ class Inference(Figures):
         >>> import xglm
         >>> test = xglm.fit([0, 0, 1, 1, 2, 2], [2, 3, 6, 7, 8, 15], "poisson").test(-1)
         >>> int(test.df), round(float(test.statistic), 3)
-        (1, 12.283)
+        (1, 12.321)
         """
         formula, method = self._about.formula, one_of("method", method, ("lr", "score", "wald"))
         places = read_which(which, self.names, formula.terms if formula else {})

@@ -139,4 +139,5 @@ def _rounding(spec: Spec, facts: Facts, state: State) -> Array:
     by_eta = xp.minimum(size * point.eta_noise, point.score_squares * eta_squares * (_SUM_ROUNDINGS * eps) ** 2)
     bound = _SUM_ROUNDINGS * eps * size + 2 * xp.sqrt(by_eta) + point.eta_noise
     # Coefficients so large that they blur the objective get no allowance for it.
-    return xp.minimum(bound, eps**0.5 * (size + xp.abs(facts.null_deviance)) + eps * facts.count * point.scatter)
+    least = eps * (facts.count * point.scatter + (spec.scale or 0.0))  # A constant response has no deviance at all.
+    return xp.minimum(bound, eps**0.5 * (size + xp.abs(facts.null_deviance)) + least)

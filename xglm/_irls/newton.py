@@ -30,7 +30,8 @@ from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 # A factorisation needs positive weights, so the observed information is kept above this share of the expected.
-_LEAST_WEIGHT_IF_CONVEX = 1e-8  # It matters only where the deviance is linear in η.
+_LEAST_WEIGHT_IF_LINEAR = 1e-8  # Where some responses can have a deviance that is linear in η.
+_LEAST_WEIGHT_IF_CURVED = 1e-14  # Just above rounding. An outlier's x squared magnifies it, and slows the steps.
 _LEAST_WEIGHT = 1e-2  # It damps the step where the deviance is concave, and is taken off again where it is not.
 _NEGLIGIBLE_NOISE = 0.01  # In units of ε. A bound on the score's rounding that is larger is worth a pass to sharpen.
 
@@ -122,9 +123,18 @@ def row_terms(spec: Spec, response: Response, eta: Array, alpha: Array | None) -
     score, expected = response.weigh(terms.score), response.weigh(terms.expected)
     if terms.observed is None:
         return RowTerms(score=score, expected=expected, weights=expected, observed=None)
-    observed, least = response.weigh(terms.observed), _LEAST_WEIGHT_IF_CONVEX if spec.model.convex else _LEAST_WEIGHT
+    observed, least = response.weigh(terms.observed), _least_weight(spec)
     return RowTerms(
         score=score, expected=expected, weights=spec.xp.maximum(observed, expected * least), observed=observed
+    )
+
+
+def _least_weight(spec: Spec) -> float:
+    model = spec.model
+    if not model.convex:
+        return _LEAST_WEIGHT
+    return (
+        _LEAST_WEIGHT_IF_LINEAR if model.edges or model.infinite_at_zero or spec.bits == 32 else _LEAST_WEIGHT_IF_CURVED
     )
 
 
