@@ -59,6 +59,7 @@ def use_everything():
         fit.summary(), fit[0].summary(), fit.residuals("anscombe"), fit.cooks_distance, fit.cov, fit.bic
         fit.robust_cov(groups=np.arange(40) % 4), fit.wald_test([0, 1, 0]), fit.prediction(arrays["x"])
         xglm.anova(xglm.fit(**arrays, **model(family, link), columns=[0], method="qr"), fit)
+        _ = fit.test(1), fit.test(1, "score"), fit.log_p_values, fit.theta_se
     table = device.all(**TABLE)
     xglm.fit(**table, family="poisson").constrain(SUM_TO_ZERO).estimate(np.eye(9))
     xglm.fit(**table, family="poisson", firth=True).conf_int(method="profile")

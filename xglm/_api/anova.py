@@ -39,8 +39,10 @@ def anova(smaller: Fit, larger: Fit) -> Test:
     axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch}))
 
     def side(fit: Fit) -> Side:
-        misfit = -2 * fit.log_likelihood if spec.estimate_alpha else fit._core.deviance
-        arrays = Side(core=fit._core, misfit=misfit, sums=fit._sums, signature=_row_signature(fit, smaller, larger))
+        likelihood = fit.log_likelihood if spec.estimate_alpha else None
+        arrays = Side(
+            core=fit._core, log_likelihood=likelihood, sums=fit._sums, signature=_row_signature(fit, smaller, larger)
+        )
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
 
     test, same, same_offsets = Task(compare).run(spec, axes, side(smaller), side(larger))

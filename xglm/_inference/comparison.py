@@ -17,7 +17,7 @@ class Side(NamedTuple):
     """What a comparison needs of each fit."""
 
     core: Core
-    misfit: Array  #: The deviance, or with an estimated θ, −2 times the log-likelihood.
+    log_likelihood: Array  #: None unless θ is estimated, when deviances cannot be compared.
     sums: ResponseSums
     signature: Array | None
 
@@ -48,7 +48,10 @@ def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
     size = xp.stack([offsets[:, 0], offsets[:, 0], offsets[:, 0] * xp.sqrt(moments[:, 2] / moments[:, 0])], axis=1)
     same_offsets = xp.all(xp.abs(offsets - larger.sums.offsets) <= close * (size + xp.abs(offsets)), axis=1)
 
-    fall = blank(spec, incomparable(spec, small, large) | ~same, smaller.misfit - larger.misfit)
+    fall = (
+        2 * (larger.log_likelihood - smaller.log_likelihood) if spec.estimate_alpha else small.deviance - large.deviance
+    )
+    fall = blank(spec, incomparable(spec, small, large) | ~same, fall)
     invalid = flagged(small, Status.INVALID_DATA) | flagged(large, Status.INVALID_DATA)
     df = xp.where(invalid, 0.0, spec.floats(large.rank - small.rank))
     return Comparison(
