@@ -87,7 +87,8 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     invalid = stretch(_invalid(problem, totals), count, xp)
     if totals.start is not None and totals.null_deviance is not None:
         # A start much worse than the mean response tells nothing, and its weights may have underflowed.
-        ceiling = totals.null_deviance + xp.abs(totals.null_deviance)
+        # With some coefficients fixed, the mean response may be far out of reach, and is no measure.
+        ceiling = totals.null_deviance + xp.abs(totals.null_deviance) if problem.fixed is None else xp.inf
         allowed = (valid(spec, totals.start) & (totals.start.deviance <= ceiling)) | invalid
         if spec.backend.traced(allowed) or not xp.all(allowed):
             question = partial(_first_pass, _Settings.of(problem), thorough, allowed)
