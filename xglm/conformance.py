@@ -146,7 +146,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         convert = partial(backend.place, device=options.device)
         convert(np.zeros(1, options.dtype))
     except Exception as error:
-        extra = {"cupy": "cuda12 or cuda13", "strict": "test", "jax": "jax", "torch": "torch"}.get(options.backend)
+        extra = {"cupy": "cuda12 or cuda13", "strict": "dev", "jax": "jax", "torch": "torch"}.get(options.backend)
         hint = f" Its library comes with xglm's extra {extra}." if extra else ""
         print(f"The backend {options.backend} is not available here: {error}.{hint}", file=sys.stderr)
         return 2

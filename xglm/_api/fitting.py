@@ -81,7 +81,7 @@ def fit(
         Stop when the deviance changes by less than tol · (1 + deviance). By default the fit goes on until
         each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32).
     max_iter
-        The most steps to take; 100 by default.
+        The most steps to take; 200 by default.
     rank_tol
         Singular values up to this share of the largest count as 0, with weighted columns scaled to equal
         length. By default only a dependency that holds to rounding in every row counts.

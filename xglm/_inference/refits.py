@@ -9,7 +9,6 @@ from xglm._problem.rows import Whole
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Array
 
-_MOST_STEPS = 2 * MAX_ITER  # A coefficient held far from its estimate makes for a hard fit.
 
 
 def refit(
@@ -25,7 +24,7 @@ def refit(
     xp, fixed = spec.xp, values * held
     problem = Problem(
         spec=replace(
-            spec, max_iter=_MOST_STEPS, intercept=False, scale=1.0, tol=None, rank_tol=None, estimate_alpha=False
+            spec, max_iter=MAX_ITER, intercept=False, scale=1.0, tol=None, rank_tol=None, estimate_alpha=False
         ),
         rows=Whole(piece._replace(response=piece.response._replace(offset=piece.eta(fixed, xp)))),
         with_offset=True,

@@ -76,6 +76,8 @@ def follow_path(
 
     first = xp.maximum(xp.abs(facts.null_deviance), xp.abs(evidence.measure.deviance)) / facts.count
     first = _WEAKENING * xp.minimum(xp.where(first > 0, first, 1.0), path.weakest)
+    # A barrier that outweighs the whole deviance would drive the light rows far away.
+    first = xp.minimum(first, xp.maximum(xp.abs(evidence.measure.deviance), _LAST_DIGITS**2 * first))
     centred = accepted & is_centred(evidence.point, path.barrier) & ~is_cornered(evidence)
     # At the end of the path, a row that still creeps along a tail is waited for. The gaps have no digits to spare.
     centred = centred & (proves_finite(evidence.movement) | ~path_ends(spec, facts, evidence))

@@ -3,6 +3,7 @@
 from functools import partial
 
 from xglm._irls.central_path import path_ends
+from xglm._irls.damping import is_rough
 from xglm._irls.least_squares import Solved, collect, factorise, good_for_results
 from xglm._irls.line_search import MOST_HALVINGS, is_acceptable, move_or_halve
 from xglm._irls.measures import Measure
@@ -75,7 +76,9 @@ class StepHalving:
     ) -> State:
         spec, xp = problem.spec, problem.spec.xp
         stranded = accepted & ~xp.isfinite(point.step.decrement)
-        accepted = accepted & ~stranded
+        # Where tails are flat, a first estimate can beat the anchor from so far out that no step leads back.
+        astray = (before.n_iter == 0) & (before.memory.fraction > 0) & is_rough(spec, point)
+        accepted = accepted & ~(stranded | astray if spec.model.has_heavy_tails else stranded)
         state = move_or_halve(problem, facts, before, found, point, accepted)
 
         passes = judge(problem, facts, evidence_of(state)) != int(Status.NOT_CONVERGED)

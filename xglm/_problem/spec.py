@@ -9,7 +9,7 @@ from xglm._model.model import Model
 from xglm._problem.limits import Limits, limits_of
 from xglm_backends import Array, Backend
 
-MAX_ITER = 100
+MAX_ITER = 200  # A fit that creeps along the tail of the cauchit or the reciprocal link can need over 100 steps.
 FIRST_ALPHA = 0.25  # Where an estimated 1/θ starts: mild overdispersion.
 
 
