@@ -9,7 +9,8 @@ from xglm_backends import named
 @pytest.mark.parametrize("name", ["numpy", "strict", "torch", "cupy", "jax"])
 def test_backends_conform(name, dtype, capsys):
     Library(name)
-    only = ["--only", "probit"] if name == "jax" else []  # Compiling every model takes minutes.
+    # Every model takes minutes to compile, and the strict library checks the same calls in either dtype.
+    only = ["--only", "probit"] if name == "jax" or (name, dtype) == ("strict", "float32") else []
     assert conformance.main(["--backend", name, "--dtype", dtype, *only]) == 0, capsys.readouterr().out
 
 

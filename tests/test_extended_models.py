@@ -11,16 +11,16 @@ from cases import sample, with_ones
 from xglm_backends import reference
 
 
-def test_estimated_theta(xp):
+def test_estimated_theta(eager):
     data = sample("negative_binomial", batch=(2,))
     data["y"][1] = 5 + np.arange(40) % 2
-    fit = xglm.fit(**xp.all(**data), family="negative_binomial")
+    fit = xglm.fit(**eager.all(**data), family="negative_binomial")
     for i, family in enumerate(["negative_binomial", "poisson"]):
         wanted = reference.fit(family=family, link="log", **{name: values[i] for name, values in data.items()})
-        xp.close(fit.theta[i], wanted.theta or np.inf, 1e-6)
-        xp.close(fit.coef[i, :], wanted.coef, atol=1e-7)
-        xp.close(fit.deviance[i], wanted.deviance, 1e-6)
-    assert xp.host(fit.n_iter).max() < 10
+        eager.close(fit.theta[i], wanted.theta or np.inf, 1e-6)
+        eager.close(fit.coef[i, :], wanted.coef, atol=1e-7)
+        eager.close(fit.deviance[i], wanted.deviance, 1e-6)
+    assert eager.host(fit.n_iter).max() < 10
 
 
 @pytest.mark.parametrize("theta", [0.05, 3, 400])
@@ -76,9 +76,9 @@ def test_tweedie_takes_zeros_and_has_no_likelihood(eager):
     assert "AIC" not in fit.summary()
 
 
-def test_firth_adds_a_half_to_each_cell(xp):
-    fit = xglm.fit(xp([0, 0, 1, 1]), xp([1, 2, 0, 0]), "binomial", trials=xp([5, 5, 4, 3]), firth=True)
-    xp.close(fit.coef, [np.log(3.5 / 7.5), np.log(0.5 / 7.5) - np.log(3.5 / 7.5)], 1e-5)
+def test_firth_adds_a_half_to_each_cell(eager):
+    fit = xglm.fit(eager([0, 0, 1, 1]), eager([1, 2, 0, 0]), "binomial", trials=eager([5, 5, 4, 3]), firth=True)
+    eager.close(fit.coef, [np.log(3.5 / 7.5), np.log(0.5 / 7.5) - np.log(3.5 / 7.5)], 1e-5)
 
 
 def test_firth_profile_uses_the_penalised_likelihood(eager):

@@ -21,8 +21,8 @@ def test_full_steps_overshoot(xp):
 
 
 @pytest.mark.parametrize("start", [-1.81, 40, -1e4])
-def test_poor_start(xp, start):
-    xp.close(xglm.fit(xp([1] * 4), xp([1, 1, 1, 0]), "binomial", intercept=False, start=[start]).coef, [np.log(3)])
+def test_poor_start(eager, start):
+    eager.close(xglm.fit(eager([1] * 4), eager([1, 1, 1, 0]), "binomial", intercept=False, start=[start]).coef, [np.log(3)])
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
@@ -52,9 +52,9 @@ def test_a_misfit_row_far_in_a_tail_pulls_with_its_full_force(link):
     assert (fit.coef[0], fit.deviance) == (pytest.approx(best.x, abs=1e-7), pytest.approx(best.fun))
 
 
-def test_normal_errors_with_a_log_link_and_y_at_and_below_zero(xp):
-    fit = xglm.fit(xp(range(1, 9)), xp([-0.2, 0, 0.6, 0.9, 2.2, 3.9, 8.3, 15.8]), link="log")
-    xp.close(fit.coef, [-2.66336393273488, 0.678529948761574])
+def test_normal_errors_with_a_log_link_and_y_at_and_below_zero(eager):
+    fit = xglm.fit(eager(range(1, 9)), eager([-0.2, 0, 0.6, 0.9, 2.2, 3.9, 8.3, 15.8]), link="log")
+    eager.close(fit.coef, [-2.66336393273488, 0.678529948761574])
 
 
 def test_reciprocal_link_keeps_to_its_side_of_the_pole_but_finds_a_real_one(eager):
@@ -148,15 +148,15 @@ def test_boundary(xp):
     xp.close(fit.coef, [0, 23 / 15], atol=1e-8)
 
 
-def test_saturated(xp):
-    fit = flagged(xp, Status.SATURATED, [0, 1], [11, 1])
-    assert xp.host(fit.converged)
-    xp.close(fit.scale, np.nan)
+def test_saturated(eager):
+    fit = flagged(eager, Status.SATURATED, [0, 1], [11, 1])
+    assert eager.host(fit.converged)
+    eager.close(fit.scale, np.nan)
 
 
-def test_not_converged(xp):
-    fit = flagged(xp, Status.NOT_CONVERGED, range(6), [1, 0, 3, 9, 4, 40], "poisson", max_iter=1)
-    xp.close(fit.n_iter, 1)
+def test_not_converged(eager):
+    fit = flagged(eager, Status.NOT_CONVERGED, range(6), [1, 0, 3, 9, 4, 40], "poisson", max_iter=1)
+    eager.close(fit.n_iter, 1)
 
 
 def test_rank_changed(xp):

@@ -55,11 +55,11 @@ def test_estimability_depends_on_neither_size_nor_units(eager, size, unit):
     assert np.isfinite(eager.host(result.p_value)).tolist() == [True, False, True, False, False]
 
 
-def test_prediction(xp):
-    fit = xglm.fit(**xp.all(**RECIPROCAL), link="inverse")
-    future = fit.prediction(xp([32, 18]), future=True)
-    xp.close(future.eta_se, [0.08168, 0.04476], atol=2e-5)
-    xp.close(future.mean_se, [0.35981, 0.36098], atol=2e-5)
+def test_prediction(eager):
+    fit = xglm.fit(**eager.all(**RECIPROCAL), link="inverse")
+    future = fit.prediction(eager([32, 18]), future=True)
+    eager.close(future.eta_se, [0.08168, 0.04476], atol=2e-5)
+    eager.close(future.mean_se, [0.35981, 0.36098], atol=2e-5)
 
 
 def test_prediction_intervals_stay_in_range_and_mark_what_is_not_estimable():

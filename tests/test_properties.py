@@ -97,8 +97,8 @@ def test_likelihoods_are_the_densities():
     assert np.isnan(xglm.fit(**data, family="binomial", scale="pearson").log_likelihood)
 
 
-def test_null_deviance_keeps_the_offset(xp):
+def test_null_deviance_keeps_the_offset(eager):
     data = sample("poisson")
     data["offset"] *= 300
     wanted = reference.fit(family="poisson", link="log", **data | {"x": np.empty((40, 0))}).deviance
-    xp.close(xglm.fit(**xp.all(**data), family="poisson").null_deviance, wanted)
+    eager.close(xglm.fit(**eager.all(**data), family="poisson").null_deviance, wanted)

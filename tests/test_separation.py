@@ -214,10 +214,10 @@ def test_a_scan_whose_covariates_separate_equals_separate_fits(eager, missing):
     assert (eager.host(fit.linear_predictor)[0, site] < -30).all()
 
 
-def test_has(xp):
-    fit = quietly(xglm.fit, xp([0, 1]), xp([[0, 3], [2, 3], [-1, 3]]), "poisson", invalid="flag")
-    xp.close(fit.has(Status.SEPARATED), [True, False, False])
-    xp.close(fit.has(Status.SEPARATED | Status.INVALID_DATA), [True, False, True])
+def test_has(eager):
+    fit = quietly(xglm.fit, eager([0, 1]), eager([[0, 3], [2, 3], [-1, 3]]), "poisson", invalid="flag")
+    eager.close(fit.has(Status.SEPARATED), [True, False, False])
+    eager.close(fit.has(Status.SEPARATED | Status.INVALID_DATA), [True, False, True])
     for wrong in ("SEPARATED", True, 64):
         with pytest.raises(xglm.InputError, match="flag is"):
             fit.has(wrong)
