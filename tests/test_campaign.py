@@ -47,6 +47,9 @@ HARD_FITS = {
     "a column whose scores are tiny beside the others": (2242, 223),
     "huge counts that vary far more than the scale allows": (1189, 220),
     "a deviance that is nearly all constant": (2514, 17),
+    "a barrier that would outweigh the deviance": (556, 237),
+    "a first estimate far out on a flat tail": (3575, 130),
+    "more than a hundred steps along a tail": (915, 119),
 }
 
 

@@ -22,10 +22,14 @@ def optional(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"This needs {module.partition('.')[0]}, which xglm's '{extra}' extra brings. "
-            f'In a clone of xglm, run: pip install ".[{extra}]"'
-        ) from error
+        raise missing_extra(module.partition(".")[0], extra) from error
+
+
+def missing_extra(library: str, extra: str) -> ImportError:
+    return ImportError(
+        f"This needs {library}, which xglm's '{extra}' extra brings. "
+        f'In a clone of xglm, run: pip install ".[{extra}]"'
+    )
 
 
 def warn(warning: Warning) -> None:

@@ -1,9 +1,9 @@
 """The backend for any Array API library, and the base of the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
@@ -15,6 +15,13 @@ from xglm_backends.trees import tree_map
 Array: TypeAlias = Any
 Index: TypeAlias = Any  # A slice, or a 1-D integer array.
 T = TypeVar("T")
+
+
+class ByRow(NamedTuple):
+    """Marks the axis that runs over the rows, in an input of a kernel."""
+
+    array: Array
+    axis: int
 
 
 class Namespace:
@@ -37,6 +44,8 @@ class Backend:
     mutable = True
     #: Whether reading a value on the host is cheap, as it is not from a GPU.
     on_host = True
+    #: Whether `kernel` is implemented.
+    has_kernels = False
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name, self.xp = name, xp
@@ -128,6 +137,20 @@ class Backend:
         """`function`, whose first argument is hashable and whose others are trees of arrays."""
         return function
 
+    def missing_compiler(self) -> str | None:
+        """What must be installed before `kernel` can be called. Asking may take a moment."""
+        return None
+
+    def kernel(
+        self, call: partial[T], count: int, bits: int, rebind: Callable[[Any, "Backend"], Any], era: Hashable
+    ) -> tuple[T, Array] | None:
+        """`call()` for `count` fits by a kernel traced from it, and which fits it abandoned. None if there is none.
+
+        The arguments may nest in tuples and partial functions. Their arrays have a batch axis of length `count` or 1.
+        All else must be hashable, and `rebind` adapts it to the backend that traces. A new `era` is traced anew.
+        """
+        return None
+
     def traced(self, tree: Any) -> bool:
         """Whether the values are out of reach of Python's control flow."""
         return False
@@ -146,7 +169,7 @@ class Backend:
         return compute() if self.xp.any(flags) else otherwise
 
     def unless_skipped(self, flags: Array, compute: Callable[[], T], otherwise: T) -> T:
-        """`compute()`, which equals `otherwise` if no flag is set and so may then be skipped."""
+        """`compute()`, which equals `otherwise` wherever no flag is set, and so may be skipped there."""
         return self.when(flags, compute, otherwise) if self.on_host else compute()
 
     # Blocks

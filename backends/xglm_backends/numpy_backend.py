@@ -15,6 +15,8 @@ from xglm_backends.trees import leaves, tree_map
 
 
 class NumpyBackend(Backend):
+    has_kernels = True
+
     def device(self, like: Array) -> Any:
         return None
 
@@ -73,6 +75,16 @@ class NumpyBackend(Backend):
 
     def reading(self, like: Array) -> AbstractContextManager[Any]:
         return np.errstate(all="ignore")
+
+    def missing_compiler(self) -> str | None:
+        from xglm_backends.kernels.machine import missing_compiler
+
+        return missing_compiler()
+
+    def kernel(self, *arguments: Any, **options: Any) -> Any:
+        from xglm_backends.kernels.launch import launch
+
+        return launch(*arguments, **options)
 
     def block_elements(self, like: Array) -> int:
         return 2**20

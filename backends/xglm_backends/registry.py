@@ -25,6 +25,11 @@ def named(name: str) -> Backend:
     return Backend(name, import_module(name))
 
 
+def own(kind: type, backend: Backend) -> None:
+    """Make `backend` that of the arrays of this type."""
+    _by_type[kind] = backend
+
+
 def is_array(value: Any) -> bool:
     return type(value) in _by_type or compat.is_array_api_obj(value)
 

@@ -48,6 +48,7 @@ def fit(
     ridge: Any = None,
     firth: bool = Options.firth,
     progress: bool = Options.progress,
+    engine: str = Options.engine,
 ) -> Fit:
     """Fit a generalized linear model, or a batch of them.
 
@@ -100,6 +101,9 @@ def fit(
         Penalise by Jeffreys' prior. For binomial and Poisson errors.
     progress
         Show a progress bar.
+    engine
+        "compiled" runs NumPy arrays through generated kernels, and needs the `fast` extra. "arrays" never
+        does, and "auto" does for a large job. The variable XGLM_ENGINE takes the place of "auto".
 
     Raises
     ------
@@ -117,7 +121,7 @@ def fit(
     """
     options = Options(
         *(family, link, intercept, columns, scale, start, tol, max_iter, rank_tol),
-        *(method, monitor, missing, invalid, ridge, firth, progress),
+        *(method, monitor, missing, invalid, ridge, firth, progress, engine),
     )
     return _fit(options, {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset})
 

@@ -1,6 +1,7 @@
 """Checks the options of a call."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -8,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from xglm._errors import InputError
+from xglm._errors import InputError, missing_extra
 from xglm._model.binomial import Binomial
 from xglm._model.model import find_model, is_quasi
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Poisson
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Backend
+
+_ENGINES = ("auto", "arrays", "compiled")
 
 
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
@@ -62,6 +65,7 @@ class Options:
     ridge: Any = None
     firth: bool = False
     progress: bool = False
+    engine: str = "auto"
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
@@ -107,7 +111,23 @@ class Options:
             firth,
             isinstance(model.family, NegativeBinomial) and self.theta is None,
             one_of("missing", self.missing, ("raise", "drop")) == "drop",
+            self._engine(backend),
         )
+
+    def _engine(self, backend: Backend) -> str:
+        name, engine = "engine", one_of("engine", self.engine, _ENGINES)
+        if engine == "auto" and os.environ.get("XGLM_ENGINE"):
+            name, engine = "XGLM_ENGINE", one_of("XGLM_ENGINE", os.environ["XGLM_ENGINE"], _ENGINES)
+        if engine != "compiled":
+            return engine if backend.has_kernels else "arrays"
+        if not backend.has_kernels:
+            raise InputError(
+                f'{name} is "compiled", but there are no kernels for {backend.name} arrays. '
+                'Pass NumPy arrays, or engine="arrays".'
+            )
+        if lacking := backend.missing_compiler():
+            raise missing_extra(lacking, "fast")
+        return engine
 
     def _scale(self, default: float | None) -> float | None:
         if self.scale is None:

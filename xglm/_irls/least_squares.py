@@ -57,10 +57,10 @@ def collect(problem: Problem, question: Question, householder: Array | None = No
     spec = problem.spec
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
     known = householder is not None and not spec.backend.traced(householder) and bool(spec.xp.any(householder))
-    return problem.rows.ask(partial(_sums, spec, question, spec.householder or known))
+    return problem.rows.ask(partial(sums_for, spec, question, spec.householder or known))
 
 
-def _sums(spec: Spec, question: Question, with_triangle: bool, piece: Piece) -> Sums:
+def sums_for(spec: Spec, question: Question, with_triangle: bool, piece: Piece) -> Sums:
     return sums_of(spec, piece, question(piece), with_triangle)
 
 

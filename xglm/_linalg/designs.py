@@ -77,6 +77,8 @@ class InPlace(NamedTuple):
 
     def gram(self, weights: Array, xp: Any) -> Array:
         weights = xp.broadcast_to(weights, (weights.shape[0], self.x.shape[1]))
+        if backend_of(self.x).traced(self.x):  # A compiler sees the symmetry, and needs no roots for it.
+            return Stacked(self.dense(xp)).gram(weights, xp)
         roots = xp.sqrt(weights[:, :: self.stride] * self.stride)
         scaled = self.x[:, :: self.stride, :] * roots[:, :, None]
         inner = xp.matmul(scaled.mT, scaled)  # A matrix times itself takes half the work.

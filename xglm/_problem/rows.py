@@ -40,6 +40,15 @@ def merge(first: Any, second: Any) -> Any:
     return first + second
 
 
+def merge_batch(answers: Any, xp: Any) -> Any:
+    """The answer for pieces that were asked side by side, as a batch. None of them may hold a triangle."""
+    if isinstance(answers, Largest):
+        return Largest(xp.max(answers.value, axis=0, keepdims=True))
+    if isinstance(answers, tuple):
+        return rebuild(answers, [merge_batch(part, xp) for part in answers])
+    return xp.sum(answers, axis=0, keepdims=True) if hasattr(answers, "shape") else answers
+
+
 def merge_all(answers: Iterable[Any]) -> Any:
     """Merge in pairs, as the digits of a binary counter carry, so that rounding errors do not pile up."""
     waiting: list[tuple[int, Any]] = []

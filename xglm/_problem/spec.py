@@ -63,6 +63,7 @@ class Spec:
     firth: bool = False
     estimate_alpha: bool = False
     drop_missing: bool = False
+    engine: str = "arrays"  #: "auto" or "compiled" only if the backend can make kernels.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # Not the cached namespace.

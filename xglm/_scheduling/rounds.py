@@ -19,11 +19,12 @@ from xglm._linalg.products import choose, stretch
 from xglm._problem.pieces import response_of
 from xglm._problem.problem import Problem, own_problem
 from xglm._problem.rows import Whole
-from xglm._problem.shared import common_of, shared_problem, shares_design
+from xglm._problem.shared import Common, common_of, shared_problem, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import take_fits
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
+from xglm._scheduling.kernels import common_with_rows, compiles_fits, solution_by_kernel
 from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -109,20 +110,31 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
     if from_base:
         data = data._replace(start=_start_without_candidate(spec, data))
     flat = Flat(spec.backend, data, data.batch)
-    prepare = own_problem
+    common, compiled = None, compiles_fits(spec, data)
     if share and spec.coefficients(data) > (data.candidate is not None):
         weights = flat.tree.weights
         shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
         common = common_of(spec, flat.tree.x, shared_weights, data.ridge is not None)
-        prepare = partial(shared_problem, common=common, from_base=from_base)
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = _plain_fits(prepare(spec, arrays), count)
+        solution = None
+        if compiled:
+            solution = solution_by_kernel(spec, _one_plain_fit, arrays, count, common_with_rows(spec, common), from_base)
+        if solution is None:
+            solution = _plain_fits(_problem(spec, arrays, common, from_base), count)
         _progress.advance("fit", count)
         return solution
 
     return spec.backend.map(block, length, _plain_block(spec, data))
+
+
+def _problem(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Problem:
+    return own_problem(spec, data) if common is None else shared_problem(spec, data, common, from_base)
+
+
+def _one_plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
+    return run(_problem(spec, data, common, from_base), 1, FULL_STEPS)
 
 
 def _plain_fits(problem: Problem, count: int) -> Solution:

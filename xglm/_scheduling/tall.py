@@ -80,7 +80,7 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     problem = whole_problem(spec, data)
     plain = spec.tol is None and spec.max_iter > 20 and not (spec.householder or spec.firth or spec.estimate_alpha)
     roomy = size >= _THIN_FROM_COLUMNS and length >= _THIN_ROWS_PER_COLUMN * size
-    if given or data.start is None or not (plain and roomy and spec.model.convex):
+    if spec.engine != "arrays" or given or data.start is None or not (plain and roomy and spec.model.convex):
         return run(problem, count, STEP_HALVING)
     start = _thin_start(problem, data, count)
     state = iterate(problem, start.facts, STEP_HALVING, STEP_HALVING.state_at(problem, start))

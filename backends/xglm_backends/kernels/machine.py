@@ -1,0 +1,87 @@
+"""From LLVM IR to a function that Python can call, by llvmlite."""
+
+import ctypes
+import hashlib
+from functools import cache
+from typing import Any, NamedTuple
+
+from xglm_backends.kernels import disk
+from xglm_backends.kernels.emit import Vectors
+
+_OLDEST_LLVM = 20
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)  # It releases the interpreter lock.
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def vectors(self) -> Vectors:
+        features = self.features.split(",")
+        if "+avx512f" in features:
+            return Vectors(bits=512, registers=32)
+        return Vectors(bits=256 if "+avx2" in features else 128, registers=16 if "x86" in self.triple else 32)
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+@cache
+def missing_compiler() -> str | None:
+    try:
+        usable = _llvm().llvm_version_info[0] >= _OLDEST_LLVM
+    except (ImportError, OSError):
+        usable = False
+    return None if usable else "llvmlite 0.45 or later"
+
+
+@cache
+def host() -> Processor:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system. The name then implies them.
+        features = ""
+    return Processor(triple=llvm.get_process_triple(), name=llvm.get_host_cpu_name(), features=features)
+
+
+def _target(processor: Processor) -> Any:
+    target = _llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(
+        cpu=processor.name, features=processor.features, opt=1, reloc="pic", codemodel="small", jit=True
+    )
+
+
+def object_code(text: str, processor: Processor, as_text: bool = False) -> Any:
+    """The plan has done what LLVM's optimiser would, so only its code generator runs."""
+    target, module = _target(processor), _llvm().parse_assembly(text, _llvm().create_context())
+    module.triple, module.data_layout = processor.triple, str(target.target_data)
+    module.verify()
+    return target.emit_assembly(module) if as_text else target.emit_object(module)
+
+
+def function_of(text: str) -> Any:
+    """The function `kernel`. It stays loaded for as long as the result is held."""
+    import llvmlite
+
+    llvm, processor = _llvm(), host()
+    key = hashlib.sha256(repr((llvmlite.__version__, llvm.llvm_version_info, processor, text)).encode()).hexdigest()
+    code = disk.read(key)
+    if code is None:
+        code = object_code(text, processor)
+        disk.write(key, code)
+    # llvmlite's memory manager keeps the code near its constants, as the small code model needs.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor), use_lmm=True)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function: Any = _SIGNATURE(engine.get_function_address("kernel"))
+    function.engine = engine
+    return function

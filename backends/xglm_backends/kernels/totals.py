@@ -1,0 +1,77 @@
+"""Adding up a tile of rows, with as many totals at a time as the registers hold."""
+
+import math
+from typing import NamedTuple
+
+from xglm_backends.generic import blocks
+from xglm_backends.kernels.assembly import Function
+from xglm_backends.kernels.graph import Node
+from xglm_backends.kernels.plan import factors
+
+_LEFT_FACTORS = 3  # In a block of products. They stay in registers, while the right ones pass through another.
+
+
+class Operand(NamedTuple):
+    """How the rows of a factor lie in memory."""
+
+    stride: int
+    shared: bool
+
+
+class Block(NamedTuple):
+    """Equal blocks share their code, so the code of a Gram matrix hardly grows with its size."""
+
+    operands: tuple[Operand, ...]
+    totals: tuple[tuple[str, tuple[int, ...]], ...]  #: Each one's operation, and its operands.
+
+
+def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
+    """Products that have factors in common go together, so that each load serves several."""
+    lefts: dict[Node, int] = {}
+    for total in totals:
+        lefts.setdefault(factors(total)[0], len(lefts) // _LEFT_FACTORS)
+    ordered = sorted(totals, key=lambda total: (lefts[factors(total)[0]], factors(total)[-1].number))
+    return [ordered[part] for part in blocks(len(ordered), registers - _LEFT_FACTORS - 1)]
+
+
+def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
+    """It adds `rows` rows to the totals, or starts them if `first`. Those of float32 are kept in float64 too."""
+    f, wide = Function(bits, lanes), f"<{lanes} x double>"
+    with f.counting(0, "%rows", 1) as row:
+        places = [len(f.lines) + k for k in range(len(block.totals))]
+        sums = [f.new("") for _ in block.totals]
+        loaded: dict[int, str] = {}
+        for k, (op, operands) in enumerate(block.totals):
+            for j in operands:
+                if j not in loaded:
+                    loaded[j] = f.load(f.at(f"%p{j}", row, block.operands[j].stride), block.operands[j].shared)
+            term = ", ".join(loaded[j] for j in operands)
+            term = term if len(operands) == 1 else f.new(f"fmul contract {f.vector} {term}")
+            following, zero = _combine(f, op, sums[k], term), f.constant(0.0 if op == "sum" else -math.inf)
+            f.lines[places[k]] = f"{sums[k]} = phi {f.vector} [{zero}, %start], [{following}, %{f.block}]"
+            sums[k] = following
+    with f.only_if("%first"):
+        for k, total in enumerate(sums):
+            f.store(f.at("%totals", k * f.size), total)
+            if bits == 32:
+                widened = f.new(f"fpext {f.vector} {total} to {wide}")
+                f.lines.append(f"store {wide} {widened}, ptr {f.at('%wide', 2 * k * f.size)}, align 16")
+        f.lines += ["ret void", f"{f.label()}:"]
+    for k, ((op, _), total) in enumerate(zip(block.totals, sums, strict=True)):
+        address = f.at("%totals", k * f.size)
+        if bits == 64 or op == "max":
+            f.store(address, _combine(f, op, f.load(address), total))
+            continue
+        kept, widened = f.at("%wide", 2 * k * f.size), f.new(f"fpext {f.vector} {total} to {wide}")
+        total = f.new(f"fadd {wide} {f.new(f'load {wide}, ptr {kept}, align 16')}, {widened}")
+        f.lines.append(f"store {wide} {total}, ptr {kept}, align 16")
+        f.store(address, f.new(f"fptrunc {wide} {total} to {f.vector}"))
+    operands = [f"ptr %p{j}" for j in range(len(block.operands))]
+    return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", *operands])
+
+
+def _combine(f: Function, op: str, total: str, term: str) -> str:
+    if op == "sum":
+        return f.new(f"fadd contract {f.vector} {total}, {term}")
+    larger = f.select(f.new(f"fcmp ogt {f.vector} {term}, {total}"), term, total)
+    return f.select(f.new(f"fcmp uno {f.vector} {term}, {term}"), term, larger)
