@@ -24,6 +24,13 @@ class ByRow(NamedTuple):
     axis: int
 
 
+class KernelOptions(NamedTuple):
+    bits: int
+    rebind: Callable[[Any, "Backend"], Any]  #: Adapts an argument that is no array to the backend that traces.
+    era: Hashable  #: A call is traced anew in each.
+    hasty: bool  #: Whether to compile quickly, for slower code.
+
+
 class Namespace:
     """An array library with some of its functions replaced."""
 
@@ -88,6 +95,10 @@ class Backend:
     def copy(self, array: Array) -> Array:
         return self.xp.asarray(array, copy=True)
 
+    def compact(self, array: Array) -> Array:
+        """The array, or a copy if it has gaps in memory that each matrix product would have to close."""
+        return array
+
     def checksum(self, array: Array) -> Array:
         """Integers that change when any entry of the array does."""
         return self.asarray(host_checksum(self.to_numpy(array)), array)
@@ -141,13 +152,11 @@ class Backend:
         """What must be installed before `kernel` can be called. Asking may take a moment."""
         return None
 
-    def kernel(
-        self, call: partial[T], count: int, bits: int, rebind: Callable[[Any, "Backend"], Any], era: Hashable
-    ) -> tuple[T, Array] | None:
+    def kernel(self, call: partial[T], count: int, options: KernelOptions) -> tuple[T, Array] | None:
         """`call()` for `count` fits by a kernel traced from it, and which fits it abandoned. None if there is none.
 
         The arguments may nest in tuples and partial functions. Their arrays have a batch axis of length `count` or 1.
-        All else must be hashable, and `rebind` adapts it to the backend that traces. A new `era` is traced anew.
+        All else must be hashable.
         """
         return None
 

@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from xglm_backends import threads
-from xglm_backends.generic import Array, Backend, Index, T, blocks
+from xglm_backends.generic import Array, Backend, Index, KernelOptions, T, blocks
 from xglm_backends.numpy_functions import XP, is_short, take
 from xglm_backends.trees import leaves, tree_map
 
@@ -50,6 +51,9 @@ class NumpyBackend(Backend):
     def copy(self, array: Array) -> Array:
         return array.copy("K")
 
+    def compact(self, array: Array) -> Array:
+        return array if array.flags.forc else array.copy("K")
+
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         count, size, _ = matrices.shape
         if count > 4 * size and size < 16:
@@ -81,10 +85,10 @@ class NumpyBackend(Backend):
 
         return missing_compiler()
 
-    def kernel(self, *arguments: Any, **options: Any) -> Any:
+    def kernel(self, call: partial[T], count: int, options: KernelOptions) -> tuple[T, Array] | None:
         from xglm_backends.kernels.launch import launch
 
-        return launch(*arguments, **options)
+        return launch(call, count, options)
 
     def block_elements(self, like: Array) -> int:
         return 2**20

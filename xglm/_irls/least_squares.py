@@ -23,7 +23,7 @@ class Equations(NamedTuple):
     """What the rows of a piece contribute to XᵀWX·step = Xᵀ·score."""
 
     score: Array | None
-    weights: Array  #: W, which is never negative.
+    weights: Array | None  #: W, which is never negative.
     excess: Array | None = None  #: (batch, p, p): by how much XᵀWX overstates the true curvature.
     extra: Any = None  #: Other answers, to be had from the same pass.
 
@@ -55,9 +55,16 @@ class Step(NamedTuple):
 def collect(problem: Problem, question: Question, householder: Array | None = None) -> Sums:
     """One pass. It includes the Householder triangles if some fit is known to need them."""
     spec = problem.spec
+    if problem.steering is not None:
+        sums = problem.rows.ask(partial(sums_for, spec, partial(_without_weights, question), False))
+        return sums._replace(gram=problem.steering)
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
     known = householder is not None and not spec.backend.traced(householder) and bool(spec.xp.any(householder))
     return problem.rows.ask(partial(sums_for, spec, question, spec.householder or known))
+
+
+def _without_weights(question: Question, piece: Piece) -> Equations:
+    return question(piece)._replace(weights=None)
 
 
 def sums_for(spec: Spec, question: Question, with_triangle: bool, piece: Piece) -> Sums:
@@ -68,7 +75,7 @@ def sums_of(spec: Spec, piece: Piece, rows: Equations, with_triangle: bool = Fal
     xp = spec.xp
     return Sums(
         score=None if rows.score is None else piece.design.transpose_times(rows.score, xp),
-        gram=piece.design.gram(rows.weights, xp),
+        gram=None if rows.weights is None else piece.design.gram(rows.weights, xp),
         triangle=_triangle(spec, piece, rows.weights) if with_triangle else None,
         excess=rows.excess,
         extra=rows.extra,

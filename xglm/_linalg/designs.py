@@ -64,7 +64,6 @@ class InPlace(NamedTuple):
 
     x: Array
     intercept: bool
-    stride: int = 1  #: Above 1, the Gram matrix is estimated from so thin a sample of the rows.
 
     def times(self, coef: Array, xp: Any) -> Array:
         if not self.intercept:
@@ -79,8 +78,8 @@ class InPlace(NamedTuple):
         weights = xp.broadcast_to(weights, (weights.shape[0], self.x.shape[1]))
         if backend_of(self.x).traced(self.x):  # A compiler sees the symmetry, and needs no roots for it.
             return Stacked(self.dense(xp)).gram(weights, xp)
-        roots = xp.sqrt(weights[:, :: self.stride] * self.stride)
-        scaled = self.x[:, :: self.stride, :] * roots[:, :, None]
+        roots = xp.sqrt(weights)
+        scaled = self.x * roots[:, :, None]
         inner = xp.matmul(scaled.mT, scaled)  # A matrix times itself takes half the work.
         if not self.intercept:
             return inner

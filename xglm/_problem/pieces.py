@@ -136,11 +136,11 @@ def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:
     return Stacked(spec.backend.unless_skipped(center != 0, lambda: columns - center[:, :, None], unchanged))
 
 
-def piece_of(spec: Spec, data: Data, center: Array | None, stride: int = 1) -> Piece:
+def piece_of(spec: Spec, data: Data, center: Array | None) -> Piece:
     """A slice of rows for one use. Unless it needs mending, copying it would cost as much as using it."""
     if spec.drop_missing or data.candidate is not None or data.x.shape[2] == 0:
         columns, absent = columns_of(spec, data.x, data.candidate)
         return Piece(centred(spec, columns, center), response_of(spec, data, absent))
     x = spec.floats(data.x)
-    x = x if center is None else x - center[:, None, 1:]
-    return Piece(InPlace(x, spec.intercept, stride), response_of(spec, data, None))
+    x = spec.backend.compact(x) if center is None else x - center[:, None, 1:]
+    return Piece(InPlace(x, spec.intercept), response_of(spec, data, None))

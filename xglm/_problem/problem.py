@@ -36,6 +36,7 @@ class Problem(NamedTuple):
     start_eta: Array | None = None  #: η at the start, where that is cheaper to know than to compute.
     held: Array | None = None  #: (batch, p): the coefficients that the rows do not determine, which stay put.
     fixed: Array | None = None  #: (batch, p): those that a refit keeps at 0. They stay in Firth's penalty.
+    steering: Array | None = None  #: An estimate of the Gram matrix, which spares the passes from forming it.
     passes_left: Callable[[], int] | None = None  #: If passes over the rows are rationed.
 
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from xglm._linalg.centring import find_center
+from xglm._linalg.centring import find_center, recenter
 from xglm._linalg.designs import Bordered, Design, Shared, Stacked, has_pairs
 from xglm._linalg.factor import Rank, svd_factor, triangle
-from xglm._linalg.products import join, norms
+from xglm._linalg.products import apply, join, norms
 from xglm._problem.pieces import Piece, columns_of, fill, response_of
 from xglm._problem.problem import Basis, Problem, problem_of
 from xglm._problem.rows import Whole
@@ -83,10 +83,11 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
         candidate, center = candidate - mean, join([center, mean], 1, xp)
     piece = Piece(Bordered(candidate, design), response)
     problem = problem_of(spec, data, Whole(piece), center, _bordered(spec, basis, center))
-    if not from_base or data.start is None or problem.start is None:
+    if not from_base or data.start is None:
         return problem
     # All candidates then share their first weights, and with them most of their first Gram matrix.
-    return problem._replace(start_eta=Piece(design, response).eta(problem.start[: data.start.shape[0], 1:], xp))
+    base = apply(basis.backward, recenter(spec.floats(data.start)[:, :-1], common.center, xp), xp)
+    return problem._replace(start_eta=Piece(design, response).eta(base, xp))
 
 
 def _bordered(spec: Spec, basis: Basis, center: Array | None) -> Basis:

@@ -14,13 +14,15 @@ from xglm._problem.solution import Solution
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._status import Status
 from xglm_backends import Array, Backend
-from xglm_backends.generic import ByRow
+from xglm_backends.generic import ByRow, KernelOptions
 
 T = TypeVar("T")
 _LEAST_WORK = 2**24  # About a tenth of a second of array code, as `_work` counts it.
 _FEWEST_FITS = 16  # With fewer, too many lanes would be idle.
+_GUARDED_COST = 8  # Of a fit with step halving in array code, beside one with full steps.
 _WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
 _MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
+_MOST_GUARDED = 6  # Likewise with step halving and the proof of separation, which have five times as much.
 
 
 def compiles_fits(spec: Spec, data: Data) -> bool:
@@ -28,6 +30,18 @@ def compiles_fits(spec: Spec, data: Data) -> bool:
     count, size = math.prod(data.batch), spec.coefficients(data)
     repays = count >= _FEWEST_FITS and _work(count, data.y.shape[-1], size) >= _LEAST_WORK
     return size <= _MOST_COEFFICIENTS and _compiles(spec, repays)
+
+
+def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> bool:
+    """Likewise with step halving, for the fits that are `unfinished`, or all."""
+    size = spec.coefficients(data)
+    if spec.engine == "arrays" or size > _MOST_GUARDED or spec.householder or spec.truncates:
+        return False
+    if spec.firth or spec.estimate_alpha:  # With the search for rivals, the program is too long.
+        return False
+    count = math.prod(data.batch) if unfinished is None else int(spec.xp.count_nonzero(unfinished))
+    work = _GUARDED_COST * _work(count, data.y.shape[-1], size)
+    return _compiles(spec, count >= _FEWEST_FITS and work >= _LEAST_WORK)
 
 
 def compiles_pass(spec: Spec, data: Data, question: Callable[[Piece], Any]) -> bool:
@@ -52,9 +66,9 @@ def _compiles(spec: Spec, repays: bool) -> bool:
     return wanted and spec.backend.missing_compiler() is None
 
 
-def by_kernel(spec: Spec, call: partial[T], count: int) -> tuple[T, Array] | None:
+def by_kernel(spec: Spec, call: partial[T], count: int, hasty: bool = False) -> tuple[T, Array] | None:
     # A user's own family may have been changed since the last call. Each call gives it a model of its own.
-    return spec.backend.kernel(call, count, spec.bits, _rebound, era=id(spec.model))
+    return spec.backend.kernel(call, count, KernelOptions(bits=spec.bits, rebind=_rebound, era=id(spec.model), hasty=hasty))
 
 
 def _rebound(value: Any, tracer: Backend) -> Any:
@@ -62,10 +76,10 @@ def _rebound(value: Any, tracer: Backend) -> Any:
 
 
 def solution_by_kernel(
-    spec: Spec, function: Callable[..., Solution], data: Data, count: int, *more: Any
+    spec: Spec, function: Callable[..., Solution], data: Data, count: int, *more: Any, hasty: bool = False
 ) -> Solution | None:
     """`function(spec, data, *more)`, written for one fit, for each of a block. What it abandons is `NOT_CONVERGED`."""
-    found = by_kernel(spec, partial(function, spec, with_rows(data), *more), count)
+    found = by_kernel(spec, partial(function, spec, with_rows(data), *more), count, hasty)
     if found is None:
         return None
     solution, abandoned = found

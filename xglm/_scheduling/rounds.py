@@ -24,7 +24,7 @@ from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import take_fits
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
-from xglm._scheduling.kernels import common_with_rows, compiles_fits, solution_by_kernel
+from xglm._scheduling.kernels import common_with_rows, compiles_fits, compiles_guarded_fits, solution_by_kernel
 from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -118,9 +118,7 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = None
-        if compiled:
-            solution = solution_by_kernel(spec, _one_plain_fit, arrays, count, common_with_rows(spec, common), from_base)
+        solution = _plain_by_kernel(spec, arrays, count, common, from_base) if compiled else None
         if solution is None:
             solution = _plain_fits(_problem(spec, arrays, common, from_base), count)
         _progress.advance("fit", count)
@@ -131,6 +129,24 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
 
 def _problem(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Problem:
     return own_problem(spec, data) if common is None else shared_problem(spec, data, common, from_base)
+
+
+def _plain_by_kernel(spec: Spec, data: Data, count: int, common: Common | None, from_base: bool) -> Solution | None:
+    """A block by full steps, and then the constant responses among the fits that those leave."""
+    solution = solution_by_kernel(spec, _one_plain_fit, data, count, common_with_rows(spec, common), from_base)
+    if solution is None or not can_be_constant(spec, data.ridge):
+        return solution
+    backend, left = spec.backend, flagged(solution.core, Status.NOT_CONVERGED)
+    if backend.known_zero(left):
+        return solution
+    outward = stretch(outward_if_constant(spec, response_of(spec, data, None)), count, spec.xp)
+
+    def constant(index: Array) -> Solution:
+        problem = _problem(spec, take_fits(backend, data, index, count), common, from_base)
+        assert isinstance(problem.rows, Whole)
+        return constant_solution(problem, problem.rows.piece, backend.take(outward, index))
+
+    return backend.redo(constant, left & (outward != 0), solution, count)
 
 
 def _one_plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
@@ -198,9 +214,17 @@ def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution
     flat = Flat(backend, data, data.batch)
     length = 1 if is_tall(spec, data) else block_length(spec, data.y, 2 * dense_elements(spec, data))
 
+    unfinished = None if earlier is None else flagged(earlier.core, Status.NOT_CONVERGED)
+    compiled = not is_tall(spec, data) and compiles_guarded_fits(spec, data, unfinished)
+
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index)
-        solution = _guarded_fit(spec, arrays, count)
+        solution = solution_by_kernel(spec, _one_guarded_fit, arrays, count, hasty=True) if compiled else None
+        if solution is None:
+            solution = _guarded_fit(spec, arrays, count)
+        else:
+            left = flagged(solution.core, Status.NOT_CONVERGED)
+            solution = backend.redo(partial(_some_guarded_fits, spec, arrays, count), left, solution, count)
         _progress.advance("fit", count if earlier is None else 0)
         return solution
 
@@ -212,3 +236,11 @@ def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution
 
 def _guarded_fit(spec: Spec, data: Data, count: int) -> Solution:
     return fit_tall(spec, data, count) if is_tall(spec, data) else run(own_problem(spec, data), count, STEP_HALVING)
+
+
+def _one_guarded_fit(spec: Spec, data: Data) -> Solution:
+    return run(own_problem(spec, data), 1, STEP_HALVING)
+
+
+def _some_guarded_fits(spec: Spec, data: Data, count: int, index: Array) -> Solution:
+    return _guarded_fit(spec, take_fits(spec.backend, data, index, count), index.shape[0])

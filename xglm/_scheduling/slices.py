@@ -22,8 +22,8 @@ _KERNEL_SLICES = 8  # A kernel makes no temporaries, so it takes so many slices 
 class Sliced:
     """The rows of a tall fit, in slices that fit the cache and are prepared anew on each pass."""
 
-    def __init__(self, spec: Spec, data: Data, center: Array | None, stride: int = 1) -> None:
-        self.spec, self.data, self.center, self.stride = spec, data, center, stride
+    def __init__(self, spec: Spec, data: Data, center: Array | None) -> None:
+        self.spec, self.data, self.center = spec, data, center
 
     def ask(self, question: Callable[[Piece], T]) -> T:
         spec, data = self.spec, self.data
@@ -43,7 +43,7 @@ class Sliced:
 
     def _by_arrays(self, question: Callable[[Piece], T], data: Data) -> T:
         slices = blocks(data.y.shape[1], slice_length(self.spec, data))
-        return merge_all(question(piece_of(self.spec, data.rows(rows), self.center, self.stride)) for rows in slices)
+        return merge_all(question(piece_of(self.spec, data.rows(rows), self.center)) for rows in slices)
 
     def _by_kernel(self, question: Callable[[Piece], T], data: Data) -> T:
         spec, count, length = self.spec, data.batch[0], data.y.shape[1]

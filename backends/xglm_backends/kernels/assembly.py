@@ -18,18 +18,27 @@ class Function:
         self.vector, self.mask = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
         self.types = {"float": self.vector, "bool": self.mask, "bits": f"<{lanes} x i{bits}>"}
         self.lines, self.block = ["start:"], "start"
+        self._done: dict[tuple[str, str], str] = {}
 
     def text(self, name: str, parameters: list[str]) -> str:
         return "\n".join([f"define void @{name}({', '.join(parameters)}) #0 {{", *self.lines, "ret void\n}"])
 
     def intrinsics(self) -> str:
         names = (f"llvm.{name}.v{self.lanes}f{self.bits}" for name in ("sqrt", "fabs"))
-        return "\n".join(f"declare {self.vector} @{name}({self.vector})" for name in names)
+        declared = [f"declare {self.vector} @{name}({self.vector})" for name in names]
+        return "\n".join([*declared, "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"])
 
     def new(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
+
+    def once(self, instruction: str) -> str:
+        """Like `new`, for an instruction that need not be repeated within a block."""
+        key = self.block, instruction
+        if key not in self._done:
+            self._done[key] = self.new(instruction)
+        return self._done[key]
 
     def constant(self, value: float, kind: str = "float") -> str:
         if kind == "float":
@@ -54,6 +63,14 @@ class Function:
     def select(self, flags: str, chosen: str, other: str) -> str:
         return self.new(f"select {self.mask} {flags}, {self.vector} {chosen}, {self.vector} {other}")
 
+    def abreast(self, values: list[str], constraint: str) -> list[str]:
+        """The same values, through an empty instruction that needs them all. LLVM would else finish one row first."""
+        group = f"{{{', '.join([self.vector] * len(values))}}}"
+        constraints = [f"={constraint}"] * len(values) + [str(k) for k in range(len(values))]
+        arguments = ", ".join(f"{self.vector} {value}" for value in values)
+        tied = self.new(f'call {group} asm "", "{",".join(constraints)}"({arguments}) nounwind memory(none)')
+        return [self.new(f"extractvalue {group} {tied}, {k}") for k in range(len(values))]
+
     def any_lane(self, flags: str) -> str:
         return self.new(f"icmp ne i{self.lanes} {self.new(f'bitcast {self.mask} {flags} to i{self.lanes}')}, 0")
 
@@ -64,8 +81,8 @@ class Function:
 
     def at(self, base: str, offset: str | int, times: str | int = 1) -> str:
         """`base` plus `offset` · `times` bytes."""
-        offset = offset if times == 1 else self.new(f"mul i64 {offset}, {times}")
-        return base if offset == 0 else self.new(f"getelementptr i8, ptr {base}, i64 {offset}")
+        offset = offset if times == 1 else self.once(f"mul i64 {offset}, {times}")
+        return base if offset == 0 else self.once(f"getelementptr i8, ptr {base}, i64 {offset}")
 
     def load(self, address: str, shared: bool = False) -> str:
         """A vector, or if it is `shared`, one number for every lane."""
@@ -78,6 +95,10 @@ class Function:
             self.lines.append(f"store {self.scalar} {self.lane(value, 0)}, ptr {address}")
         else:
             self.lines.append(f"store {self.vector} {value}, ptr {address}, align 16")
+
+    def prefetch(self, address: str) -> None:
+        """A hint, which reads nothing, and is harmless at any address."""
+        self.lines.append(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 3, i32 1)")
 
     def lane(self, value: str, lane: int) -> str:
         return self.new(f"extractelement {self.vector} {value}, i32 {lane}")

@@ -4,6 +4,7 @@ Whatever outlasts a pass, a branch or a trip round a loop lives in a slot of the
 A pass takes the rows in tiles: it first computes each row's factors, and then adds up their products.
 """
 
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ import numpy as np
 from xglm_backends.kernels.arrays import ROWS
 from xglm_backends.kernels.assembly import Function
 from xglm_backends.kernels.graph import SHARED, Node
-from xglm_backends.kernels.plan import Branch, Pass, Repeat, Step, factors, plan
+from xglm_backends.kernels.plan import Branch, Pass, Plan, Repeat, Step, factors
 from xglm_backends.kernels.totals import Block, Operand, block_function, in_blocks
 from xglm_backends.kernels.tracer import Program
 
-TILE = 64  # Rows. Their factors should stay in the first-level cache.
-_TILE_SLOTS = TILE + 2  # For each factor. The spare ones keep the factors of a row out of one set of the cache.
-_TOGETHER = 2  # Rows whose operations alternate, so that one need not wait for the last.
+TILE = 32  # Rows. Their factors should stay in the first-level cache.
+_AHEAD = 2048  # Bytes. So far ahead is an input fetched, if its rows lie one after another.
+_ABREAST = 4  # Rows whose operations alternate, so that the processor need not wait for each result.
+_MOST_ROW_STEPS = 3000  # In all passes, counting each row abreast. More would take too long to compile.
+_INPUT_STEPS = 32  # Reading an input takes several instructions for each lane, and they do not wait for each other.
 _PARAMETERS = [
-    *("ptr noalias %frame", "ptr noalias %stored", "ptr noalias %inputs", "ptr noalias %slots", "ptr noalias %out"),
+    *("ptr noalias %frame", "ptr noalias %stored", "ptr noalias %inputs", "ptr noalias %places", "ptr noalias %out"),
     *("i64 %fits", "i64 %rows"),
 ]
 
@@ -29,19 +32,22 @@ class Vectors(NamedTuple):
 
     bits: int
     registers: int
+    constraint: str  #: What inline assembly calls them.
 
 
 class Source(NamedTuple):
     """The function `kernel`, and the memory that it needs.
 
     Its `inputs` are the address and the strides of each array that is not given. The frame begins with the given ones.
+    `out` holds one array after another, each for whole vectors of fits. For each output, `places` gives its slot,
+    the outputs in earlier arrays, those before it in its own, and all in its own.
     """
 
     text: str
     lanes: int
     frame_slots: int
     row_bytes: int  #: What it stores of each row.
-    slots: list[int]  #: Of the outputs. It copies these to a row of `out` for each fit, in whole vectors.
+    slots: list[int]  #: Of the outputs.
 
 
 class _Stored(NamedTuple):
@@ -50,13 +56,23 @@ class _Stored(NamedTuple):
     operand: Operand
 
 
-def emit(program: Program, vectors: Vectors) -> Source:
-    return _Emitter(program, vectors).kernel()
+def emit(program: Program, steps: Plan, vectors: Vectors) -> Source:
+    return _Emitter(program, vectors).kernel(steps)
+
+
+def _row_steps(steps: list[Step]) -> int:
+    """How long the code of the passes is."""
+    return sum(
+        bool(step.sources) * (_INPUT_STEPS if step.op == "input" else 1)
+        if isinstance(step, Node)
+        else _row_steps(step.body if isinstance(step, Repeat) else step.steps)
+        for step in steps
+    )
 
 
 class _Emitter:
     def __init__(self, program: Program, vectors: Vectors) -> None:
-        self.program, self.registers = program, vectors.registers
+        self.program, self.vectors, self.abreast = program, vectors, 1
         self.f = Function(program.bits, vectors.bits // program.bits)
         self.values: dict[Node, list[str] | int] = {}  #: A register for each row at hand, or a slot.
         self.stored: dict[Node, _Stored] = {}
@@ -65,11 +81,13 @@ class _Emitter:
         self.given: dict[int, int] = {}  #: The first slot of each input that is given.
         self.bases: dict[int, list[str]] = {}  #: For each other input, its address for each lane.
         self.strides: dict[int, list[str]] = {}
+        self.reads: set[Node] = set()  #: The stored values of the pass at hand.
         self.rows: list[str] = [""]  #: The rows at hand. Outside a pass, one that is never used.
 
-    def kernel(self) -> Source:
+    def kernel(self, steps: Plan) -> Source:
         f, program = self.f, self.program
-        steps = plan(program.outputs)
+        length = _row_steps(steps.for_each_fit)
+        self.abreast = next((k for k in (_ABREAST, 2) if k * length <= _MOST_ROW_STEPS), 1)
         self._open_inputs()
         self.run(steps.once)
         with f.counting(0, "%fits", f.lanes) as first:
@@ -111,13 +129,14 @@ class _Emitter:
         for node in dict.fromkeys(outputs):
             slot = self.values.get(node)
             slots[node] = slot if isinstance(slot, int) else self.put(self.reserve(), self.get(node))
-        width = len(outputs) * f.bits // 8
-        start = f.at("%out", first, width)
+        padded = f.new(f"and i64 {f.new(f'add i64 %fits, {f.lanes - 1}')}, {-f.lanes}")
         with f.counting(0, len(outputs), 1) as k:
-            value = f.load(f.at("%frame", f.new(f"load i64, ptr {f.at('%slots', k, 8)}"), f.size))
-            column = f.at(start, k, f.bits // 8)
+            entry, size = f.at("%places", k, 32), f.bits // 8
+            slot, earlier, before, width = (f.new(f"load i64, ptr {f.at(entry, 8 * j)}") for j in range(4))
+            value, stride = f.load(f.at("%frame", slot, f.size)), f.new(f"mul i64 {width}, {size}")
+            address = f.at(f.at(f.at("%out", f.new(f"mul i64 {earlier}, {padded}"), size), before, size), first, stride)
             for lane in range(f.lanes):
-                f.lines.append(f"store {f.scalar} {f.lane(value, lane)}, ptr {f.at(column, lane * width)}")
+                f.lines.append(f"store {f.scalar} {f.lane(value, lane)}, ptr {f.at(address, stride, lane)}")
         return [slots[node] for node in outputs]
 
     # Values
@@ -137,6 +156,8 @@ class _Emitter:
         """Its value for the k-th row at hand."""
         if node.op == "constant":
             return self.f.constant(node.value, node.kind)
+        if node in self.reads:
+            return self.f.load(self.stored_at(node, self.rows[k]), node.depth == SHARED)
         place, k = self.values[node], k if node.sources else 0
         return self.f.load(self.address(place + k)) if isinstance(place, int) else place[k]
 
@@ -156,7 +177,10 @@ class _Emitter:
         if node.op == "rows":
             return [f.splat(f.new(f"sitofp i64 %rows to {f.scalar}"), f.scalar)]
         if node.op != "input":
-            return [f.operation(node, [self.get(arg, k) for arg in node.args]) for k in range(len(self.rows))]
+            values = [f.operation(node, [self.get(arg, k) for arg in node.args]) for k in range(len(self.rows))]
+            if len(values) > 1 and node.kind == "float" and node.op in ("add", "sub", "div"):
+                return f.abreast(values, self.vectors.constraint)
+            return values
         number, index = node.value
         form = self.program.forms[number]
         if form.is_given:
@@ -168,6 +192,9 @@ class _Emitter:
                 if length == ROWS or place:
                     offset = f.new(f"mul i64 {row if length == ROWS else place}, {stride}")
                     addresses = [f.at(address, offset) for address in addresses]
+            if form.contiguous and not form.shared and node.sources and index[-1] * form.dtype.itemsize % 64 == 0:
+                for address in addresses:
+                    f.prefetch(f.at(address, _AHEAD))
             values.append(f.gather(addresses, form.dtype.kind, form.dtype.itemsize))
         return values
 
@@ -210,12 +237,14 @@ class _Emitter:
         f, place = self.f, self.stored[node]
         return f.at(f.at(f.at("%stored", "%rows", place.start), row, place.operand.stride), place.offset)
 
-    def take_rows(self, step: Pass, rows: list[str]) -> None:
-        self.rows = rows
-        for node in step.reads:
-            self.values[node] = [self.f.load(self.stored_at(node, row), node.depth == SHARED) for row in rows]
-        self.run(step.steps)
-        self.rows = [""]
+    def take_rows(self, step: Pass, rows: list[str], wanted: Container[Node], place: Callable[[Node, int], str], shared: bool = False) -> None:
+        self.rows, self.reads = rows, set(step.reads)
+        for part in step.steps:
+            self.run([part])
+            for node in part.results if isinstance(part, Branch) else [part]:
+                for k in range(len(rows) if node in wanted else 0):
+                    self.f.store(place(node, k), self.get(node, k), shared)
+        self.rows, self.reads = [""], set()
 
     def store_rows(self, step: Pass) -> None:
         """A value that all fits share is one number, not a vector."""
@@ -223,32 +252,28 @@ class _Emitter:
         size = f.bits // 8 if shared else f.size
         operand = Operand(stride=size * len(step.stores), shared=shared)
         with f.counting(0, "%rows", 1) as row:
-            self.take_rows(step, [row])
             for k, node in enumerate(step.stores):
                 self.stored[node] = _Stored(start=self.row_bytes, offset=k * size, operand=operand)
-                f.store(self.stored_at(node, row), self.get(node), shared)
+            self.take_rows(step, [row], set(step.stores), lambda node, _: self.stored_at(node, row), shared)
         self.row_bytes += -(-operand.stride // f.size) * f.size
 
     def add_rows(self, step: Pass) -> None:
         f = self.f
         computed = dict.fromkeys(x for total in step.totals for x in factors(total) if x not in step.reads)
-        tile = {node: k * _TILE_SLOTS * f.size for k, node in enumerate(computed)}
-        self.tile_slots = max(self.tile_slots, len(tile) * _TILE_SLOTS)
+        tile, width = {node: k * f.size for k, node in enumerate(computed)}, len(computed) * f.size
+        self.tile_slots = max(self.tile_slots, len(tile) * TILE)
         with f.counting(0, "%rows", TILE) as start:
             count, last = f.least(f.new(f"sub i64 %rows, {start}"), TILE), f.new("sub i64 %rows, 1")
-            with f.counting(0, count, _TOGETHER) as place:
+            with f.counting(0, count, self.abreast) as place:
                 rows = [f.new(f"add i64 {start}, {place}")]
-                rows += [f.least(f.new(f"add i64 {rows[0]}, {k}"), last) for k in range(1, _TOGETHER)]
-                self.take_rows(step, rows)
-                base = f.at("%tile", place, f.size)
-                for node, offset in tile.items():
-                    for k in range(_TOGETHER):
-                        f.store(f.at(base, offset + k * f.size), self.get(node, k))
+                rows += [f.least(f.new(f"add i64 {rows[0]}, {k}"), last) for k in range(1, self.abreast)]
+                base = f.at("%tile", place, width)
+                self.take_rows(step, rows, tile, lambda node, k: f.at(base, tile[node] + k * width))
             first = f.new(f"icmp eq i64 {start}, 0")
-            for totals in in_blocks(step.totals, self.registers):
+            for totals in in_blocks(step.totals, self.vectors.registers):
                 operands = list(dict.fromkeys(x for total in totals for x in factors(total)))
                 block = Block(
-                    operands=tuple(Operand(f.size, False) if x in tile else self.stored[x].operand for x in operands),
+                    operands=tuple(Operand(width, False) if x in tile else self.stored[x].operand for x in operands),
                     totals=tuple((total.op, tuple(map(operands.index, factors(total)))) for total in totals),
                 )
                 slot, wide = self.reserve(len(totals)), self.reserve(2 * len(totals) if f.bits == 32 else 0)

@@ -1,22 +1,23 @@
 """Calls a function of one fit on a block of fits, as a kernel that is made when it is first needed."""
 
+import gc
 import math
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm_backends.generic import Array, Backend, ByRow
+from xglm_backends.generic import Array, Backend, ByRow, KernelOptions
 from xglm_backends.kernels import machine
 from xglm_backends.kernels.arrays import ROWS
 from xglm_backends.kernels.emit import emit
+from xglm_backends.kernels.plan import Plan, plan
 from xglm_backends.kernels.tracer import TRACER, Form, Program, trace
-from xglm_backends.trees import tree_map
+from xglm_backends.trees import leaves, tree_map
 
-Rebind = Callable[[Any, Backend], Any]
 _ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
 _MOST_KEPT = 128  # Kernels in memory.
 _making = threading.Lock()
@@ -30,12 +31,12 @@ class _Call(NamedTuple):
     keywords: tuple[tuple[str, Any], ...]
 
 
-def launch(call: partial[Any], count: int, bits: int, rebind: Rebind, era: Hashable) -> Any:
+def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
     """As `Backend.kernel`."""
     arrays: list[ByRow] = []
     structure = _without_arrays(call, arrays)
     with _making:
-        kernel = _kernel(structure, bits, rebind, era)
+        kernel = _kernel(structure, options)
     return None if kernel is None else kernel(arrays, count)
 
 
@@ -60,7 +61,7 @@ def _forms(structure: Any) -> list[Form]:
     return [form for part in structure[1:] for form in _forms(part)] if isinstance(structure, tuple) else []
 
 
-def _with_arrays(structure: Any, arrays: Iterator[Any], rebind: Rebind) -> Any:
+def _with_arrays(structure: Any, arrays: Iterator[Any], rebind: Callable[[Any, Backend], Any]) -> Any:
     if not isinstance(structure, tuple):
         return rebind(structure, TRACER)
     if isinstance(structure, Form):
@@ -70,12 +71,23 @@ def _with_arrays(structure: Any, arrays: Iterator[Any], rebind: Rebind) -> Any:
 
 
 @lru_cache(_MOST_KEPT)
-def _kernel(structure: Any, bits: int, rebind: Rebind, era: Hashable) -> "_Kernel | None":
+def _kernel(structure: Any, options: KernelOptions) -> "_Kernel | None":
+    def call(arrays: list[Any]) -> Any:
+        return _with_arrays(structure, iter(arrays), options.rebind)()
+
+    collecting = gc.isenabled()
+    gc.disable()  # It would search the growing graph again and again, for a third of the time.
     try:
-        return _Kernel(trace(lambda arrays: _with_arrays(structure, iter(arrays), rebind)(), _forms(structure), bits))
-    except Exception:  # A user's family can fail on traced arrays in any way. If it is at fault, array code will say so.
+        program = trace(call, _forms(structure), options.bits)
+        steps = plan(program.outputs)
+    except Exception:  # A user's family can fail on traced arrays in any way. If it is at fault, array code says so.
         if os.environ.get("KDEBUG"): raise
         return None
+    else:
+        return _Kernel(program, steps, options.hasty)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 _function_of = lru_cache(_MOST_KEPT)(machine.function_of)
@@ -89,20 +101,22 @@ def allocate(size: int) -> Array:
 
 
 class _Kernel:
-    def __init__(self, program: Program) -> None:
-        source = emit(program, machine.host().vectors)
-        self.function, self.source = _function_of(source.text), source._replace(text="")
+    def __init__(self, program: Program, steps: Plan, hasty: bool) -> None:
+        source = emit(program, steps, machine.host().vectors)
+        self.function, self.source = _function_of(source.text, hasty), source._replace(text="")
         self.forms, self.dtype = program.forms, np.dtype(f"float{program.bits}")
-        self.slots = np.array(source.slots, np.int64)
         self.pattern = tree_map(lambda a: np.empty((0, *a.shape[1:]), a.dtype), program.result)
+        widths = np.array([math.prod(like.shape[1:]) for like in leaves(self.pattern)])
+        starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
+        self.places = np.column_stack([source.slots, starts, np.arange(len(starts)) - starts, widths]).astype(np.int64)
 
-    def __call__(self, arrays: list[ByRow], count: int) -> tuple[Any, Array]:
+    def __call__(self, arrays: list[ByRow], count: int) -> Any:
         source, dtype, lanes = self.source, self.dtype, self.source.lanes
         (rows,) = {array.shape[axis] for array, axis in arrays if axis} or {1}
         if min(rows, count) < 1 or any(len(array) not in (1, count) for array, _ in arrays):
             raise ValueError("a kernel needs some fits and rows, and arrays of one length")
         frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
-        given, inputs = [np.empty(0)], [0]
+        given, inputs = [np.empty(0)], []
         for (array, _), form in zip(arrays, self.forms, strict=True):
             if form.is_given:
                 given.append(array.ravel())
@@ -111,14 +125,14 @@ class _Kernel:
         numbers = np.concatenate(given)
         frame[: len(numbers)] = numbers[:, None]
         padded = -(-count // lanes) * lanes
-        out = allocate(padded * len(self.slots) * dtype.itemsize).view(dtype).reshape(padded, -1)
-        memory = frame, allocate(source.row_bytes * rows), np.array(inputs[1:], np.int64), self.slots, out
+        out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
+        memory = frame, allocate(source.row_bytes * rows), np.array(inputs, np.int64), self.places, out
         self.function(*[array.ctypes.data for array in memory], count, rows)
         stop = 0
 
-        def columns(like: Array) -> Array:
+        def result(like: Array) -> Array:
             nonlocal stop
-            start, stop = stop, stop + math.prod(like.shape[1:])
-            return out[:count, start:stop].reshape(count, *like.shape[1:]).astype(like.dtype, copy=False)
+            start, stop = stop, stop + padded * math.prod(like.shape[1:])
+            return out[start:stop].reshape(padded, *like.shape[1:])[:count].astype(like.dtype, copy=False)
 
-        return tree_map(columns, self.pattern), out[:count, -1] != 0
+        return tree_map(result, self.pattern)

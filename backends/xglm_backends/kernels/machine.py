@@ -21,8 +21,10 @@ class Processor(NamedTuple):
     def vectors(self) -> Vectors:
         features = self.features.split(",")
         if "+avx512f" in features:
-            return Vectors(bits=512, registers=32)
-        return Vectors(bits=256 if "+avx2" in features else 128, registers=16 if "x86" in self.triple else 32)
+            return Vectors(bits=512, registers=32, constraint="v")
+        if self.triple.startswith("x86"):
+            return Vectors(bits=256 if "+avx2" in features else 128, registers=16, constraint="x")
+        return Vectors(bits=128, registers=32, constraint="w")
 
 
 @cache
@@ -31,6 +33,7 @@ def _llvm() -> Any:
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
+    llvm.initialize_native_asmparser()
     return llvm
 
 
@@ -53,30 +56,33 @@ def host() -> Processor:
     return Processor(triple=llvm.get_process_triple(), name=llvm.get_host_cpu_name(), features=features)
 
 
-def _target(processor: Processor) -> Any:
+def _target(processor: Processor, hasty: bool = False) -> Any:
     target = _llvm().Target.from_triple(processor.triple)
     return target.create_target_machine(
-        cpu=processor.name, features=processor.features, opt=1, reloc="pic", codemodel="small", jit=True
+        cpu=processor.name, features=processor.features, opt=0 if hasty else 1, reloc="pic", codemodel="small", jit=True
     )
 
 
-def object_code(text: str, processor: Processor, as_text: bool = False) -> Any:
-    """The plan has done what LLVM's optimiser would, so only its code generator runs."""
-    target, module = _target(processor), _llvm().parse_assembly(text, _llvm().create_context())
+def object_code(text: str, processor: Processor, hasty: bool = False) -> Any:
+    """The plan has done what LLVM's optimiser would, so only its code generator runs.
+
+    If that is `hasty`, it takes a quarter of the time, and its code takes twice as long.
+    """
+    target, module = _target(processor, hasty), _llvm().parse_assembly(text, _llvm().create_context())
     module.triple, module.data_layout = processor.triple, str(target.target_data)
     module.verify()
-    return target.emit_assembly(module) if as_text else target.emit_object(module)
+    return target.emit_object(module)
 
 
-def function_of(text: str) -> Any:
+def function_of(text: str, hasty: bool) -> Any:
     """The function `kernel`. It stays loaded for as long as the result is held."""
     import llvmlite
 
     llvm, processor = _llvm(), host()
-    key = hashlib.sha256(repr((llvmlite.__version__, llvm.llvm_version_info, processor, text)).encode()).hexdigest()
+    key = hashlib.sha256(repr((llvmlite.__version__, llvm.llvm_version_info, processor, hasty, text)).encode()).hexdigest()
     code = disk.read(key)
     if code is None:
-        code = object_code(text, processor)
+        code = object_code(text, processor, hasty)
         disk.write(key, code)
     # llvmlite's memory manager keeps the code near its constants, as the small code model needs.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor), use_lmm=True)

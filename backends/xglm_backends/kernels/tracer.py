@@ -44,8 +44,8 @@ class Form(NamedTuple):
 class Program(NamedTuple):
     bits: int
     forms: Sequence[Form]
-    outputs: list[Node]  #: The cells of `result`, and then whether the fit was abandoned.
-    result: Any
+    outputs: list[Node]  #: The cells of `result`.
+    result: Any  #: The function's, and whether the fit was abandoned.
 
 
 class Tracer(Backend):
@@ -170,7 +170,8 @@ def trace(function: Callable[[list[Traced]], Any], forms: Sequence[Form], bits: 
         token = current.set(graph)
         try:
             result = function([_input(number, form) for number, form in enumerate(forms)])
-            outputs = _cells((result, Traced(graph.abandoned, BOOL)))
+            result = result, Traced([graph.abandoned], BOOL)
+            outputs = _cells(result)
         finally:
             current.reset(token)
     if any(ROWS in array.shape for array in leaves(result)):
