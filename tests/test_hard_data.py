@@ -22,7 +22,9 @@ def test_full_steps_overshoot(xp):
 
 @pytest.mark.parametrize("start", [-1.81, 40, -1e4])
 def test_poor_start(eager, start):
-    eager.close(xglm.fit(eager([1] * 4), eager([1, 1, 1, 0]), "binomial", intercept=False, start=[start]).coef, [np.log(3)])
+    eager.close(
+        xglm.fit(eager([1] * 4), eager([1, 1, 1, 0]), "binomial", intercept=False, start=[start]).coef, [np.log(3)]
+    )
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])

@@ -10,7 +10,6 @@ from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Array
 
 
-
 def refit(
     spec: Spec,
     piece: Piece,

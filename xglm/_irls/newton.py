@@ -105,7 +105,7 @@ def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
         root = solved.factor.root
         if checked:
             penalty = -log_det(spec, solved) if penalty is None else penalty - log_det(spec, solved)
-    question = partial(_equations, spec, trial, root)
+    question = partial(step_equations, spec, trial, root)
     sums = collect(problem, question, trial.householder)
     return Evaluation(trial=trial, question=question, sums=sums, theta=theta, penalty=penalty)
 
@@ -138,7 +138,7 @@ def _least_weight(spec: Spec) -> float:
     )
 
 
-def _equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Piece) -> Equations:
+def step_equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Piece) -> Equations:
     xp, response = spec.xp, piece.response
     eta = piece.eta(trial.coef, xp)
     terms = row_terms(spec, response, eta, trial.alpha)

@@ -81,7 +81,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     """Unless `thorough`, the caller's start is taken on trust, and so is the rank."""
     spec = problem.spec
     xp, origin = spec.xp, problem.start
-    question = partial(_first_pass, _Settings.of(problem), thorough, None)
+    question = partial(first_pass, _Settings.of(problem), thorough, None)
     sums = collect(problem, question)
     totals: _Totals = sums.extra
     invalid = stretch(_invalid(problem, totals), count, xp)
@@ -91,7 +91,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
         ceiling = totals.null_deviance + xp.abs(totals.null_deviance) if problem.fixed is None else xp.inf
         allowed = (valid(spec, totals.start) & (totals.start.deviance <= ceiling)) | invalid
         if spec.backend.traced(allowed) or not xp.all(allowed):
-            question = partial(_first_pass, _Settings.of(problem), thorough, allowed)
+            question = partial(first_pass, _Settings.of(problem), thorough, allowed)
             sums, origin = collect(problem, question), xp.where(allowed[:, None], origin, 0.0)
 
     solved, null = cholesky(problem, sums), None
@@ -118,7 +118,7 @@ def first_held(spec: Spec, null: NullSpace) -> Array:
     return spec.xp.zeros_like(null.dependent) if spec.truncates else null.dependent
 
 
-def _first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece: Piece) -> Equations:
+def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece: Piece) -> Equations:
     """Fits that are not `allowed` the caller's start use the default one."""
     spec, start, response = problem.spec, problem.start, piece.response
     xp, model, likelihood, offset = spec.xp, spec.model, response.likelihood(spec, problem.alpha), response.offset

@@ -64,6 +64,11 @@ def largest(values: Array, xp: Any) -> Largest:
     return Largest(xp.max(values, axis=-1))
 
 
+def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: Piece) -> tuple[Any, Any]:
+    """Two questions as one."""
+    return first(piece), second(piece)
+
+
 class Rows(Protocol):
     def ask(self, question: Callable[[Piece], T]) -> T:
         """One pass over the rows."""

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import rough_center
-from xglm._problem.rows import Rows
+from xglm._problem.rows import Rows, both
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.tall import start_from
 from xglm_backends import Array
@@ -76,10 +76,6 @@ class Rationed:
 
     def left(self) -> int:
         return self._left
-
-
-def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: Piece) -> tuple[Any, Any]:
-    return first(piece), second(piece)
 
 
 def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array | None]:

@@ -2,29 +2,26 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from xglm import _progress
-from xglm._irls.constant import can_be_constant, constant_solution, outward_if_constant
+from xglm._irls.constant import can_be_constant, outward_if_constant
 from xglm._irls.finish import run
-from xglm._irls.full_steps import FULL_STEPS
 from xglm._irls.loop import Watcher
 from xglm._irls.memory import rank_in_use
 from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
 from xglm._linalg.designs import has_pairs
-from xglm._linalg.products import choose, stretch
+from xglm._linalg.products import choose
 from xglm._problem.pieces import response_of
-from xglm._problem.problem import Problem, own_problem
-from xglm._problem.rows import Whole
-from xglm._problem.shared import Common, common_of, shared_problem, shares_design
+from xglm._problem.problem import Problem
+from xglm._problem.shared import common_of, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
-from xglm._problem.subsets import take_fits
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
-from xglm._scheduling.kernels import common_with_rows, compiles_fits, compiles_guarded_fits, solution_by_kernel
+from xglm._scheduling.blocks import constant_block, guarded_block, plain_block
+from xglm._scheduling.engine import LANES, compiles_guarded_fits, compiles_plain_fits
 from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -85,7 +82,7 @@ def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     """The solution, and whether any fit needs the guarded round."""
     backend, count = spec.backend, math.prod(data.batch)
     # Each lane of a scan would repeat the fit without the candidate.
-    lanes = backend.lanes(data, count // _plain_block(spec, data)) if data.candidate is None else 1
+    lanes = backend.lanes(data, count // _plain_length(spec, data)) if data.candidate is None else 1
     if lanes == 1:
         return backend.compiled(_single_lane)(spec, data)
     length = -(-count // lanes)
@@ -93,7 +90,7 @@ def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     return backend.compiled(_joined)((spec, data.batch), parts)
 
 
-def _plain_block(spec: Spec, data: Data) -> int:
+def _plain_length(spec: Spec, data: Data) -> int:
     size, length = spec.coefficients(data), data.y.shape[-1]
     paired = shares_design(data) and has_pairs(size - (data.candidate is not None), length)
     return block_length(spec, data.y, 3 * length + 2 * size * size if paired else dense_elements(spec, data))
@@ -110,7 +107,7 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
     if from_base:
         data = data._replace(start=_start_without_candidate(spec, data))
     flat = Flat(spec.backend, data, data.batch)
-    common, compiled = None, compiles_fits(spec, data)
+    common, compiled = None, compiles_plain_fits(spec, data)
     if share and spec.coefficients(data) > (data.candidate is not None):
         weights = flat.tree.weights
         shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
@@ -118,62 +115,11 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = _plain_by_kernel(spec, arrays, count, common, from_base) if compiled else None
-        if solution is None:
-            solution = _plain_fits(_problem(spec, arrays, common, from_base), count)
+        solution = plain_block(spec, arrays, count, common, from_base, compiled)
         _progress.advance("fit", count)
         return solution
 
-    return spec.backend.map(block, length, _plain_block(spec, data))
-
-
-def _problem(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Problem:
-    return own_problem(spec, data) if common is None else shared_problem(spec, data, common, from_base)
-
-
-def _plain_by_kernel(spec: Spec, data: Data, count: int, common: Common | None, from_base: bool) -> Solution | None:
-    """A block by full steps, and then the constant responses among the fits that those leave."""
-    solution = solution_by_kernel(spec, _one_plain_fit, data, count, common_with_rows(spec, common), from_base)
-    if solution is None or not can_be_constant(spec, data.ridge):
-        return solution
-    backend, left = spec.backend, flagged(solution.core, Status.NOT_CONVERGED)
-    if backend.known_zero(left):
-        return solution
-    outward = stretch(outward_if_constant(spec, response_of(spec, data, None)), count, spec.xp)
-
-    def constant(index: Array) -> Solution:
-        problem = _problem(spec, take_fits(backend, data, index, count), common, from_base)
-        assert isinstance(problem.rows, Whole)
-        return constant_solution(problem, problem.rows.piece, backend.take(outward, index))
-
-    return backend.redo(constant, left & (outward != 0), solution, count)
-
-
-def _one_plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
-    return run(_problem(spec, data, common, from_base), 1, FULL_STEPS)
-
-
-def _plain_fits(problem: Problem, count: int) -> Solution:
-    """A block by full steps. Where the block can shrink, its constant responses are taken out first."""
-    spec, rows = problem.spec, problem.rows
-    assert isinstance(rows, Whole)
-    if count == 1 or not can_be_constant(spec, problem.ridge) or not spec.backend.shrinks(rows.piece.response.y):
-        return run(problem, count, FULL_STEPS)
-    outward = stretch(outward_if_constant(spec, rows.piece.response), count, spec.xp)
-    if spec.backend.known_zero(outward):
-        return run(problem, count, FULL_STEPS)
-
-    def iterated(index: Array) -> Solution:
-        return run(take_fits(spec.backend, problem, index, count), index.shape[0], FULL_STEPS)
-
-    return spec.backend.redo(iterated, outward == 0, constant_solution(problem, rows.piece, outward), count)
-
-
-def _constant_fits(spec: Spec, data: Data) -> Solution:
-    problem = own_problem(spec, data)
-    assert isinstance(problem.rows, Whole)
-    piece = problem.rows.piece
-    return constant_solution(problem, piece, stretch(outward_if_constant(spec, piece.response), data.batch[0], spec.xp))
+    return spec.backend.map(block, length, max(_plain_length(spec, data), LANES * compiled))
 
 
 def _any_constant(spec: Spec, data: Data) -> Array:
@@ -185,7 +131,7 @@ def _any_constant(spec: Spec, data: Data) -> Array:
 
 def _constant_round(spec: Spec, data: Data, earlier: Solution) -> tuple[Solution, Array]:
     """For the backends whose blocks cannot shrink. It is a program of its own, compiled only if it is needed."""
-    constant = over_fits(spec, _constant_fits, (data,), data.batch, dense_elements(spec, data))
+    constant = over_fits(spec, constant_block, (data,), data.batch, dense_elements(spec, data))
     solution = choose(flagged(constant.core, Status.SEPARATED), constant, earlier, spec.xp)
     return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
 
@@ -210,37 +156,19 @@ def _start_without_candidate(spec: Spec, data: Data) -> Array | None:
 
 def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution:
     """Fit what the plain round left unfinished, or everything if there was none."""
-    backend = spec.backend
+    backend, tall = spec.backend, is_tall(spec, data)
     flat = Flat(backend, data, data.batch)
-    length = 1 if is_tall(spec, data) else block_length(spec, data.y, 2 * dense_elements(spec, data))
-
-    unfinished = None if earlier is None else flagged(earlier.core, Status.NOT_CONVERGED)
-    compiled = not is_tall(spec, data) and compiles_guarded_fits(spec, data, unfinished)
+    results = None if earlier is None else Flat(backend, earlier, flat.shape).tree
+    unfinished = None if results is None else flagged(results.core, Status.NOT_CONVERGED)
+    compiled = not tall and compiles_guarded_fits(spec, data, unfinished)
+    length = 1 if tall else max(block_length(spec, data.y, 2 * dense_elements(spec, data)), LANES * compiled)
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index)
-        solution = solution_by_kernel(spec, _one_guarded_fit, arrays, count, hasty=True) if compiled else None
-        if solution is None:
-            solution = _guarded_fit(spec, arrays, count)
-        else:
-            left = flagged(solution.core, Status.NOT_CONVERGED)
-            solution = backend.redo(partial(_some_guarded_fits, spec, arrays, count), left, solution, count)
+        solution = fit_tall(spec, arrays, count) if tall else guarded_block(spec, arrays, count, compiled)
         _progress.advance("fit", count if earlier is None else 0)
         return solution
 
-    if earlier is None:
+    if results is None:
         return flat.restore(backend.map(block, flat.count, length))
-    results = Flat(backend, earlier, flat.shape).tree
-    return flat.restore(backend.redo(block, flagged(results.core, Status.NOT_CONVERGED), results, length))
-
-
-def _guarded_fit(spec: Spec, data: Data, count: int) -> Solution:
-    return fit_tall(spec, data, count) if is_tall(spec, data) else run(own_problem(spec, data), count, STEP_HALVING)
-
-
-def _one_guarded_fit(spec: Spec, data: Data) -> Solution:
-    return run(own_problem(spec, data), 1, STEP_HALVING)
-
-
-def _some_guarded_fits(spec: Spec, data: Data, count: int, index: Array) -> Solution:
-    return _guarded_fit(spec, take_fits(spec.backend, data, index, count), index.shape[0])
+    return flat.restore(backend.redo(block, unfinished, results, length))

@@ -17,10 +17,10 @@ from xglm._irls.validity import piece_faults
 from xglm._linalg.products import stretch
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import problem_of
-from xglm._problem.rows import merge_all
+from xglm._problem.rows import both, merge_all
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import as_block
-from xglm._scheduling.passes import both, first_look
+from xglm._scheduling.passes import first_look
 from xglm._scheduling.slices import Sliced
 from xglm_backends import Array, is_array
 
@@ -124,7 +124,7 @@ class Stream:
     def _answer(self, question: Callable[[Piece], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
         self._check_like_first(number, spec, data, layout)
         spec, xp = self.spec, self.spec.xp
-        rows = Sliced(spec, as_block(self.spec, data), self._center)
+        rows = Sliced(spec, as_block(self.spec, data), self._center, chunks=(self._rows or 0) / data.y.shape[-1] or 1)
         if self._rows is not None:
             return rows.ask(question)
         self.with_offset |= data.offset is not None

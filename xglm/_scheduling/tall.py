@@ -100,7 +100,9 @@ class _ChordSteps(FullSteps):
     def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
         drift = drift_bound(spec, facts, point, spec.xp.abs(point.step.change))
         short = point.step.decrement <= _CHORD_GAIN**2 * aim(spec, point)
-        return (short & (drift <= _CHORD_GAIN * spec.limits.negligible_drift)) | (point.step.decrement <= point.eta_noise)
+        return (short & (drift <= _CHORD_GAIN * spec.limits.negligible_drift)) | (
+            point.step.decrement <= point.eta_noise
+        )
 
 
 def _chord_start(problem: Problem, data: Data, count: int) -> Start:

@@ -56,7 +56,7 @@ class Traced:
 
     def __init__(self, cells: Any, dtype: Any, shape: Sequence[int] | None = None) -> None:
         cells = np.asarray(cells, dtype=object)
-        self.cells = cells if shape is None or cells.shape == tuple(shape) else np.broadcast_to(cells, shape)
+        self.cells: Any = cells if shape is None or cells.shape == tuple(shape) else np.broadcast_to(cells, shape)
         self.dtype, self.ndim = np.dtype(dtype), self.cells.ndim
         self.shape = tuple(ROWS if length == ROWS else length for length in self.cells.shape)
 
@@ -72,7 +72,9 @@ class Traced:
     def __getitem__(self, index: Any) -> "Traced":
         part = Traced(self.cells[index], self.dtype)
         if ROWS in self.shape and ROWS not in part.shape:  # Some rows alone can serve only as a pattern.
-            return Traced(current.get().node("unknown", (), "bool" if self.dtype == BOOL else "float"), self.dtype, part.shape)
+            return Traced(
+                current.get().node("unknown", (), "bool" if self.dtype == BOOL else "float"), self.dtype, part.shape
+            )
         return part
 
     def __bool__(self) -> bool:
@@ -228,12 +230,13 @@ class _Missing(SimpleNamespace):
         return partial(refuse, name)
 
 
-XP = Namespace(
+XP: Any = Namespace(
     _Missing(),
     **{name: getattr(np, name) for name in ("bool", "int32", "float32", "float64", "finfo", "e", "inf", "nan", "pi")},
     **{name: partial(real_function, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "tan", "atan2")},
     abs=abs,
     pow=pow,
+    logaddexp=lambda a, b: XP.maximum(a, b) + XP.log1p(XP.exp(-abs(a - b))),
     where=where,
     astype=astype,
     asarray=lambda value, dtype=None: traced(value) if dtype is None else astype(traced(value), dtype),

@@ -64,6 +64,8 @@ def _exp_parts(x: Node) -> tuple[Node, Node, Node]:
 
 
 def exp(x: Node) -> Node:
+    if (undone := current.get().logarithms.get(x)) is not None:
+        return select(undone < 0, math.nan, undone)
     excess, first, second = _exp_parts(x)
     return (excess * first + first) * second
 
@@ -99,7 +101,9 @@ def _log(x: Node, normal: Node, doublings: Node | float, correction: Node | floa
 def log(x: Node) -> Node:
     _, fraction, bias = _format()
     subnormal = x < 2.0 ** (1 - bias)
-    return _log(x, select(subnormal, x * 2.0**fraction, x), select(subnormal, fraction, 0.0), 0.0)
+    value = _log(x, select(subnormal, x * 2.0**fraction, x), select(subnormal, fraction, 0.0), 0.0)
+    current.get().logarithms[value] = x
+    return value
 
 
 def log1p(x: Node) -> Node:
@@ -165,7 +169,7 @@ def ndtri(p: Node) -> Node:
     tail = select(upper, 1 - p, p)
     wanted = log(tail)
     square = -2 * wanted - 2 * math.log(2)
-    x = apply("sqrt", maximum(square - log1p(square * 0.57) , constant(0.0)))
+    x = apply("sqrt", maximum(square - log1p(square * 0.57), constant(0.0)))
     for _ in range(4):
         scaled = erfcx(x * math.sqrt(0.5), _format().bits)
         x = x + (log(scaled / 2) - x * x / 2 - wanted) * scaled * math.sqrt(math.pi / 2)

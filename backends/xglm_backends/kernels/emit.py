@@ -4,7 +4,7 @@ Whatever outlasts a pass, a branch or a trip round a loop lives in a slot of the
 A pass takes the rows in tiles: it first computes each row's factors, and then adds up their products.
 """
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +60,7 @@ def emit(program: Program, steps: Plan, vectors: Vectors) -> Source:
     return _Emitter(program, vectors).kernel(steps)
 
 
-def _row_steps(steps: list[Step]) -> int:
+def _row_steps(steps: Sequence[Step]) -> int:
     """How long the code of the passes is."""
     return sum(
         bool(step.sources) * (_INPUT_STEPS if step.op == "input" else 1)
@@ -127,8 +127,8 @@ class _Emitter:
         f, outputs = self.f, self.program.outputs
         slots: dict[Node, int] = {}
         for node in dict.fromkeys(outputs):
-            slot = self.values.get(node)
-            slots[node] = slot if isinstance(slot, int) else self.put(self.reserve(), self.get(node))
+            place = self.values.get(node)
+            slots[node] = place if isinstance(place, int) else self.put(self.reserve(), self.get(node))
         padded = f.new(f"and i64 {f.new(f'add i64 %fits, {f.lanes - 1}')}, {-f.lanes}")
         with f.counting(0, len(outputs), 1) as k:
             entry, size = f.at("%places", k, 32), f.bits // 8
@@ -161,7 +161,7 @@ class _Emitter:
         place, k = self.values[node], k if node.sources else 0
         return self.f.load(self.address(place + k)) if isinstance(place, int) else place[k]
 
-    def run(self, steps: list[Step]) -> None:
+    def run(self, steps: Sequence[Step]) -> None:
         for step in steps:
             if isinstance(step, Node):
                 self.values[step] = self.compute(step)
@@ -237,7 +237,14 @@ class _Emitter:
         f, place = self.f, self.stored[node]
         return f.at(f.at(f.at("%stored", "%rows", place.start), row, place.operand.stride), place.offset)
 
-    def take_rows(self, step: Pass, rows: list[str], wanted: Container[Node], place: Callable[[Node, int], str], shared: bool = False) -> None:
+    def take_rows(
+        self,
+        step: Pass,
+        rows: list[str],
+        wanted: Container[Node],
+        place: Callable[[Node, int], str],
+        shared: bool = False,
+    ) -> None:
         self.rows, self.reads = rows, set(step.reads)
         for part in step.steps:
             self.run([part])

@@ -81,6 +81,7 @@ class Graph:
     def __init__(self, bits: int) -> None:
         self.bits, self.dtype = bits, np.dtype(f"float{bits}")
         self.nodes: dict[Any, Node] = {}
+        self.logarithms: dict[Node, Node] = {}  #: What each is the logarithm of.
         self.depth = OWN  #: Of the code that is being traced.
         self.abandoned = self.constant(False, "bool")  #: Whether the fit has needed something that cannot be traced.
 
@@ -113,17 +114,24 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 _COMMUTATIVE = frozenset(("add", "mul", "and", "or", "eq", "ne"))
 #: The constant that leaves the other operand as it is, and the one that is itself the result.
 #: A constant 0 absorbs NaN too, which keeps the zeros of a triangular matrix out of the program.
-_NEUTRAL, _ABSORBING = {"add": 0, "sub": 0, "mul": 1, "div": 1, "and": True, "or": False}, {
-    "mul": 0,
-    "and": False,
-    "or": True,
-}
+_NEUTRAL, _ABSORBING = (
+    {"add": 0, "sub": 0, "mul": 1, "div": 1, "and": True, "or": False},
+    {
+        "mul": 0,
+        "and": False,
+        "or": True,
+    },
+)
 
 
 def apply(op: str, first: Node | float, second: Node | float | None = None) -> Node:
     """An operation on one or two values of the same kind, simplified where that is plain."""
     graph = current.get()
-    a = first if isinstance(first, Node) else graph.constant(first, second.kind if isinstance(second, Node) else "float")
+    a = (
+        first
+        if isinstance(first, Node)
+        else graph.constant(first, second.kind if isinstance(second, Node) else "float")
+    )
     kind = "bool" if op in COMPARISONS else a.kind
     if second is None:
         if a.op == "constant":

@@ -1,6 +1,7 @@
 """Calls a function of one fit on a block of fits, as a kernel that is made when it is first needed."""
 
 import gc
+import logging
 import math
 import os
 import threading
@@ -81,7 +82,7 @@ def _kernel(structure: Any, options: KernelOptions) -> "_Kernel | None":
         program = trace(call, _forms(structure), options.bits)
         steps = plan(program.outputs)
     except Exception:  # A user's family can fail on traced arrays in any way. If it is at fault, array code says so.
-        if os.environ.get("KDEBUG"): raise
+        logging.getLogger("xglm").debug("No kernel could be traced, so array code runs instead.", exc_info=True)
         return None
     else:
         return _Kernel(program, steps, options.hasty)

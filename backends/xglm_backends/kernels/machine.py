@@ -79,7 +79,9 @@ def function_of(text: str, hasty: bool) -> Any:
     import llvmlite
 
     llvm, processor = _llvm(), host()
-    key = hashlib.sha256(repr((llvmlite.__version__, llvm.llvm_version_info, processor, hasty, text)).encode()).hexdigest()
+    key = hashlib.sha256(
+        repr((llvmlite.__version__, llvm.llvm_version_info, processor, hasty, text)).encode()
+    ).hexdigest()
     code = disk.read(key)
     if code is None:
         code = object_code(text, processor, hasty)

@@ -4,7 +4,7 @@ A value with rows is computed anew in each pass, unless a loop would repeat that
 The whole program is such a loop, over the fits.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
@@ -18,14 +18,14 @@ class Pass(NamedTuple):
     """A loop over the rows, which either finds totals or stores values."""
 
     reads: list[Node]  #: The stored values that it uses.
-    steps: list["Step"]
+    steps: list["Node | Branch"]
     totals: list[Node]
     stores: list[Node]
 
 
 class Branch(NamedTuple):
     results: list[Node]
-    steps: list["Step"]  #: Skipped if no fit needs them.
+    steps: Sequence["Step"]  #: Skipped if no fit needs them.
 
 
 class Repeat(NamedTuple):
@@ -149,7 +149,8 @@ class _Planner:
 
     def _pass(self, first: Node, waiting: list[Node], known: set[Node]) -> list[Step]:
         """The pass for `first`, with all of its kind that read the same inputs and need no other pass before."""
-        storing, late = bool(first.sources), set()
+        storing = bool(first.sources)
+        late: set[Node] = set()
         alike = [node for node in waiting if (node.sources if storing else node.op in _TOTALS)]
         for node in _reached(alike, lambda node: () if node in known else self.surely_uses(node)):
             if node not in known:
@@ -171,12 +172,12 @@ class _Planner:
         return [*earlier, Pass(reads, steps, totals=[] if storing else chosen, stores=chosen if storing else [])]
 
 
-def _row_steps(targets: list[Node], known: set[Node]) -> list[Step]:
+def _row_steps(targets: list[Node], known: set[Node]) -> list[Node | Branch]:
     def surely_uses(node: Node) -> Iterable[Node]:
         return () if node in known or not node.sources else node.args[::2] if node.op == "when" else node.args
 
     needed = [node for node in _reached(targets, surely_uses) if node.sources]
-    steps: list[Step] = []
+    steps: list[Node | Branch] = []
     for node in needed:
         if node in known:
             continue

@@ -66,8 +66,8 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
         total = f.new(f"fadd {wide} {f.new(f'load {wide}, ptr {kept}, align 16')}, {widened}")
         f.lines.append(f"store {wide} {total}, ptr {kept}, align 16")
         f.store(address, f.new(f"fptrunc {wide} {total} to {f.vector}"))
-    operands = [f"ptr %p{j}" for j in range(len(block.operands))]
-    return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", *operands])
+    pointers = [f"ptr %p{j}" for j in range(len(block.operands))]
+    return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", *pointers])
 
 
 def _combine(f: Function, op: str, total: str, term: str) -> str:

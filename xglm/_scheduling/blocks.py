@@ -1,0 +1,86 @@
+"""One block of fits through a round: by a kernel if it is `compiled`, and what that leaves by array code."""
+
+from xglm._irls.constant import can_be_constant, constant_solution, outward_if_constant
+from xglm._irls.finish import run
+from xglm._irls.full_steps import FULL_STEPS
+from xglm._irls.step_halving import STEP_HALVING
+from xglm._linalg.products import stretch
+from xglm._problem.pieces import Piece, response_of
+from xglm._problem.problem import Problem, own_problem
+from xglm._problem.rows import Whole
+from xglm._problem.shared import Common, shared_problem
+from xglm._problem.solution import Solution, flagged
+from xglm._problem.spec import Data, Spec
+from xglm._problem.subsets import take_fits
+from xglm._scheduling.kernels import common_with_rows, solution_by_kernel
+from xglm._status import Status
+from xglm_backends import Array
+
+
+def plain_block(spec: Spec, data: Data, count: int, common: Common | None, from_base: bool, compiled: bool) -> Solution:
+    """By full steps. `common` and `from_base` are as in `shared_problem`."""
+    solution = None
+    if compiled:
+        solution = solution_by_kernel(spec, _plain_fit, data, count, common_with_rows(spec, common), from_base)
+    if solution is None:
+        return _plain_fits(_problem(spec, data, common, from_base), count)
+    backend, left = spec.backend, flagged(solution.core, Status.NOT_CONVERGED)
+    if not can_be_constant(spec, data.ridge) or backend.known_zero(left):
+        return solution
+    outward = stretch(outward_if_constant(spec, response_of(spec, data, None)), count, spec.xp)
+
+    def constant(index: Array) -> Solution:
+        problem = _problem(spec, take_fits(backend, data, index, count), common, from_base)
+        return constant_solution(problem, _piece(problem), backend.take(outward, index))
+
+    return backend.redo(constant, left & (outward != 0), solution, count)
+
+
+def _problem(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Problem:
+    return own_problem(spec, data) if common is None else shared_problem(spec, data, common, from_base)
+
+
+def _piece(problem: Problem) -> Piece:
+    assert isinstance(problem.rows, Whole)
+    return problem.rows.piece
+
+
+def _plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
+    return run(_problem(spec, data, common, from_base), 1, FULL_STEPS)
+
+
+def _plain_fits(problem: Problem, count: int) -> Solution:
+    """Where the block can shrink, its constant responses are taken out first."""
+    spec, piece = problem.spec, _piece(problem)
+    if count == 1 or not can_be_constant(spec, problem.ridge) or not spec.backend.shrinks(piece.response.y):
+        return run(problem, count, FULL_STEPS)
+    outward = stretch(outward_if_constant(spec, piece.response), count, spec.xp)
+    if spec.backend.known_zero(outward):
+        return run(problem, count, FULL_STEPS)
+
+    def iterated(index: Array) -> Solution:
+        return run(take_fits(spec.backend, problem, index, count), index.shape[0], FULL_STEPS)
+
+    return spec.backend.redo(iterated, outward == 0, constant_solution(problem, piece, outward), count)
+
+
+def constant_block(spec: Spec, data: Data) -> Solution:
+    problem = own_problem(spec, data)
+    piece = _piece(problem)
+    return constant_solution(problem, piece, stretch(outward_if_constant(spec, piece.response), data.batch[0], spec.xp))
+
+
+def guarded_block(spec: Spec, data: Data, count: int, compiled: bool) -> Solution:
+    """By step halving. Its program is long and serves few fits, so it is compiled in haste."""
+    solution = solution_by_kernel(spec, _guarded_fits, data, count, hasty=True) if compiled else None
+    if solution is None:
+        return _guarded_fits(spec, data, count)
+
+    def again(index: Array) -> Solution:
+        return _guarded_fits(spec, take_fits(spec.backend, data, index, count), index.shape[0])
+
+    return spec.backend.redo(again, flagged(solution.core, Status.NOT_CONVERGED), solution, count)
+
+
+def _guarded_fits(spec: Spec, data: Data, count: int = 1) -> Solution:
+    return run(own_problem(spec, data), count, STEP_HALVING)

@@ -1,0 +1,61 @@
+"""Whether work goes through a generated kernel. That follows from shapes and options, never from what ran before."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from xglm._irls.newton import information, step_equations
+from xglm._irls.start import first_pass
+from xglm._problem.pieces import Piece
+from xglm._problem.spec import Data, Spec
+from xglm_backends import Array
+
+LANES = 16  # No vector has more, so none is idle in a block of so many fits.
+_LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it.
+_GUARDED_COST = 8  # Of a fit with step halving in array code, beside one with full steps.
+_MOST_ROWS = 2**16  # A kernel keeps a copy of the rows of each lane's fit.
+_MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
+_MOST_GUARDED = 6  # Likewise with step halving and the proof of separation, which have five times as much.
+_WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
+_ROUTINE = (first_pass, step_equations, information)  # The other questions are too rare to repay a kernel.
+
+
+def compiles_plain_fits(spec: Spec, data: Data) -> bool:
+    """Whether whole fits by full steps do."""
+    if spec.engine == "arrays" or spec.coefficients(data) > _MOST_COEFFICIENTS or data.y.shape[-1] > _MOST_ROWS:
+        return False
+    count = math.prod(data.batch)
+    return _compiles(spec, count >= LANES and _work(spec, data, count) >= _LEAST_WORK)
+
+
+def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> bool:
+    """Likewise with step halving, for the fits that are `unfinished`, or all."""
+    if spec.engine == "arrays" or spec.coefficients(data) > _MOST_GUARDED or data.y.shape[-1] > _MOST_ROWS:
+        return False
+    # A kernel has no QR or SVD, and with the search for rival optima its program would be too long.
+    if spec.householder or spec.truncates or spec.firth or spec.estimate_alpha:
+        return False
+    count = math.prod(data.batch) if unfinished is None else int(spec.xp.count_nonzero(unfinished))
+    return _compiles(spec, count >= LANES and _GUARDED_COST * _work(spec, data, count) >= _LEAST_WORK)
+
+
+def compiles_pass(spec: Spec, data: Data, question: Callable[[Piece], Any], chunks: float) -> bool:
+    """Whether a pass over the rows of a tall fit does. The whole pass has so many `chunks` like this data."""
+    if spec.engine == "arrays" or spec.coefficients(data) > _WIDEST_PASS or not _is_routine(question):
+        return False
+    return _compiles(spec, chunks * _work(spec, data, data.batch[0]) >= 2 * _LEAST_WORK)  # It takes several kernels.
+
+
+def _is_routine(question: Any) -> bool:
+    return isinstance(question, partial) and (question.func in _ROUTINE or any(map(_is_routine, question.args)))
+
+
+def _work(spec: Spec, data: Data, count: int) -> int:
+    """A row costs array code about as much as six more columns, and a coefficient as much as four more rows."""
+    size = spec.coefficients(data)
+    return count * (data.y.shape[-1] + 4 * size) * (size + 6)
+
+
+def _compiles(spec: Spec, repays: bool) -> bool:
+    return (repays or spec.engine == "compiled") and spec.backend.missing_compiler() is None
