@@ -3,9 +3,10 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from libraries import Library
+from libraries import Library, need
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["XGLM_CACHE"] = ""  # The tests leave no kernels in the user's cache.
 # The tests compile hundreds of small programs and run each once.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true")
 
@@ -32,6 +33,28 @@ def xp(request):
 def eager(request):
     """The libraries that need no compiling, for tests that fit many shapes."""
     return Library(request.param)
+
+
+@pytest.fixture
+def kernels(monkeypatch, caplog):
+    """Makes "compiled" the default engine, and gives a list of the number of fits in each call of a kernel.
+
+    The test fails if a call could not be traced, unless it clears `caplog`.
+    """
+    need("llvmlite")
+    from xglm_backends.kernels import launch
+
+    calls, call = [], launch._Kernel.__call__
+
+    def counted(kernel, arrays, count):
+        calls.append(count)
+        return call(kernel, arrays, count)
+
+    monkeypatch.setattr(launch._Kernel, "__call__", counted)
+    monkeypatch.setenv("XGLM_ENGINE", "compiled")
+    caplog.set_level("DEBUG", "xglm")
+    yield calls
+    assert not [record.exc_info[1] for record in caplog.get_records("call") if record.name == "xglm"]
 
 
 def pytest_addoption(parser):

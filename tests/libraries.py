@@ -16,6 +16,12 @@ def need(module):
     return pytest.importorskip(module)
 
 
+#: For tests that compile dozens of kernels, which the README's command has no time for.
+many_kernels = pytest.mark.skipif(
+    "llvmlite" not in os.environ.get("XGLM_REQUIRE", "").split(","), reason="XGLM_REQUIRE does not list llvmlite"
+)
+
+
 def jax_x64():
     jax = need("jax")
     jax.config.update("jax_enable_x64", True)

@@ -9,7 +9,7 @@ from campaign.cases import PATHS, make_case
 from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
 from campaign.models import MODELS
 from campaign.run import reported, run_case
-from libraries import Library
+from libraries import Library, many_kernels
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -20,6 +20,16 @@ def test_every_model_on_every_path(path):
     counts = sum((found for found, _ in results), Counter())
     assert not [line for _, faults in results for line in faults]
     assert counts["converged"] > counts.total() / 3
+
+
+@many_kernels
+def test_every_model_in_kernels(kernels):
+    paths = ["designs", "responses", "scan", "designs", "responses", "tol", "designs", "chunks"]
+    results = [run_case(seed, path=paths[seed % len(paths)], fits=60) for seed in range(len(MODELS))]
+    counts = sum((found for found, _ in results), Counter())
+    assert not [line for _, faults in results for line in faults]
+    assert counts["converged"] > counts.total() / 3
+    assert len(kernels) > len(MODELS)
 
 
 HARD_FITS = {

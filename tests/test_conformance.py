@@ -1,6 +1,6 @@
 import pytest
 
-from libraries import Library
+from libraries import Library, many_kernels
 from xglm import conformance
 from xglm_backends import named
 
@@ -12,6 +12,14 @@ def test_backends_conform(name, dtype, capsys):
     # Every model takes minutes to compile, and the strict library checks the same calls in either dtype.
     only = ["--only", "probit"] if name == "jax" or (name, dtype) == ("strict", "float32") else []
     assert conformance.main(["--backend", name, "--dtype", dtype, *only]) == 0, capsys.readouterr().out
+
+
+@many_kernels
+@pytest.mark.parametrize(("dtype", "only"), [("float64", ""), ("float32", "binomial")])
+def test_kernels_conform(dtype, only, kernels, capsys):
+    arguments = ["--backend", "numpy", "--engine", "compiled", "--dtype", dtype, "--only", only]
+    assert conformance.main(arguments) == 0, capsys.readouterr().out
+    assert kernels
 
 
 def test_a_broken_backend_is_caught(monkeypatch, capsys):

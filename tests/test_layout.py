@@ -79,6 +79,6 @@ def test_no_folder_reaches_into_the_private_parts_of_another():
 
 def test_xglm_imports_no_array_library_and_the_backends_no_xglm():
     for path in MODULES.values():
-        assert not {name.split(".")[0] for name in imports(path)} & {"jax", "cupy", "torch"}, path
+        assert not {name.split(".")[0] for name in imports(path)} & {"jax", "cupy", "torch", "llvmlite"}, path
     for path in (ROOT.parent / "backends").rglob("*.py"):
         assert "xglm" not in {name.split(".")[0] for name in imports(path)}, path

@@ -61,13 +61,14 @@ def _data(model: _Model, dtype: str) -> dict[str, Any]:
     }
 
 
-def _fit(model: _Model, arrays: dict[str, Any]) -> xglm.Fit:
+def _fit(model: _Model, arrays: dict[str, Any], engine: str) -> xglm.Fit:
     options = dict(model.options)
     family = xglm.Tweedie(model.family) if isinstance(model.family, float) else model.family
     link = xglm.Power(model.link) if isinstance(model.link, float) else model.link
     return xglm.fit(
         family=xglm.NegativeBinomial(options.pop("theta")) if "theta" in options else family,
         link=link,
+        engine=engine,
         **arrays,
         **options,
     )
@@ -97,7 +98,7 @@ def _errors(fit: xglm.Fit, like: Any, wanted: Sequence[reference.Result]) -> flo
     return float(np.max(errors))
 
 
-def _row(model: _Model, convert: Callable[[Any], Any], dtype: str) -> list[float]:
+def _row(model: _Model, convert: Callable[[Any], Any], dtype: str, engine: str) -> list[float]:
     data = _data(model, dtype)
     wanted = [
         reference.fit(
@@ -115,7 +116,7 @@ def _row(model: _Model, convert: Callable[[Any], Any], dtype: str) -> list[float
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", xglm.FitWarning)
-                errors.append(_errors(_fit(model, arrays), arrays["x"], [wanted[i] for i in members]))
+                errors.append(_errors(_fit(model, arrays, engine), arrays["x"], [wanted[i] for i in members]))
         except Exception as error:
             print(f"{type(error).__name__}: {error}", file=sys.stderr)
             errors.append(np.inf)
@@ -136,6 +137,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--backend", required=True, help="numpy, jax, torch, cupy, strict, or an Array API module")
     parser.add_argument("--device", help="such as cpu, cuda:0 or gpu:1")
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
+    parser.add_argument("--engine", default="auto", choices=["auto", "arrays", "compiled"])
     parser.add_argument("--only", default="", metavar="TEXT", help="run only the rows whose label has this text")
     options = parser.parse_args(argv)
     models = [model for model in _models() if options.only in _label(model)]
@@ -145,6 +147,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         backend = named("array_api_strict" if options.backend == "strict" else options.backend)
         convert = partial(backend.place, device=options.device)
         convert(np.zeros(1, options.dtype))
+        if options.engine == "compiled" and (not backend.has_kernels or backend.missing_compiler()):
+            print("The compiled engine needs --backend numpy, and xglm's extra fast.", file=sys.stderr)
+            return 2
     except Exception as error:
         extra = {"cupy": "cuda12 or cuda13", "strict": "dev", "jax": "jax", "torch": "torch"}.get(options.backend)
         hint = f" Its library comes with xglm's extra {extra}." if extra else ""
@@ -157,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     print(f"{'':30}{''.join(f'{design:>17}' for design in _DESIGNS)}")
     for model in models:
-        errors = _row(model, convert, options.dtype)
+        errors = _row(model, convert, options.dtype, options.engine)
         cells = [f"{error:.1e}" if error <= allowed else f"FAIL {error:.1e}" for error in errors]
         failed += sum(cell.startswith("FAIL") for cell in cells)
         print(f"{_label(model):30}{''.join(f'{cell:>17}' for cell in cells)}", flush=True)

@@ -26,8 +26,10 @@ def main():
     parser.add_argument("--fits", type=int, default=1_000_000)
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--seed", type=int, default=0, help="of the first batch")
+    parser.add_argument("--engine", choices=["arrays", "compiled"], default="arrays")
     options, counts = parser.parse_args(), Counter()
     os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ["XGLM_ENGINE"] = options.engine
     with multiprocessing.Pool() as pool:
         results = pool.imap(partial(watched, options.dtype), range(options.seed, options.seed + options.fits // 50 + 1))
         while counts.total() < options.fits:

@@ -42,6 +42,9 @@ class _RowCount(int):
     def __floordiv__(self, other: int) -> int:
         return self if other == 1 else 1 if other == self else refuse("arithmetic on the number of rows")
 
+    def __float__(self) -> float:
+        refuse("arithmetic on the number of rows")
+
     def _refused(self, other: Any) -> Any:
         return NotImplemented if isinstance(other, Traced) else refuse("arithmetic on the number of rows")
 

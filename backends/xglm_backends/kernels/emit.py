@@ -32,7 +32,7 @@ class Vectors(NamedTuple):
 
     bits: int
     registers: int
-    constraint: str  #: What inline assembly calls them.
+    constraint: str  #: What inline assembly calls them. Empty if vectors do not fit in one.
 
 
 class Source(NamedTuple):
@@ -178,7 +178,12 @@ class _Emitter:
             return [f.splat(f.new(f"sitofp i64 %rows to {f.scalar}"), f.scalar)]
         if node.op != "input":
             values = [f.operation(node, [self.get(arg, k) for arg in node.args]) for k in range(len(self.rows))]
-            if len(values) > 1 and node.kind == "float" and node.op in ("add", "sub", "div"):
+            if (
+                len(values) > 1
+                and self.vectors.constraint
+                and node.kind == "float"
+                and node.op in ("add", "sub", "div")
+            ):
                 return f.abreast(values, self.vectors.constraint)
             return values
         number, index = node.value
