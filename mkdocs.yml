@@ -23,6 +23,7 @@ nav:
   - rank.md
   - statuses.md
   - backends.md
+  - kernels.md
   - derivatives.md
   - large-data.md
   - coming-from.md

@@ -1,6 +1,6 @@
 """xglm beside its peers. Prints Markdown tables; exits 1 if two fitters disagree.
 
-python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [genes] [limits]
+python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [genes] [limits] [first] [peak]
     [--backend NAME ...] [--chart FILE]
 """
 
@@ -9,23 +9,29 @@ import importlib
 import sys
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import edger
+import kernels
 import peers
 import workloads
 import xglm
-from timing import extra_megabytes, machine, medians, seconds, table
+from timing import extra_megabytes, machine, machine_rates, medians, seconds, table
 from xglm_backends import backend_of
 
+BACKENDS = ["numpy", "arrays", "jax", "torch", "cupy"]
 AGREEMENT = 0.01  # In standard errors. The peers stop sooner than xglm does.
 
 
 def timed_fit(work, backend):
-    """The public call through to coef, se and deviance. The data are already on the device."""
+    """The public call through to coef, se and deviance. The data are already on the device.
+
+    The backend "arrays" is NumPy without kernels.
+    """
+    if backend == "arrays":
+        work, backend = replace(work, options=work.options | {"engine": "arrays"}), "numpy"
     library = importlib.import_module(backend)
     if backend == "jax":
         library.config.update("jax_enable_x64", True)
@@ -185,14 +191,7 @@ def genes(backends):
 
 def limits():
     """How long the Gram matrices would take at the rate of a large product, and the data at that of memory."""
-    square, stream = np.ones((1500, 1500)), np.ones((2, 25_000, 1000))
-    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
-        runs = {
-            "product": lambda: list(pool.map(square.dot, [square.copy(), square.copy()])),
-            "memory": lambda: list(pool.map(lambda half: half.dot(square[0, :1000]), stream)),
-        }
-        took = medians(runs)
-    flops, bandwidth = 4 * 1500**3 / took["product"], stream.nbytes / took["memory"]
+    flops, bandwidth = machine_rates()
     print(f"\nTwo threads multiply at {flops / 1e9:.0f} GFLOP/s and read {bandwidth / 1e9:.0f} GB/s.")
 
     def rows():
@@ -212,9 +211,11 @@ def limits():
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
-        "parts", nargs="*", default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "limits"]
+        "parts",
+        nargs="*",
+        default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "limits", "first", "peak"],
     )
-    parser.add_argument("--backend", nargs="+", default=["numpy", "jax"], choices=["numpy", "jax", "torch", "cupy"])
+    parser.add_argument("--backend", nargs="+", default=BACKENDS[:3], choices=BACKENDS)
     parser.add_argument("--chart", help="where to save a chart of the comparison")
     options = parser.parse_args()
     warnings.simplefilter("ignore", xglm.FitWarning)
@@ -226,6 +227,8 @@ def main():
         "counts": lambda: counts(options.backend),
         "genes": lambda: genes(options.backend),
         "limits": limits,
+        "first": kernels.first_calls,
+        "peak": kernels.share_of_peak,
     }
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"unknown parts: {', '.join(unknown)}")

@@ -5,10 +5,11 @@ import platform
 import re
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 
 def medians(runs, rounds=7):
@@ -53,6 +54,18 @@ def machine():
     kernels = {library["architecture"] for library in threadpool_info() if "architecture" in library}
     processor = names[0] if names else platform.machine()
     return f"{processor}, {os.cpu_count()} cores, BLAS kernel {', '.join(kernels)}, NumPy {np.__version__}"
+
+
+def machine_rates():
+    """On two threads: the operations a second of a large matrix product, and the bytes a second read from memory."""
+    square, stream = np.ones((1500, 1500)), np.ones((2, 25_000, 1000))
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        runs = {
+            "product": lambda: list(pool.map(square.dot, [square.copy(), square.copy()])),
+            "memory": lambda: list(pool.map(lambda half: half.dot(square[0, :1000]), stream)),
+        }
+        took = medians(runs)
+    return 4 * 1500**3 / took["product"], stream.nbytes / took["memory"]
 
 
 def table(header, rows):
