@@ -56,19 +56,23 @@ def collect(problem: Problem, question: Question, householder: Array | None = No
     """One pass. It includes the Householder triangles if some fit is known to need them."""
     spec = problem.spec
     if problem.steering is not None:
-        sums = problem.rows.ask(partial(_sums, spec, partial(_without_weights, question), False))
+        sums = problem.rows.ask(partial(_sums, spec, partial(_without_weights, question)))
         return sums._replace(gram=problem.steering)
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
     known = householder is not None and not spec.backend.traced(householder) and bool(spec.xp.any(householder))
-    return problem.rows.ask(partial(_sums, spec, question, spec.householder or known))
+    return problem.rows.ask(partial(sums_and_triangle if spec.householder or known else _sums, spec, question))
 
 
 def _without_weights(question: Question, piece: Piece) -> Equations:
     return question(piece)._replace(weights=None)
 
 
-def _sums(spec: Spec, question: Question, with_triangle: bool, piece: Piece) -> Sums:
-    return sums_of(spec, piece, question(piece), with_triangle)
+def _sums(spec: Spec, question: Question, piece: Piece) -> Sums:
+    return sums_of(spec, piece, question(piece))
+
+
+def sums_and_triangle(spec: Spec, question: Question, piece: Piece) -> Sums:
+    return sums_of(spec, piece, question(piece), with_triangle=True)
 
 
 def sums_of(spec: Spec, piece: Piece, rows: Equations, with_triangle: bool = False) -> Sums:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from xglm._irls.least_squares import sums_and_triangle, triangle_of
 from xglm._irls.newton import information, step_equations
 from xglm._irls.start import first_pass
 from xglm._problem.pieces import Piece
@@ -19,6 +20,7 @@ _MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so i
 _MOST_GUARDED = 6  # Likewise with step halving and the proof of separation, which have five times as much.
 _WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
 _ROUTINE = (first_pass, step_equations, information)  # The other questions are too rare to repay a kernel.
+_BY_HOUSEHOLDER = (sums_and_triangle, triangle_of)  # A kernel has no QR.
 
 
 def compiles_plain_fits(spec: Spec, data: Data) -> bool:
@@ -48,7 +50,9 @@ def compiles_pass(spec: Spec, data: Data, question: Callable[[Piece], Any], chun
 
 
 def _is_routine(question: Any) -> bool:
-    return isinstance(question, partial) and (question.func in _ROUTINE or any(map(_is_routine, question.args)))
+    if not isinstance(question, partial) or question.func in _BY_HOUSEHOLDER:
+        return False
+    return question.func in _ROUTINE or any(map(_is_routine, question.args))
 
 
 def _work(spec: Spec, data: Data, count: int) -> int:
