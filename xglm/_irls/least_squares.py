@@ -56,8 +56,7 @@ def collect(problem: Problem, question: Question, householder: Array | None = No
     """One pass. It includes the Householder triangles if some fit is known to need them."""
     spec = problem.spec
     if problem.steering is not None:
-        sums = problem.rows.ask(partial(_sums, spec, partial(_without_weights, question)))
-        return sums._replace(gram=problem.steering)
+        return problem.rows.ask(partial(_sums, spec, partial(_without_weights, question)))
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
     known = householder is not None and not spec.backend.traced(householder) and bool(spec.xp.any(householder))
     return problem.rows.ask(partial(sums_and_triangle if spec.householder or known else _sums, spec, question))
@@ -96,6 +95,8 @@ def triangle_of(spec: Spec, question: Question, piece: Piece) -> Triangle:
 
 
 def cholesky(problem: Problem, sums: Sums) -> Solved:
+    if sums.gram is None and problem.steering is not None:
+        return Solved(factor=problem.steering, householder=None)
     spec, gram, diagonal = problem.spec, sums.gram, diagonal_of(problem)
     if diagonal is not None:
         gram = gram + diagonal_matrix(diagonal, spec.backend)

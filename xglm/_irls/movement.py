@@ -42,7 +42,7 @@ def proves_finite(movement: Movement) -> Array:
 def drift_bound(spec: Spec, facts: Facts, point: Point, sizes: Array) -> Array:
     """A bound on the relative change in any row's weight or gap, if the coefficients move by at most `sizes`."""
     xp, model = spec.xp, spec.model
-    reach = xp.vecdot(sizes, facts.extents)
+    reach = xp.vecdot(sizes, facts.peaks)
     if point.span is None:
         return reach * model.steepness
     ends = point.span.ends(xp)  # Weights are steepest at the ends of η's range.

@@ -22,6 +22,7 @@ from xglm._linalg.dependence import NullSpace
 from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
+from xglm._problem.rows import Largest
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -34,7 +35,8 @@ class Facts(NamedTuple):
 
     count: Array  #: The rows in use.
     invalid: Array
-    extents: Array  #: The norms of the unweighted columns, which bound the effect of a step on η.
+    extents: Array  #: The norms of the unweighted columns.
+    peaks: Array  #: The largest such norm within one piece. It bounds each entry, and so the effect of a step on η.
     eta: Array  #: The link of the mean response.
     unit: Array  #: A change in η that counts as large.
     eta_floor: Array  #: The mean square of what η is rounded against, apart from Xβ.
@@ -69,6 +71,7 @@ class _Totals(NamedTuple):
     offset: Array | None
     offset_squares: Array | None
     squares: Array  #: Of each column.
+    piece_squares: Largest
     faults: Array
     null_deviance: Array | None
     flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
@@ -136,20 +139,21 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         score = score + (own if allowed is None else xp.where(allowed[:, None], 0.0, own))
 
     flat = start is None and spec.counts_successes and response.trials is None and spec.intercept and offset is None
-    with_null = thorough or not model.convex
+    with_null, squares = thorough or not model.convex, piece.design.squares(xp)
     totals = _Totals(
         count=response.count(xp),
         weight=weight,
         mean=mean[:, 0] * weight,
         offset=None if offset is None else response.total(offset, xp),
         offset_squares=None if offset is None else response.total(offset * offset, xp),
-        squares=piece.design.squares(xp),
+        squares=squares,
+        piece_squares=Largest(squares),
         faults=response_faults(spec, response),
         null_deviance=response.total(likelihood.deviance(model.link.link(mean, xp)), xp) if with_null else None,
         flat_weight=terms.expected[:, 0] * weight if flat and model.convex and not model.edges else None,
     )
     if thorough:
-        squares, level = totals.squares, model.link.link(mean, xp) + xp.zeros_like(response.y)
+        level = model.link.link(mean, xp) + xp.zeros_like(response.y)
         level, live = level if offset is None else level - offset, live_rows(spec, piece)
         totals = totals._replace(
             nonzero=spec.backend.when(squares == 0, lambda: xp.max(xp.abs(piece.design.dense(xp)), axis=2), squares),
@@ -211,6 +215,7 @@ def _facts(problem: Problem, totals: _Totals, invalid: Array, null: NullSpace | 
         count=totals.count,
         invalid=invalid,
         extents=xp.sqrt(totals.squares),
+        peaks=xp.sqrt(totals.piece_squares.value),
         eta=eta,
         unit=unit,
         eta_floor=eta_floor,

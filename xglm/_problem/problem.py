@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from xglm._linalg.centring import find_center, recenter
 from xglm._linalg.designs import Design, Shared, has_pairs
-from xglm._linalg.factor import Rank, kept_columns
+from xglm._linalg.factor import Factor, Rank, kept_columns
 from xglm._linalg.products import apply
 from xglm._problem.pieces import Piece, centred, columns_of, response_of
 from xglm._problem.rows import Remaining, Rows, Whole
@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     start_eta: Array | None = None  #: η at the start, where that is cheaper to know than to compute.
     held: Array | None = None  #: (batch, p): the coefficients that the rows do not determine, which stay put.
     fixed: Array | None = None  #: (batch, p): those that a refit keeps at 0. They stay in Firth's penalty.
-    steering: Array | None = None  #: An estimate of the Gram matrix, which spares the passes from forming it.
+    steering: Factor | None = None  #: One to step by, which spares the passes from forming the Gram matrix.
     passes_left: Callable[[], int] | None = None  #: If passes over the rows are rationed.
 
 

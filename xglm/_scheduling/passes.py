@@ -8,7 +8,7 @@ from xglm._problem.pieces import Piece
 from xglm._problem.problem import rough_center
 from xglm._problem.rows import Rows, both
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.tall import start_from
+from xglm._scheduling.tall import fit_sample
 from xglm_backends import Array
 
 T = TypeVar("T")
@@ -81,4 +81,5 @@ class Rationed:
 def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array | None]:
     """A centre and a start, from the first chunk alone."""
     center = rough_center(spec, first) if first.y.shape[1] >= _FEWEST_FOR_A_CENTER else None
-    return center, start_from(spec, first, count) if first.start is None else first.start
+    sample = fit_sample(spec, first, center, count) if first.start is None else None
+    return center, first.start if sample is None else sample.coef

@@ -1,23 +1,23 @@
 """Fits with many rows. Passes are what they cost, so cheap ones do most of the way.
 
-A sample of the rows gives a start. From there, steps take the exact score but keep one Gram matrix from a
-fraction of the rows, which is enough to steer by. The guarded loop then usually needs one full pass.
+A sample of the rows gives a start, and a factor to steer the first step by. The second step is Newton's, and its
+factor steers the rest. Such chord steps need only the score. The guarded loop then usually needs one full pass.
 """
 
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 from xglm._irls.finish import finish, run
 from xglm._irls.full_steps import FullSteps
-from xglm._irls.least_squares import Equations, collect, shows_rank
-from xglm._irls.loop import iterate
-from xglm._irls.movement import drift_bound
-from xglm._irls.newton import row_terms
-from xglm._irls.point import Point, aim
+from xglm._irls.least_squares import shows_rank
+from xglm._irls.loop import iterate, step
+from xglm._irls.newton import Evaluation
+from xglm._irls.point import Point
 from xglm._irls.start import Facts, Start, first_estimate
+from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
-from xglm._problem.pieces import Piece
+from xglm._linalg.factor import Factor
 from xglm._problem.problem import Problem, own_problem, problem_of, rough_center
 from xglm._problem.shared import shares_design
 from xglm._problem.solution import Solution
@@ -25,13 +25,12 @@ from xglm._problem.spec import Data, Spec
 from xglm._scheduling.slices import Sliced
 from xglm_backends import Array
 
-_SAMPLE_STRIDE = 23  # Both strides are primes, so as not to fall in step with periodic data.
-_GRAM_STRIDE = 5
+_SAMPLE_STRIDE = 23  # A prime, so as not to fall in step with periodic data.
 _SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the default.
-_CHORD_ROWS_PER_COLUMN = 1000  # With fewer, the Gram matrix at the sample's optimum is too rough to steer by.
+_CHORD_ROWS_PER_COLUMN = 1000  # With fewer, the sample's factor is too rough to steer by.
 _CHORD_FROM_COLUMNS = 12  # With fewer, a Gram matrix is a small part of a pass.
 _MOST_CHORD_STEPS = 6
-_CHORD_GAIN = 25  # The least by which such a step usually shortens the next.
+_SLOWING = 3  # A chord step leaves about twice the share of its length that Newton's step before it did.
 _MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it is prepared once and whole.
 
 
@@ -45,9 +44,10 @@ def is_tall(spec: Spec, data: Data) -> bool:
 
 
 def whole_problem(spec: Spec, data: Data) -> Problem:
-    if not is_tall(spec, data):
-        return own_problem(spec, data)
-    center = rough_center(spec, data)
+    return _sliced_problem(spec, data, rough_center(spec, data)) if is_tall(spec, data) else own_problem(spec, data)
+
+
+def _sliced_problem(spec: Spec, data: Data, center: Array | None) -> Problem:
     return problem_of(spec, data, Sliced(spec, data, center), center)
 
 
@@ -56,17 +56,23 @@ def _is_linear(spec: Spec) -> bool:
     return spec.model.canonical and spec.model.mean_range[0] < 0
 
 
-def start_from(spec: Spec, sample: Data, count: int) -> Array | None:
-    """The coefficients for a sample of the rows, if it determines them."""
+class SampleFit(NamedTuple):
+    coef: Array  #: For the columns as given.
+    factor: Factor  #: For the centred ones.
+
+
+def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int) -> SampleFit | None:
+    """The rough fit of a sample of the rows, if that determines the coefficients."""
     size = spec.coefficients(sample)
     if _is_linear(spec) or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
     xp, steps = spec.xp, _SampleSteps()
-    problem = whole_problem(replace(spec, householder=False, firth=False, engine="arrays"), sample)
+    problem = _sliced_problem(replace(spec, householder=False, firth=False, engine="arrays"), sample, center)
     facts, state = steps.begin(problem, count)
     point = iterate(problem, facts, steps, state).point
-    usable = steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid
-    return uncenter(point.coef + point.step.change, problem.center, xp) if xp.all(usable) else None
+    if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid):
+        return None
+    return SampleFit(coef=uncenter(point.coef + point.step.change, center, xp), factor=point.solved.factor)
 
 
 class _SampleSteps(FullSteps):
@@ -77,47 +83,39 @@ class _SampleSteps(FullSteps):
 
 
 def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
-    length, size = data.y.shape[1], spec.coefficients(data)
-    given = data.start is not None
-    if not given:
-        data = data._replace(start=start_from(spec, data.rows(slice(0, length, _SAMPLE_STRIDE)), count))
-    problem = whole_problem(spec, data)
+    length, size, center, sample = data.y.shape[1], spec.coefficients(data), rough_center(spec, data), None
+    if data.start is None:
+        sample = fit_sample(spec, data.rows(slice(0, length, _SAMPLE_STRIDE)), center, count)
+    problem = _sliced_problem(spec, data if sample is None else data._replace(start=sample.coef), center)
     plain = spec.tol is None and spec.max_iter > 20 and not (spec.householder or spec.firth or spec.estimate_alpha)
     roomy = size >= _CHORD_FROM_COLUMNS and length >= _CHORD_ROWS_PER_COLUMN * size
-    if given or data.start is None or not (plain and roomy and spec.model.convex):
+    if sample is None or not (plain and roomy and spec.model.convex):
         return run(problem, count, STEP_HALVING)
-    start = _chord_start(problem, data, count)
+    start = _chord_start(problem, sample.factor, count)
     state = iterate(problem, start.facts, STEP_HALVING, STEP_HALVING.state_at(problem, start))
     return finish(problem, start.facts, STEP_HALVING, state)
 
 
 class _ChordSteps(FullSteps):
-    """They converge linearly, by two digits each, so the one after the last need not be seen."""
+    """They end once the step after the last is foreseen to be short enough, since the guarded loop will see that."""
 
     def most_trips(self, spec: Spec) -> int:
         return _MOST_CHORD_STEPS
 
-    def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
-        drift = drift_bound(spec, facts, point, spec.xp.abs(point.step.change))
-        short = point.step.decrement <= _CHORD_GAIN**2 * aim(spec, point)
-        return (short & (drift <= _CHORD_GAIN * spec.limits.negligible_drift)) | (
-            point.step.decrement <= point.eta_noise
-        )
+    def advance(
+        self, problem: Problem, facts: Facts, before: State, found: Evaluation, point: Point, accepted: Array
+    ) -> State:
+        state, last = super().advance(problem, facts, before, found, point, accepted), point.step
+        rate = _SLOWING * problem.spec.xp.sqrt(last.decrement / before.point.step.decrement)
+        foreseen = last._replace(change=last.change * rate[:, None], decrement=last.decrement * rate**2)
+        return state._replace(active=state.active & ~self.finished(problem.spec, facts, point._replace(step=foreseen)))
 
 
-def _chord_start(problem: Problem, data: Data, count: int) -> Start:
-    """A start that is all but the optimum. Only its Gram matrix is thin: the facts are those of all the rows."""
-    spec, steps = problem.spec, _ChordSteps()
-    some = Sliced(replace(spec, engine="arrays"), data.rows(slice(0, data.y.shape[1], _GRAM_STRIDE)), problem.center)
-    gram = collect(problem._replace(rows=some), partial(_curvature, spec, problem.start, problem.alpha)).gram
-    steered = problem._replace(steering=gram * _GRAM_STRIDE)
-    start = first_estimate(steered, count, thorough=True, householder=False)
-    # Columns that are independent in some rows are so in all.
-    if not spec.xp.all(shows_rank(problem, start.solved.factor) | start.facts.invalid):
-        return first_estimate(problem, count, thorough=True)
-    point = iterate(steered, start.facts, steps, steps.state_at(steered, start)).point
+def _chord_start(problem: Problem, sampled: Factor, count: int) -> Start:
+    """A start that is all but the optimum. Its facts are those of all the rows, whose rank is that of the sample."""
+    steps, growth = _ChordSteps(), _SAMPLE_STRIDE**0.5
+    rough = Factor(root=sampled.root / growth, lengths=sampled.lengths * growth)
+    start = first_estimate(problem._replace(steering=rough), count, thorough=True, householder=False)
+    state = step(problem, start.facts, steps, steps.state_at(problem, start))
+    point = iterate(problem._replace(steering=state.point.solved.factor), start.facts, steps, state).point
     return start._replace(coef=point.coef + point.step.change)
-
-
-def _curvature(spec: Spec, coef: Array, alpha: Array | None, piece: Piece) -> Equations:
-    return Equations(score=None, weights=row_terms(spec, piece.response, piece.eta(coef, spec.xp), alpha).weights)
