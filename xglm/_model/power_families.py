@@ -133,11 +133,15 @@ class Tweedie(BuiltIn):
         # In terms of log(μ/y) there is no cancellation among large counts, nor near the powers 1 and 2.
         k, log_mu, zero = self.power, link._log_mean(eta, xp), xp.astype(y == 0, y.dtype)
         safe = y + zero
-        log_ratio = (log_mu - xp.log(safe)) * (1 - zero)
-        half = power(safe, 2 - k) * (rise(2 - k, log_ratio) - rise(1 - k, log_ratio))
+        log_ratio = log_mu - xp.log(safe)
+        if k == 1:  # A kernel then needs one exponential, since at y = 0 this ratio is log μ.
+            half, mu = xp.where(y == 0, 0.0, safe * (xp.expm1(log_ratio) - log_ratio)), xp.exp(log_ratio)
+        else:
+            log_ratio = log_ratio * (1 - zero)
+            half = power(safe, 2 - k) * (rise(2 - k, log_ratio) - rise(1 - k, log_ratio))
         if k > 2:
             return 2 * half
-        at_zero = log_mu if k == 2 else xp.exp(log_mu) if k == 1 else xp.exp((2 - k) * log_mu) / (2 - k)
+        at_zero = log_mu if k == 2 else mu if k == 1 else xp.exp((2 - k) * log_mu) / (2 - k)
         if backend_of(y).tracks(y):  # These terms vanish at y = 0, but give the derivative in y there.
             at_zero = at_zero + y * (-1 - log_mu if k == 1 else self._falling(log_mu, xp) / (k - 1))
         return 2 * (half + zero * at_zero)

@@ -1,7 +1,7 @@
 """Writing a function in LLVM's IR, on vectors of one floating-point type."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from xglm_backends.kernels.graph import Node
@@ -122,6 +122,21 @@ class Function:
             return value
         conversion = {"f": "fpext" if size == 4 else "fptrunc", "i": "sitofp"}.get(kind, "uitofp")
         return self.new(f"{conversion} {vector} {value} to {self.vector}")
+
+    def gather_of_pair(self, addresses: list[str], side: int) -> str:
+        """The first or second of two neighbours for each lane. Loading them together halves the instructions."""
+        halves = []
+        for lanes in (addresses[::2], addresses[1::2]):
+            parts, width = [self.once(f"load <2 x {self.scalar}>, ptr {address}, align 1") for address in lanes], 2
+            while len(parts) > 1:
+                parts = [self._shuffle(a, b, width, range(2 * width)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+                width *= 2
+            halves += parts
+        return self._shuffle(*halves, self.lanes, [k // 2 * 2 + k % 2 * self.lanes + side for k in range(self.lanes)])
+
+    def _shuffle(self, a: str, b: str, width: int, order: Sequence[int]) -> str:
+        vector, places = f"<{width} x {self.scalar}>", ", ".join(f"i32 {k}" for k in order)
+        return self.once(f"shufflevector {vector} {a}, {vector} {b}, <{len(order)} x i32> <{places}>")
 
     # Control flow
 

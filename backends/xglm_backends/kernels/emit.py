@@ -4,7 +4,7 @@ Whatever outlasts a pass, a branch or a trip round a loop lives in a slot of the
 A pass takes the rows in tiles: it first computes each row's factors, and then adds up their products.
 """
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,10 @@ from xglm_backends.kernels.assembly import Function
 from xglm_backends.kernels.graph import SHARED, Node
 from xglm_backends.kernels.plan import Branch, Pass, Plan, Repeat, Step, factors
 from xglm_backends.kernels.totals import Block, Operand, block_function, in_blocks
-from xglm_backends.kernels.tracer import Program
+from xglm_backends.kernels.tracer import Form, Program
 
 TILE = 32  # Rows. Their factors should stay in the first-level cache.
+_FEW_BLOCKS = 10  # Of totals in a pass. With more, each product w·x serves so many that it is worth storing.
 _AHEAD = 2048  # Bytes. So far ahead is an input fetched, if its rows lie one after another.
 _ABREAST = 4  # Rows whose operations alternate, so that the processor need not wait for each result.
 _MOST_ROW_STEPS = 3000  # In all passes, counting each row abreast. More would take too long to compile.
@@ -68,6 +69,32 @@ def _row_steps(steps: Sequence[Step]) -> int:
         else _row_steps(step.body if isinstance(step, Repeat) else step.steps)
         for step in steps
     )
+
+
+def _side_in_pair(form: Form, index: tuple[int, ...], bits: int) -> int | None:
+    """Whether an entry is the first or the second of two neighbours that can be loaded together, if either."""
+    if not form.contiguous or form.shared or form.dtype != f"float{bits}" or form.axes[-1] == ROWS:
+        return None
+    return index[-1] % 2 if index[-1] | 1 < form.axes[-1] else None
+
+
+def _late_products(step: Pass) -> set[Node]:
+    """Factors such as w·x, of which one side is in memory anyway. Storing them costs more than forming them again."""
+    used = {arg for part in step.steps for node in _nodes(part) for arg in node.args}
+    return {
+        node
+        for node in {factor for total in step.totals for factor in factors(total)} - used - set(step.reads)
+        if node.op == "mul"
+        and all(arg.sources for arg in node.args)
+        and any(arg.op == "input" or arg in step.reads for arg in node.args)
+    }
+
+
+def _nodes(step: Step) -> Iterator[Node]:
+    if isinstance(step, Node):
+        yield step
+    elif isinstance(step, Branch):
+        yield from (*step.results, *(node for part in step.steps for node in _nodes(part)))
 
 
 class _Emitter:
@@ -190,17 +217,21 @@ class _Emitter:
         form = self.program.forms[number]
         if form.is_given:
             return self.given[number] + int(np.ravel_multi_index(index, form.axes) if index else 0)
-        values = []
+        values, side = [], _side_in_pair(form, index, f.bits)
+        first = index if side is None else (*index[:-1], index[-1] - side)
         for row in self.rows:
             addresses = self.bases[number]
-            for length, place, stride in zip(form.axes, index, self.strides[number][1:], strict=True):
+            for length, place, stride in zip(form.axes, first, self.strides[number][1:], strict=True):
                 if length == ROWS or place:
-                    offset = f.new(f"mul i64 {row if length == ROWS else place}, {stride}")
+                    offset = f.once(f"mul i64 {row if length == ROWS else place}, {stride}")
                     addresses = [f.at(address, offset) for address in addresses]
             if form.contiguous and not form.shared and node.sources and index[-1] * form.dtype.itemsize % 64 == 0:
                 for address in addresses:
                     f.prefetch(f.at(address, _AHEAD))
-            values.append(f.gather(addresses, form.dtype.kind, form.dtype.itemsize))
+            if side is None:
+                values.append(f.gather(addresses, form.dtype.kind, form.dtype.itemsize))
+            else:
+                values.append(f.gather_of_pair(addresses, side))
         return values
 
     # Control flow
@@ -271,7 +302,11 @@ class _Emitter:
 
     def add_rows(self, step: Pass) -> None:
         f = self.f
-        computed = dict.fromkeys(x for total in step.totals for x in factors(total) if x not in step.reads)
+        groups = in_blocks(step.totals, self.vectors.registers)
+        late = _late_products(step) if len(groups) <= _FEW_BLOCKS else set()
+        parts = {total: [x.args if x in late else (x,) for x in factors(total)] for total in step.totals}
+        step = step._replace(steps=[part for part in step.steps if isinstance(part, Branch) or part not in late])
+        computed = dict.fromkeys(x for own in parts.values() for part in own for x in part if x not in step.reads)
         tile, width = {node: k * f.size for k, node in enumerate(computed)}, len(computed) * f.size
         self.tile_slots = max(self.tile_slots, len(tile) * TILE)
         with f.counting(0, "%rows", TILE) as start:
@@ -282,11 +317,11 @@ class _Emitter:
                 base = f.at("%tile", place, width)
                 self.take_rows(step, rows, tile, lambda node, k: f.at(base, tile[node] + k * width))
             first = f.new(f"icmp eq i64 {start}, 0")
-            for totals in in_blocks(step.totals, self.vectors.registers):
-                operands = list(dict.fromkeys(x for total in totals for x in factors(total)))
+            for totals in groups:
+                operands = list(dict.fromkeys(x for total in totals for part in parts[total] for x in part))
                 block = Block(
                     operands=tuple(Operand(width, False) if x in tile else self.stored[x].operand for x in operands),
-                    totals=tuple((total.op, tuple(map(operands.index, factors(total)))) for total in totals),
+                    totals=tuple((total.op, tuple(tuple(map(operands.index, part)) for part in parts[total])) for total in totals),
                 )
                 slot, wide = self.reserve(len(totals)), self.reserve(2 * len(totals) if f.bits == 32 else 0)
                 self.values.update({total: slot + k for k, total in enumerate(totals)})

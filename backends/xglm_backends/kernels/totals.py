@@ -1,7 +1,8 @@
 """Adding up a tile of rows, with as many totals at a time as the registers hold."""
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 from xglm_backends.generic import blocks
 from xglm_backends.kernels.assembly import Function
@@ -22,7 +23,8 @@ class Block(NamedTuple):
     """Equal blocks share their code, so the code of a Gram matrix hardly grows with its size."""
 
     operands: tuple[Operand, ...]
-    totals: tuple[tuple[str, tuple[int, ...]], ...]  #: Each one's operation, and its operands.
+    #: Each one's operation and its factors. A factor is one operand, or the product of two.
+    totals: tuple[tuple[str, tuple[tuple[int, ...], ...]], ...]
 
 
 def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
@@ -40,13 +42,15 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
     with f.counting(0, "%rows", 1) as row:
         places = [len(f.lines) + k for k in range(len(block.totals))]
         sums = [f.new("") for _ in block.totals]
-        loaded: dict[int, str] = {}
-        for k, (op, operands) in enumerate(block.totals):
-            for j in operands:
-                if j not in loaded:
-                    loaded[j] = f.load(f.at(f"%p{j}", row, block.operands[j].stride), block.operands[j].shared)
-            term = ", ".join(loaded[j] for j in operands)
-            term = term if len(operands) == 1 else f.new(f"fmul contract {f.vector} {term}")
+
+        @cache
+        def value(part: Any) -> str:
+            if isinstance(part, int):
+                return f.load(f.at(f"%p{part}", row, block.operands[part].stride), block.operands[part].shared)
+            return value(part[0]) if len(part) == 1 else f.new(f"fmul contract {f.vector} {', '.join(map(value, part))}")
+
+        for k, (op, parts) in enumerate(block.totals):
+            term = value(parts)
             following, zero = _combine(f, op, sums[k], term), f.constant(0.0 if op == "sum" else -math.inf)
             f.lines[places[k]] = f"{sums[k]} = phi {f.vector} [{zero}, %start], [{following}, %{f.block}]"
             sums[k] = following
