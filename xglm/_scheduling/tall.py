@@ -5,7 +5,7 @@ factor steers the rest. Such chord steps need only the score. The guarded loop t
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from xglm._irls.finish import finish, run
 from xglm._irls.full_steps import FullSteps
@@ -24,7 +24,9 @@ from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.slices import Sliced
 from xglm_backends import Array
+from xglm_backends.trees import tree_map
 
+T = TypeVar("T")
 _SAMPLE_STRIDE = 23  # A prime, so as not to fall in step with periodic data.
 _SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the default.
 _CHORD_ROWS_PER_COLUMN = 1000  # With fewer, the sample's factor is too rough to steer by.
@@ -57,6 +59,8 @@ def _is_linear(spec: Spec) -> bool:
 
 
 class SampleFit(NamedTuple):
+    spec: Spec
+    center: Array | None
     coef: Array  #: For the columns as given.
     factor: Factor  #: For the centred ones.
 
@@ -72,7 +76,8 @@ def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int) -> Sa
     point = iterate(problem, facts, steps, state).point
     if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid):
         return None
-    return SampleFit(coef=uncenter(point.coef + point.step.change, center, xp), factor=point.solved.factor)
+    coef = uncenter(point.coef + point.step.change, center, xp)
+    return SampleFit(spec=spec, center=center, coef=coef, factor=point.solved.factor)
 
 
 class _SampleSteps(FullSteps):
@@ -84,14 +89,18 @@ class _SampleSteps(FullSteps):
 
 def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     length, size, center, sample = data.y.shape[1], spec.coefficients(data), rough_center(spec, data), None
-    if data.start is None:
-        sample = fit_sample(spec, data.rows(slice(0, length, _SAMPLE_STRIDE)), center, count)
-    problem = _sliced_problem(spec, data if sample is None else data._replace(start=sample.coef), center)
     plain = spec.tol is None and spec.max_iter > 20 and not (spec.householder or spec.firth or spec.estimate_alpha)
-    roomy = size >= _CHORD_FROM_COLUMNS and length >= _CHORD_ROWS_PER_COLUMN * size
-    if sample is None or not (plain and roomy and spec.model.convex):
+    by_chords = plain and spec.model.convex and size >= _CHORD_FROM_COLUMNS and length >= _CHORD_ROWS_PER_COLUMN * size
+    # float32 will do for the Gram matrices that only steer, if it does for the sample.
+    for rough in dict.fromkeys([replace(spec, bits=32), spec] if by_chords else [spec]):
+        if data.start is None and sample is None:
+            sample = fit_sample(rough, data.rows(slice(0, length, _SAMPLE_STRIDE)), rough.floats(center), count)
+    if sample is None:
+        return run(_sliced_problem(spec, data, center), count, STEP_HALVING)
+    problem = _sliced_problem(spec, data._replace(start=sample.coef), spec.floats(sample.center))
+    if not by_chords:
         return run(problem, count, STEP_HALVING)
-    start = _chord_start(problem, sample.factor, count)
+    start = _chord_start(problem, _sliced_problem(sample.spec, data, sample.center), sample.factor, count)
     state = iterate(problem, start.facts, STEP_HALVING, STEP_HALVING.state_at(problem, start))
     return finish(problem, start.facts, STEP_HALVING, state)
 
@@ -111,11 +120,17 @@ class _ChordSteps(FullSteps):
         return state._replace(active=state.active & ~self.finished(problem.spec, facts, point._replace(step=foreseen)))
 
 
-def _chord_start(problem: Problem, sampled: Factor, count: int) -> Start:
+def _chord_start(problem: Problem, rough: Problem, sampled: Factor, count: int) -> Start:
     """A start that is all but the optimum. Its facts are those of all the rows, whose rank is that of the sample."""
-    steps, growth = _ChordSteps(), _SAMPLE_STRIDE**0.5
-    rough = Factor(root=sampled.root / growth, lengths=sampled.lengths * growth)
-    start = first_estimate(problem._replace(steering=rough), count, thorough=True, householder=False)
-    state = step(problem, start.facts, steps, steps.state_at(problem, start))
+    spec, steps, growth = problem.spec, _ChordSteps(), _SAMPLE_STRIDE**0.5
+    sampled = _in_dtype(spec, Factor(root=sampled.root / growth, lengths=sampled.lengths * growth))
+    start = first_estimate(problem._replace(steering=sampled), count, thorough=True, householder=False)
+    first = _in_dtype(rough.spec, start)
+    state = _in_dtype(spec, step(rough, first.facts, steps, steps.state_at(rough, first)))
+    state = state._replace(trial=state.point.coef + state.point.step.change, active=~start.facts.invalid)
     point = iterate(problem._replace(steering=state.point.solved.factor), start.facts, steps, state).point
     return start._replace(coef=point.coef + point.step.change)
+
+
+def _in_dtype(spec: Spec, tree: T) -> T:
+    return tree_map(lambda a: spec.floats(a) if spec.xp.isdtype(a.dtype, "real floating") else a, tree)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from xglm_backends.kernels.graph import Node
 
+_FLOATS = {4: "float", 8: "double"}  # By their bytes.
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
 
@@ -110,7 +111,7 @@ class Function:
 
     def gather(self, addresses: list[str], kind: str, size: int) -> str:
         """A number for each lane, or one for all, from NumPy's `kind` of so many bytes."""
-        element = {4: "float", 8: "double"}[size] if kind == "f" else f"i{8 * size}"
+        element = _FLOATS[size] if kind == "f" else f"i{8 * size}"
         vector, value = f"<{self.lanes} x {element}>", "poison"
         for lane, address in enumerate(addresses):
             loaded = self.new(f"load {element}, ptr {address}, align 1")
@@ -118,25 +119,28 @@ class Function:
                 value = self.splat(loaded, element)
             else:
                 value = self.new(f"insertelement {vector} {value}, {element} {loaded}, i32 {lane}")
-        if element == self.scalar:
-            return value
-        conversion = {"f": "fpext" if size == 4 else "fptrunc", "i": "sitofp"}.get(kind, "uitofp")
-        return self.new(f"{conversion} {vector} {value} to {self.vector}")
+        return value if element == self.scalar else self.new(self._conversion(value, element, kind == "i"))
 
-    def gather_of_pair(self, addresses: list[str], side: int) -> str:
-        """The first or second of two neighbours for each lane. Loading them together halves the instructions."""
-        halves = []
+    def gather_of_pair(self, addresses: list[str], size: int, side: int) -> str:
+        """The first or second of two neighbouring floats for each lane. Loading both at once halves the work."""
+        element, halves = _FLOATS[size], []
         for lanes in (addresses[::2], addresses[1::2]):
-            parts, width = [self.once(f"load <2 x {self.scalar}>, ptr {address}, align 1") for address in lanes], 2
+            parts, width = [self.once(f"load <2 x {element}>, ptr {address}, align 1") for address in lanes], 2
             while len(parts) > 1:
-                parts = [self._shuffle(a, b, width, range(2 * width)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-                width *= 2
-            halves += parts
-        return self._shuffle(*halves, self.lanes, [k // 2 * 2 + k % 2 * self.lanes + side for k in range(self.lanes)])
+                pairs = zip(parts[::2], parts[1::2], strict=True)
+                parts, width = [self._shuffle(*pair, element, width, range(2 * width)) for pair in pairs], 2 * width
+            half = parts[0]
+            halves.append(half if element == self.scalar else self.once(self._conversion(half, element)))
+        order = [k // 2 * 2 + k % 2 * self.lanes + side for k in range(self.lanes)]
+        return self._shuffle(halves[0], halves[1], self.scalar, self.lanes, order)
 
-    def _shuffle(self, a: str, b: str, width: int, order: Sequence[int]) -> str:
-        vector, places = f"<{width} x {self.scalar}>", ", ".join(f"i32 {k}" for k in order)
+    def _shuffle(self, a: str, b: str, element: str, width: int, order: Sequence[int]) -> str:
+        vector, places = f"<{width} x {element}>", ", ".join(f"i32 {k}" for k in order)
         return self.once(f"shufflevector {vector} {a}, {vector} {b}, <{len(order)} x i32> <{places}>")
+
+    def _conversion(self, value: str, element: str, signed: bool = False) -> str:
+        name = {"float": "fpext", "double": "fptrunc"}.get(element, "sitofp" if signed else "uitofp")
+        return f"{name} <{self.lanes} x {element}> {value} to {self.vector}"
 
     # Control flow
 

@@ -71,9 +71,9 @@ def _row_steps(steps: Sequence[Step]) -> int:
     )
 
 
-def _side_in_pair(form: Form, index: tuple[int, ...], bits: int) -> int | None:
+def _side_in_pair(form: Form, index: tuple[int, ...]) -> int | None:
     """Whether an entry is the first or the second of two neighbours that can be loaded together, if either."""
-    if not form.contiguous or form.shared or form.dtype != f"float{bits}" or form.axes[-1] == ROWS:
+    if not form.contiguous or form.shared or form.dtype.kind != "f" or form.axes[-1] == ROWS:
         return None
     return index[-1] % 2 if index[-1] | 1 < form.axes[-1] else None
 
@@ -217,7 +217,7 @@ class _Emitter:
         form = self.program.forms[number]
         if form.is_given:
             return self.given[number] + int(np.ravel_multi_index(index, form.axes) if index else 0)
-        values, side = [], _side_in_pair(form, index, f.bits)
+        values, side = [], _side_in_pair(form, index)
         first = index if side is None else (*index[:-1], index[-1] - side)
         for row in self.rows:
             addresses = self.bases[number]
@@ -231,7 +231,7 @@ class _Emitter:
             if side is None:
                 values.append(f.gather(addresses, form.dtype.kind, form.dtype.itemsize))
             else:
-                values.append(f.gather_of_pair(addresses, side))
+                values.append(f.gather_of_pair(addresses, form.dtype.itemsize, side))
         return values
 
     # Control flow
