@@ -1,4 +1,6 @@
 import os
+from importlib.metadata import version
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,7 +10,10 @@ from libraries import Library, need
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["XGLM_CACHE"] = ""  # The tests leave no kernels in the user's cache.
 # The tests compile hundreds of small programs and run each once.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true")
+QUICK_XLA = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if find_spec("jaxlib") and version("jaxlib").startswith("0.10."):  # A flag that XLA does not know ends the process.
+    QUICK_XLA += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK_XLA)
 
 settings.register_profile(
     "quick",

@@ -14,7 +14,7 @@ import numpy as np
 from xglm_backends import threads
 
 _WIDTH = 1021  # Odd, so that flipping every sign bit cannot cancel, and prime, so as not to fall in step with a shape.
-_ROWS = 255  # Likewise odd. So many rows of float64 stay in the cache between their two sums.
+_ROWS = 255  # Likewise odd. So many rows stay in the last-level cache between their two sums.
 _PART = 2**21  # Numbers for one thread at a time, and the most that are copied of a strided array.
 
 

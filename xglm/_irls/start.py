@@ -19,6 +19,7 @@ from xglm._irls.measures import Measure, measure, valid
 from xglm._irls.null_space import live_rows, no_null_space, null_space
 from xglm._irls.validity import is_invalid, response_faults, unusable_columns
 from xglm._linalg.dependence import NullSpace
+from xglm._linalg.factor import Factor
 from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
@@ -114,6 +115,16 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
         explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
         coef = _discriminant_estimate(problem, facts, coef, explained)
     return stretch_all(Start(facts=facts, coef=coef, solved=solved), count, xp)
+
+
+def given_start(problem: Problem, coef: Array) -> Start:
+    """For coefficients that are all but the optimum. The first pass then only checks the data and learns its sizes."""
+    spec, count = problem.spec, coef.shape[0]
+    totals = problem.rows.ask(partial(first_pass, _Settings.of(problem), False, None)).extra
+    facts = _facts(problem, totals, _invalid(problem, totals), None)
+    unknown = spec.backend.full((1, coef.shape[1], coef.shape[1]), spec.xp.nan, coef)
+    solved = Solved(factor=Factor(root=unknown, lengths=unknown[:, 0, :]), householder=None)
+    return stretch_all(Start(facts=facts, coef=coef, solved=solved), count, spec.xp)
 
 
 def first_held(spec: Spec, null: NullSpace) -> Array:

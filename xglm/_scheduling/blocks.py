@@ -1,8 +1,12 @@
-"""One block of fits through a round: by a kernel if it is `compiled`, and what that leaves by array code."""
+"""One block of fits through a round: by kernels if it is compiled, and what they leave by array code."""
+
+from dataclasses import replace
+from functools import partial
 
 from xglm._irls.constant import can_be_constant, constant_solution, outward_if_constant
 from xglm._irls.finish import run
 from xglm._irls.full_steps import FULL_STEPS
+from xglm._irls.rough import Rough, refined, rough_search
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.products import stretch
 from xglm._problem.pieces import Piece, response_of
@@ -12,16 +16,15 @@ from xglm._problem.shared import Common, shared_problem
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import take_fits
-from xglm._scheduling.kernels import common_with_rows, solution_by_kernel
+from xglm._scheduling.engine import Way
+from xglm._scheduling.kernels import by_kernel, common_with_rows, solution_by_kernel, with_rows
 from xglm._status import Status
 from xglm_backends import Array
 
 
-def plain_block(spec: Spec, data: Data, count: int, common: Common | None, from_base: bool, compiled: bool) -> Solution:
+def plain_block(spec: Spec, data: Data, count: int, common: Common | None, from_base: bool, way: Way) -> Solution:
     """By full steps. `common` and `from_base` are as in `shared_problem`."""
-    solution = None
-    if compiled:
-        solution = solution_by_kernel(spec, _plain_fit, data, count, common_with_rows(spec, common), from_base)
+    solution = None if way is Way.ARRAYS else _plain_by_kernels(spec, data, count, common, from_base, way)
     if solution is None:
         return _plain_fits(_problem(spec, data, common, from_base), count)
     backend, left = spec.backend, flagged(solution.core, Status.NOT_CONVERGED)
@@ -34,6 +37,25 @@ def plain_block(spec: Spec, data: Data, count: int, common: Common | None, from_
         return constant_solution(problem, _piece(problem), backend.take(outward, index))
 
     return backend.redo(constant, left & (outward != 0), solution, count)
+
+
+def _plain_by_kernels(
+    spec: Spec, data: Data, count: int, common: Common | None, from_base: bool, way: Way
+) -> Solution | None:
+    common = common_with_rows(spec, common)
+    if way is Way.KERNEL:
+        return solution_by_kernel(spec, _plain_fit, data, count, common, from_base)
+    narrow = replace(spec, bits=32)
+    rough = by_kernel(narrow, partial(_rough_fit, narrow, with_rows(data), common), count)
+    return None if rough is None else solution_by_kernel(spec, _refined_fit, data, count, common, rough[0])
+
+
+def _rough_fit(spec: Spec, data: Data, common: Common | None) -> Rough:
+    return rough_search(_problem(spec, data, common, False), 1)
+
+
+def _refined_fit(spec: Spec, data: Data, common: Common | None, rough: Rough) -> Solution:
+    return refined(_problem(spec, data, common, False), rough)
 
 
 def _problem(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Problem:

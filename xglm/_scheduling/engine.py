@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,14 @@ from xglm._irls.least_squares import sums_and_triangle, triangle_of
 from xglm._irls.newton import information, step_equations
 from xglm._irls.start import first_pass
 from xglm._problem.pieces import Piece
-from xglm._problem.spec import Data, Spec
+from xglm._problem.spec import MAX_ITER, Data, Spec
 from xglm_backends import Array
 
 LANES = 16  # No vector has more, so none is idle in a block of so many fits.
 _LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it.
 _GUARDED_COST = 8  # Of a fit with step halving in array code, beside one with full steps.
 _MOST_ROWS = 2**16  # A kernel keeps a copy of the rows of each lane's fit.
+_FEWEST_FOR_TWO = 64  # Rows. With fewer, a second kernel costs what float32 saves.
 _MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
 _MOST_GUARDED = 6  # Likewise with step halving and the proof of separation, which have five times as much.
 _WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
@@ -23,12 +25,24 @@ _ROUTINE = (first_pass, step_equations, information)  # The other questions are 
 _BY_HOUSEHOLDER = (sums_and_triangle, triangle_of)  # A kernel has no QR.
 
 
-def compiles_plain_fits(spec: Spec, data: Data) -> bool:
-    """Whether whole fits by full steps do."""
+class Way(Enum):
+    ARRAYS = auto()
+    KERNEL = auto()
+    TWO_PRECISIONS = auto()  #: One kernel for the early steps in float32, and another for the rest.
+
+
+def way_of_plain_fits(spec: Spec, data: Data, in_basis: bool) -> Way:
+    """For whole fits by full steps. `in_basis` says that their columns are orthonormal, as float32 needs."""
     if spec.engine == "arrays" or spec.coefficients(data) > _MOST_COEFFICIENTS or data.y.shape[-1] > _MOST_ROWS:
-        return False
+        return Way.ARRAYS
     count = math.prod(data.batch)
-    return _compiles(spec, count >= LANES and _work(spec, data, count) >= _LEAST_WORK)
+    repays = count >= LANES and _work(spec, data, count) >= _LEAST_WORK
+    if not _compiles(spec, repays):
+        return Way.ARRAYS
+    quadratic = spec.model.convex and not (spec.firth or spec.estimate_alpha) and spec.max_iter >= MAX_ITER
+    # A scan's start leaves it no early steps.
+    early = quadratic and data.candidate is None and data.start is None and data.y.shape[-1] >= _FEWEST_FOR_TWO
+    return Way.TWO_PRECISIONS if repays and in_basis and early and spec.bits == 64 else Way.KERNEL
 
 
 def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> bool:

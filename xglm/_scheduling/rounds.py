@@ -21,7 +21,7 @@ from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
 from xglm._scheduling.blocks import constant_block, guarded_block, plain_block
-from xglm._scheduling.engine import LANES, compiles_guarded_fits, compiles_plain_fits
+from xglm._scheduling.engine import LANES, Way, compiles_guarded_fits, way_of_plain_fits
 from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -107,19 +107,20 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> So
     if from_base:
         data = data._replace(start=_start_without_candidate(spec, data))
     flat = Flat(spec.backend, data, data.batch)
-    common, compiled = None, compiles_plain_fits(spec, data)
+    common = None
     if share and spec.coefficients(data) > (data.candidate is not None):
         weights = flat.tree.weights
         shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
         common = common_of(spec, flat.tree.x, shared_weights, data.ridge is not None)
+    way = way_of_plain_fits(spec, data, in_basis=common is not None and common.basis is not None)
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = plain_block(spec, arrays, count, common, from_base, compiled)
+        solution = plain_block(spec, arrays, count, common, from_base, way)
         _progress.advance("fit", count)
         return solution
 
-    return spec.backend.map(block, length, max(_plain_length(spec, data), LANES * compiled))
+    return spec.backend.map(block, length, max(_plain_length(spec, data), LANES * (way is not Way.ARRAYS)))
 
 
 def _any_constant(spec: Spec, data: Data) -> Array:

@@ -65,14 +65,15 @@ class SampleFit(NamedTuple):
     factor: Factor  #: For the centred ones.
 
 
-def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int) -> SampleFit | None:
+def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunks: int = 1) -> SampleFit | None:
     """The rough fit of a sample of the rows, if that determines the coefficients."""
     size = spec.coefficients(sample)
     if _is_linear(spec) or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
     xp, steps = spec.xp, _SampleSteps()
-    problem = _sliced_problem(replace(spec, householder=False, firth=False, engine="arrays"), sample, center)
-    facts, state = steps.begin(problem, count)
+    spec = replace(spec, householder=False, firth=False)
+    facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), sample, center), count)
+    problem = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center)
     point = iterate(problem, facts, steps, state).point
     if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid):
         return None
@@ -94,7 +95,13 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     # float32 will do for the Gram matrices that only steer, if it does for the sample.
     for rough in dict.fromkeys([replace(spec, bits=32), spec] if by_chords else [spec]):
         if data.start is None and sample is None:
-            sample = fit_sample(rough, data.rows(slice(0, length, _SAMPLE_STRIDE)), rough.floats(center), count)
+            sample = fit_sample(
+                rough,
+                data.rows(slice(0, length, _SAMPLE_STRIDE)),
+                rough.floats(center),
+                count,
+                _SAMPLE_STRIDE if by_chords else 1,
+            )
     if sample is None:
         return run(_sliced_problem(spec, data, center), count, STEP_HALVING)
     problem = _sliced_problem(spec, data._replace(start=sample.coef), spec.floats(sample.center))

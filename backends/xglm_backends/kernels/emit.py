@@ -16,7 +16,8 @@ from xglm_backends.kernels.plan import Branch, Pass, Plan, Repeat, Step, factors
 from xglm_backends.kernels.totals import Block, Operand, block_function, in_blocks
 from xglm_backends.kernels.tracer import Form, Program
 
-TILE = 32  # Rows. Their factors should stay in the first-level cache.
+TILE = 64  # Rows. Their factors should stay in the first-level cache.
+_NARROW = 8  # Factors of a row. With more, a tile is half as long.
 _FEW_BLOCKS = 10  # Of totals in a pass. With more, each product w·x serves so many that it is worth storing.
 _AHEAD = 2048  # Bytes. So far ahead is an input fetched, if its rows lie one after another.
 _ABREAST = 4  # Rows whose operations alternate, so that the processor need not wait for each result.
@@ -225,14 +226,23 @@ class _Emitter:
                 if length == ROWS or place:
                     offset = f.once(f"mul i64 {row if length == ROWS else place}, {stride}")
                     addresses = [f.at(address, offset) for address in addresses]
-            if form.contiguous and not form.shared and node.sources and index[-1] * form.dtype.itemsize % 64 == 0:
-                for address in addresses:
-                    f.prefetch(f.at(address, _AHEAD))
+            if node.sources and not form.shared:
+                self.prefetch(node, addresses)
             if side is None:
                 values.append(f.gather(addresses, form.dtype.kind, form.dtype.itemsize))
             else:
                 values.append(f.gather_of_pair(addresses, form.dtype.itemsize, side))
         return values
+
+    def prefetch(self, node: Node, addresses: list[str]) -> None:
+        """Of a vector, the same row of the next fits. Of a matrix whose rows lie one after another, a later row."""
+        f, (number, index) = self.f, node.value
+        form = self.program.forms[number]
+        for address in addresses:
+            if form.axes == (ROWS,):
+                f.prefetch(f.at(address, self.strides[number][0], f.lanes))
+            elif form.contiguous and index[-1] * form.dtype.itemsize % 64 == 0:
+                f.prefetch(f.at(address, _AHEAD))
 
     # Control flow
 
@@ -308,9 +318,10 @@ class _Emitter:
         step = step._replace(steps=[part for part in step.steps if isinstance(part, Branch) or part not in late])
         computed = dict.fromkeys(x for own in parts.values() for part in own for x in part if x not in step.reads)
         tile, width = {node: k * f.size for k, node in enumerate(computed)}, len(computed) * f.size
-        self.tile_slots = max(self.tile_slots, len(tile) * TILE)
-        with f.counting(0, "%rows", TILE) as start:
-            count, last = f.least(f.new(f"sub i64 %rows, {start}"), TILE), f.new("sub i64 %rows, 1")
+        length = TILE if len(tile) <= _NARROW else TILE // 2
+        self.tile_slots = max(self.tile_slots, len(tile) * length)
+        with f.counting(0, "%rows", length) as start:
+            count, last = f.least(f.new(f"sub i64 %rows, {start}"), length), f.new("sub i64 %rows, 1")
             with f.counting(0, count, self.abreast) as place:
                 rows = [f.new(f"add i64 {start}, {place}")]
                 rows += [f.least(f.new(f"add i64 {rows[0]}, {k}"), last) for k in range(1, self.abreast)]
@@ -321,7 +332,9 @@ class _Emitter:
                 operands = list(dict.fromkeys(x for total in totals for part in parts[total] for x in part))
                 block = Block(
                     operands=tuple(Operand(width, False) if x in tile else self.stored[x].operand for x in operands),
-                    totals=tuple((total.op, tuple(tuple(map(operands.index, part)) for part in parts[total])) for total in totals),
+                    totals=tuple(
+                        (total.op, tuple(tuple(map(operands.index, part)) for part in parts[total])) for total in totals
+                    ),
                 )
                 slot, wide = self.reserve(len(totals)), self.reserve(2 * len(totals) if f.bits == 32 else 0)
                 self.values.update({total: slot + k for k, total in enumerate(totals)})

@@ -47,7 +47,9 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
         def value(part: Any) -> str:
             if isinstance(part, int):
                 return f.load(f.at(f"%p{part}", row, block.operands[part].stride), block.operands[part].shared)
-            return value(part[0]) if len(part) == 1 else f.new(f"fmul contract {f.vector} {', '.join(map(value, part))}")
+            return (
+                value(part[0]) if len(part) == 1 else f.new(f"fmul contract {f.vector} {', '.join(map(value, part))}")
+            )
 
         for k, (op, parts) in enumerate(block.totals):
             term = value(parts)
