@@ -76,6 +76,8 @@ def share_of_peak():
             launch._kernel.cache_clear()
             with mock.patch.object(launch, "emit", wraps=launch.emit) as emit:
                 steps = work.fit().n_iter
+            if emit.call_count > 1:  # Its early steps are in float32, for which the peak is another.
+                continue
             outside, inside = _row_operations(emit.call_args.args[1].for_each_fit)
             rate = work.y.shape[-1] * np.sum(outside + inside * steps) / medians({name: work.fit})[name]
             peak = machine_rates()[0]

@@ -88,7 +88,9 @@ def test_scan_with_options_and_missing_genotypes(options, width):
     assert not fit.leverage[1, ~kept].any()
 
 
-@pytest.mark.parametrize("kind", ["plain", "rare column", "deficient", "years", "no intercept"])
+@pytest.mark.parametrize(
+    "kind", ["plain", "rare column", "deficient", "years", "seconds", "huge", "tiny", "outlier", "no intercept"]
+)
 def test_tall_fit_equals_a_fit_in_one_piece(kind, monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(60_000, 12))
@@ -96,6 +98,9 @@ def test_tall_fit_equals_a_fit_in_one_piece(kind, monkeypatch):
     if kind == "rare column":
         x[:, 1], y[1:4] = np.isin(np.arange(60_000), [1, 2, 3]), [0, 1, 1]
     x[:, 2] = {"deficient": x[:, 3] + x[:, 4], "years": 2000 + x[:, 2]}.get(kind, x[:, 2])
+    x[:, 0] = {"seconds": 1.7e9 + 300 * x[:, 0], "huge": 1e50 * x[:, 0], "tiny": 1e-50 * x[:, 0]}.get(kind, x[:, 0])
+    if kind == "outlier":  # Beyond float32, and outside the sample.
+        x[1, 0], y[1] = 1e25, True
     sliced = xglm.fit(x, y, "binomial", **options)
     monkeypatch.setattr("xglm_backends.numpy_backend.NumpyBackend.slice_elements", lambda *_: None)
     whole = xglm.fit(x, y, "binomial", method="qr", **options)

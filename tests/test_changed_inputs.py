@@ -32,7 +32,10 @@ def flip_all_signs(x):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("change", [last_digit, swap_two_rows, flip_all_signs])
-def test_the_checksum_sees_it(layout, change):
+@pytest.mark.parametrize("with_xxhash", [False, True])
+def test_the_checksum_sees_it(layout, change, with_xxhash, monkeypatch):
+    if not with_xxhash:
+        monkeypatch.setattr("xglm_backends.checksums._library_hash", lambda: None)
     x = LAYOUTS[layout](np.random.default_rng(0).normal(size=(100_001, 3)))
     before = host_checksum(x)
     np.testing.assert_array_equal(host_checksum(x), before)

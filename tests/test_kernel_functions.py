@@ -24,7 +24,7 @@ FUNCTIONS = {
 
 def run(function, *arrays):
     first = arrays[0].array if isinstance(arrays[0], ByRow) else arrays[0]
-    options = KernelOptions(bits=8 * first.itemsize, rebind=lambda value, _: value, era=None, hasty=False)
+    options = KernelOptions(bits=8 * first.itemsize, rebind=lambda value, _: value, package=None, era=None, hasty=False)
     return named("numpy").kernel(partial(function, *arrays), len(first), options)[0]
 
 

@@ -5,6 +5,7 @@ import mmap
 import os
 import stat
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
@@ -13,7 +14,7 @@ import pytest
 
 import xglm
 from libraries import many_kernels
-from xglm_backends.kernels import disk, launch, machine
+from xglm_backends.kernels import disk, launch, machine, memo
 from xglm_backends.kernels.emit import TILE
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")
@@ -99,13 +100,13 @@ def test_other_processors_compile_both_rounds(name, fresh, monkeypatch):
     processor, lanes, number = OTHERS[name]
     compiled = []
 
-    def for_both(program, steps, hasty, make=launch._Kernel):
-        source = launch.emit(program, steps, processor.vectors)
+    def for_both(program, steps, vectors, emit=launch.emit):
+        source = emit(program, steps, processor.vectors)
         assert source.lanes == lanes * 64 // program.bits
-        compiled.append(machine.object_code(source.text, processor, hasty))
-        return make(program, steps, hasty)
+        compiled.append(machine.object_code(source.text, processor, hasty=not compiled))
+        return emit(program, steps, vectors)
 
-    monkeypatch.setattr(launch, "_Kernel", for_both)
+    monkeypatch.setattr(launch, "emit", for_both)
     xglm.fit(*counts(3, 20), "poisson", tol=1e-8)
     xglm.fit(*counts(3, 20, np.float32), "poisson")
     assert [int.from_bytes(code[18:20], "little") for code in compiled] == [number] * 2
@@ -131,7 +132,7 @@ def test_the_cache_serves_a_later_process_unless_it_cannot_be_trusted(cache, fre
         return bool(compiled)
 
     assert [compiles(), compiles()] == [True, False]
-    (file,) = cache.iterdir()
+    file = next(file for file in cache.iterdir() if b"define" not in file.read_bytes())  # The other is the trace.
     assert [stat.S_IMODE(path.stat().st_mode) for path in (cache, file)] == [0o700, 0o600]
     whole = file.read_bytes()
     for damaged in (b"", whole[:-9], whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:]):
@@ -145,6 +146,41 @@ def test_the_cache_serves_a_later_process_unless_it_cannot_be_trusted(cache, fre
     other = machine.host()._replace(features=machine.host().features + ",+cx16")
     monkeypatch.setattr(machine, "host", lambda: other)
     assert compiles()
+
+
+def test_a_later_process_traces_again_only_what_may_have_changed(cache, fresh, monkeypatch):
+    class Scaled(xglm.Link):
+        def link(self, mu, xp):
+            return mu / factor
+
+        def inverse(self, eta, xp):
+            return eta * factor
+
+        def derivative(self, eta, xp):
+            return xp.full_like(eta, factor)
+
+    traced, trace = [], launch.trace
+    monkeypatch.setattr(launch, "trace", lambda *arguments: traced.append(1) or trace(*arguments))
+    monkeypatch.setattr("xglm_backends.IMPORTED", time.time())
+    monkeypatch.setattr(memo, "_source_of", memo._source_of.__wrapped__)
+    x, y = counts(3, 20)
+
+    def traces(*model, **options):
+        fresh()
+        traced.clear()
+        got, wanted = (xglm.fit(x, y, *model, **options, engine=engine) for engine in ("compiled", "arrays"))
+        np.testing.assert_allclose([got.coef, got.se], [wanted.coef, wanted.se], 1e-6)
+        return bool(traced)
+
+    assert [traces(), traces(), traces(scale=2), traces(scale=3), traces(scale=2)] == [True, False, True, True, False]
+    assert [traces(xglm.Tweedie(power)) for power in (1.5, 1.6, 1.5)] == [True, True, False]
+    assert [traces("gamma", xglm.Power(power)) for power in (0.5, 0.25, 0.5)] == [True, True, False]
+    for factor in (2.0, 3.0):  # noqa: B007
+        assert traces(link=Scaled())
+    monkeypatch.setattr("xglm_backends.IMPORTED", 0.0)  # The files have been changed since.
+    assert traces()
+    monkeypatch.setattr(memo, "_source_of", lambda package: b"another version")
+    assert [traces(), traces()] == [True, False]
 
 
 def test_a_cache_that_cannot_be_written_is_harmless(cache, monkeypatch):

@@ -99,6 +99,20 @@ def test_hard_and_bad_fits_get_their_statuses_and_harm_no_neighbour(kernels):
     np.testing.assert_array_equal(fit.coef[others], clean.coef[others])
 
 
+@pytest.mark.parametrize("level", [1.0, 15.0, 100.0])
+def test_early_steps_in_float32_cost_no_digits(level, kernels, monkeypatch):
+    """At the highest level the counts are beyond float32."""
+    monkeypatch.setattr("xglm._scheduling.engine._LEAST_WORK", 1)
+    monkeypatch.setattr("xglm._scheduling.rounds.compiles_guarded_fits", lambda *_: False)
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=90), 1.7e9 + rng.uniform(0, 100, 90)])
+    y = np.round(np.exp(level + 0.3 * x[:, 0]) * rng.gamma(9, 1 / 9, (35, 90)))
+    y[3], y[4, 7] = 0, -1
+    fit = agree(xglm.fit, x, y, "quasipoisson", invalid="flag", rtol=1e-6)
+    assert kernels == [35, 35]
+    assert np.flatnonzero(fit.status).tolist() == [3, 4]
+
+
 def test_a_kernel_proves_separation(kernels):
     y = 1.0 * np.random.default_rng(0).poisson(5, (40, 8))
     y[::2, :4] = 0
@@ -177,11 +191,11 @@ def test_auto_compiles_only_a_large_job(kernels, monkeypatch):
     xglm.fit(x, y, "poisson", engine="arrays")
     assert not kernels
     xglm.fit(x, y, "poisson")
-    assert sum(kernels) == 5000
+    assert sum(kernels) == 2 * 5000  # In float32, and then in float64.
     xglm.fit(x, y[:500], "poisson")  # Although the kernel is at hand.
     monkeypatch.setenv("XGLM_ENGINE", "arrays")
     xglm.fit(x, y, "poisson")
-    assert sum(kernels) == 5000
+    assert sum(kernels) == 2 * 5000
 
 
 def test_progress_counts_every_fit_and_an_interrupt_ends_the_call(kernels, capsys, monkeypatch):

@@ -27,6 +27,7 @@ class ByRow(NamedTuple):
 class KernelOptions(NamedTuple):
     bits: int
     rebind: Callable[[Any, "Backend"], Any]  #: Adapts an argument that is no array to the backend that traces.
+    package: str | None  #: The one whose source holds all the code that is traced, if there is one.
     era: Hashable  #: A call is traced anew in each.
     hasty: bool  #: Whether to compile quickly, for slower code.
 

@@ -55,6 +55,14 @@ class Model:
     family: Family
     link: Link
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"family": self.family, "link": self.link}  # Not what is cached, so that equal models pickle alike.
+
+    @property
+    def built_in(self) -> bool:
+        """Whether it has none of a user's code."""
+        return all(type(part).__module__.startswith(f"{__package__}.") for part in (self.family, self.link))
+
     @cached_property
     def canonical(self) -> bool:
         return self.family._canonical(self.link)
@@ -206,7 +214,7 @@ def find_model(family: Any, link: Any) -> Model:
     if isinstance(found, NegativeBinomial):  # Its theta may be an array, and so travels with the data.
         found = FAMILIES["negative_binomial"]
     chosen = _look_up("link", found.default_link if link is None else link, LINKS, Link)
-    built_in = type(found).__module__.startswith("xglm.") and type(chosen).__module__.startswith("xglm.")
+    built_in = Model(found, chosen).built_in
     model = _shared_model(found, chosen) if built_in else Model(found, chosen)
     if chosen.mean_range == (0, 1) and found.mean_range != (0, 1) and built_in:
         raise InputError(

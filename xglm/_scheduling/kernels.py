@@ -18,9 +18,9 @@ T = TypeVar("T")
 
 def by_kernel(spec: Spec, call: partial[T], count: int, hasty: bool = False) -> tuple[T, Array] | None:
     # A user's own family may have been changed since the last call. Each call gives it a model of its own.
-    return spec.backend.kernel(
-        call, count, KernelOptions(bits=spec.bits, rebind=_rebound, era=id(spec.model), hasty=hasty)
-    )
+    package = "xglm" if spec.model.built_in else None
+    options = KernelOptions(bits=spec.bits, rebind=_rebound, package=package, era=id(spec.model), hasty=hasty)
+    return spec.backend.kernel(call, count, options)
 
 
 def _rebound(value: Any, tracer: Backend) -> Any:

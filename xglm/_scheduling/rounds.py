@@ -63,13 +63,15 @@ def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -
 
 def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     """The plain round. In a scan whose covariates separate some rows, it goes without those."""
-    shared = None
+    shared = start = None
     if may_share_a_limit(spec, data):
-        shared = shared_limit(spec, data, fit_in_memory(spec, data._replace(candidate=None)).core)
+        base = fit_in_memory(spec, data._replace(candidate=None))
+        shared = shared_limit(spec, data, base.core)
+        start = base.coef if spec.xp.all(base.core.status == 0) else None
     if shared is not None:
         solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].core)
         return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
-    backend, (solution, unfinished) = spec.backend, _plain_round(spec, data)
+    backend, (solution, unfinished) = spec.backend, _plain_round(spec, data, start)
     if backend.traced(unfinished) or backend.shrinks(data.y) or math.prod(data.batch) == 1:
         return solution, unfinished
     unfinished = bool(unfinished)
@@ -78,13 +80,13 @@ def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     return solution, unfinished
 
 
-def _plain_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
-    """The solution, and whether any fit needs the guarded round."""
+def _plain_round(spec: Spec, data: Data, base: Array | None = None) -> tuple[Solution, Array]:
+    """The solution, and whether any fit needs the guarded round. `base` is as in `_lane`."""
     backend, count = spec.backend, math.prod(data.batch)
     # Each lane of a scan would repeat the fit without the candidate.
     lanes = backend.lanes(data, count // _plain_length(spec, data)) if data.candidate is None else 1
     if lanes == 1:
-        return backend.compiled(_single_lane)(spec, data)
+        return backend.compiled(_single_lane)(spec, data, base)
     length = -(-count // lanes)
     parts = backend.side_by_side(_lane, (spec, length, shares_design(data)), data, range(0, count, length))
     return backend.compiled(_joined)((spec, data.batch), parts)
@@ -96,16 +98,21 @@ def _plain_length(spec: Spec, data: Data) -> int:
     return block_length(spec, data.y, 3 * length + 2 * size * size if paired else dense_elements(spec, data))
 
 
-def _single_lane(spec: Spec, data: Data, share: bool = False) -> tuple[Solution, Array]:
-    return _joined((spec, data.batch), [_lane((spec, math.prod(data.batch), share or shares_design(data)), data, None)])
+def _single_lane(spec: Spec, data: Data, base: Array | None, share: bool = False) -> tuple[Solution, Array]:
+    return _joined(
+        (spec, data.batch), [_lane((spec, math.prod(data.batch), share or shares_design(data)), data, None, base)]
+    )
 
 
-def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None) -> Solution:
-    """So many fits from `first` on, with one batch axis. Past the end, the last fit repeats."""
+def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None, base: Array | None = None) -> Solution:
+    """So many fits from `first` on, with one batch axis. Past the end, the last fit repeats.
+
+    `base` gives the coefficients of a scan without its candidate, if they are known already.
+    """
     spec, length, share = static
     from_base = data.candidate is not None and data.start is None
     if from_base:
-        data = data._replace(start=_start_without_candidate(spec, data))
+        data = data._replace(start=_start_without_candidate(spec, data, base))
     flat = Flat(spec.backend, data, data.batch)
     common = None
     if share and spec.coefficients(data) > (data.candidate is not None):
@@ -145,13 +152,13 @@ def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> tupl
     return Flat(spec.backend, None, batch).restore(solution), xp.any(flagged(solution.core, Status.NOT_CONVERGED))
 
 
-def _start_without_candidate(spec: Spec, data: Data) -> Array | None:
+def _start_without_candidate(spec: Spec, data: Data, known: Array | None) -> Array | None:
     """Most candidates of a scan matter little, so the fit without any is nearly theirs."""
     xp, base = spec.xp, data._replace(candidate=None)
     if data.ridge is not None or base.batch == data.batch or spec.coefficients(base) == 0:
         return None
     # In the shared basis, a deficient design is no obstacle to the plain round.
-    coef = _single_lane(spec, base, shares_design(data))[0].coef
+    coef = _single_lane(spec, base, None, shares_design(data))[0].coef if known is None else known
     return xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)
 
 

@@ -66,12 +66,13 @@ class SampleFit(NamedTuple):
 
 
 def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunks: int = 1) -> SampleFit | None:
-    """The rough fit of a sample of the rows, if that determines the coefficients."""
+    """The rough fit of a sample of the rows, if that determines the coefficients. `chunks` is as in `Sliced`."""
     size = spec.coefficients(sample)
     if _is_linear(spec) or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
     xp, steps = spec.xp, _SampleSteps()
     spec = replace(spec, householder=False, firth=False)
+    # The steps can use a kernel that the whole fit needs anyway, but the first pass would need one of its own.
     facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), sample, center), count)
     problem = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center)
     point = iterate(problem, facts, steps, state).point
@@ -92,16 +93,12 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     length, size, center, sample = data.y.shape[1], spec.coefficients(data), rough_center(spec, data), None
     plain = spec.tol is None and spec.max_iter > 20 and not (spec.householder or spec.firth or spec.estimate_alpha)
     by_chords = plain and spec.model.convex and size >= _CHORD_FROM_COLUMNS and length >= _CHORD_ROWS_PER_COLUMN * size
-    # float32 will do for the Gram matrices that only steer, if it does for the sample.
-    for rough in dict.fromkeys([replace(spec, bits=32), spec] if by_chords else [spec]):
-        if data.start is None and sample is None:
-            sample = fit_sample(
-                rough,
-                data.rows(slice(0, length, _SAMPLE_STRIDE)),
-                rough.floats(center),
-                count,
-                _SAMPLE_STRIDE if by_chords else 1,
-            )
+    some = data.rows(slice(0, length, _SAMPLE_STRIDE))
+    if data.start is None and by_chords:  # float32 will do for the factors that only steer, if it does for the sample.
+        narrow = replace(spec, bits=32)
+        sample = fit_sample(narrow, some, narrow.floats(center), count, _SAMPLE_STRIDE)
+    if data.start is None and sample is None:
+        sample = fit_sample(spec, some, center, count)
     if sample is None:
         return run(_sliced_problem(spec, data, center), count, STEP_HALVING)
     problem = _sliced_problem(spec, data._replace(start=sample.coef), spec.floats(sample.center))

@@ -57,7 +57,7 @@ def _exp_parts(x: Node) -> tuple[Node, Node, Node]:
     k = shifted - rounder
     r = x - k * _LN2_HIGH[bits] - k * _LN2_LOW[bits]
     taylor = tuple(1 / math.factorial(n) for n in range(2, 16))
-    excess = r + r * r * _series(_economised(taylor, -0.347, 0.347, 10 if bits == 64 else 5), r)
+    excess = r + r * r * _series(_economised(taylor, -0.347, 0.347, 11 if bits == 64 else 5), r)
     both = reinterpret(shifted)
     half = apply("lshr", both, 1)
     return excess, reinterpret(apply("shl", half, fraction)), reinterpret(apply("shl", both - half, fraction))

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -14,8 +14,10 @@ import numpy as np
 from xglm_backends.generic import Array, Backend, ByRow, KernelOptions
 from xglm_backends.kernels import machine
 from xglm_backends.kernels.arrays import ROWS
-from xglm_backends.kernels.emit import emit
-from xglm_backends.kernels.plan import Plan, plan
+from xglm_backends.kernels.emit import Source, emit
+from xglm_backends.kernels.graph import UntraceableError
+from xglm_backends.kernels.memo import remembered
+from xglm_backends.kernels.plan import plan
 from xglm_backends.kernels.tracer import TRACER, Form, Program, trace
 from xglm_backends.trees import leaves, tree_map
 
@@ -71,24 +73,46 @@ def _with_arrays(structure: Any, arrays: Iterator[Any], rebind: Callable[[Any, B
     return partial(tree.function, *tree.arguments, **dict(tree.keywords)) if isinstance(tree, _Call) else tree
 
 
+class Recipe(NamedTuple):
+    """All that is needed of a trace to load its kernel and to call it."""
+
+    source: Any
+    forms: Sequence[Form]
+    bits: int
+    pattern: Any  #: The result, as arrays of no fits.
+
+
 @lru_cache(_MOST_KEPT)
 def _kernel(structure: Any, options: KernelOptions) -> "_Kernel | None":
+    make = partial(_recipe, structure, options, _source)
+    description = structure, options.bits, machine.host()
+    recipe = make() if options.package is None else remembered(options.package, description, make)
+    return None if recipe is None else _Kernel(recipe, options.hasty)
+
+
+def _recipe(structure: Any, options: KernelOptions, write: Callable[[Program], Any]) -> Recipe | None:
     def call(arrays: list[Any]) -> Any:
         return _with_arrays(structure, iter(arrays), options.rebind)()
 
-    collecting = gc.isenabled()
+    program, collecting = None, gc.isenabled()
     gc.disable()  # It would search the growing graph again and again, for a third of the time.
     try:
         program = trace(call, _forms(structure), options.bits)
-        steps = plan(program.outputs)
-    except Exception:  # A user's family can fail on traced arrays in any way. If it is at fault, array code says so.
+        pattern = tree_map(lambda a: np.empty((0, *a.shape[1:]), a.dtype), program.result)
+        return Recipe(source=write(program), forms=program.forms, bits=program.bits, pattern=pattern)
+    except Exception as error:
+        # A user's family can fail on traced arrays in any way. If it is at fault, array code says so.
+        if program is not None and not isinstance(error, UntraceableError):
+            raise
         logging.getLogger("xglm").debug("No kernel could be traced, so array code runs instead.", exc_info=True)
         return None
-    else:
-        return _Kernel(program, steps, options.hasty)
     finally:
         if collecting:
             gc.enable()
+
+
+def _source(program: Program) -> Source:
+    return emit(program, plan(program.outputs), machine.host().vectors)
 
 
 _function_of = lru_cache(_MOST_KEPT)(machine.function_of)
@@ -102,11 +126,10 @@ def allocate(size: int) -> Array:
 
 
 class _Kernel:
-    def __init__(self, program: Program, steps: Plan, hasty: bool) -> None:
-        source = emit(program, steps, machine.host().vectors)
+    def __init__(self, recipe: Recipe, hasty: bool) -> None:
+        source: Source = recipe.source
         self.function, self.source = _function_of(source.text, hasty), source._replace(text="")
-        self.forms, self.dtype = program.forms, np.dtype(f"float{program.bits}")
-        self.pattern = tree_map(lambda a: np.empty((0, *a.shape[1:]), a.dtype), program.result)
+        self.forms, self.dtype, self.pattern = recipe.forms, np.dtype(f"float{recipe.bits}"), recipe.pattern
         widths = np.array([math.prod(like.shape[1:]) for like in leaves(self.pattern)])
         starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
         self.places = np.column_stack([source.slots, starts, np.arange(len(starts)) - starts, widths]).astype(np.int64)
