@@ -184,6 +184,39 @@ def test_a_link_that_cannot_be_traced_runs_as_array_code(name, kernels, caplog):
     caplog.clear()
 
 
+def through_another_name(eta, xp):
+    same = mu = xp.exp(eta)
+    same *= 2
+    return mu
+
+
+@pytest.mark.parametrize(
+    ("doubled", "compiles"),
+    [
+        (through_another_name, False),
+        (lambda eta, xp: 2 * xp.exp(eta) * ((eta > -50) + (eta > -60)), False),
+        (lambda eta, xp: 2 * xp.exp(+xp.clip(xp.clip(eta, -30, None), max=30)), True),
+    ],
+)
+def test_a_link_means_what_it_does_in_numpy(doubled, compiles, kernels, caplog):
+    class Doubled(xglm.Link):
+        mean_range = (0, np.inf)
+
+        def link(self, mu, xp):
+            return xp.log(mu / 2)
+
+        def inverse(self, eta, xp):
+            return doubled(eta, xp)
+
+        derivative = inverse
+
+    data = sample("poisson", batch=(5,))
+    wanted = xglm.fit(**data, family="poisson", engine="arrays").coef - [np.log(2), 0, 0]
+    np.testing.assert_allclose(xglm.fit(**data, family="poisson", link=Doubled()).coef, wanted, 1e-8)
+    assert bool(kernels) == compiles
+    caplog.clear()
+
+
 def test_auto_compiles_only_a_large_job(kernels, monkeypatch):
     monkeypatch.delenv("XGLM_ENGINE")
     rng = np.random.default_rng(0)

@@ -5,7 +5,7 @@ They describe one fit, so the batch axis has length 1. The rows are one axis, wh
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial, partialmethod, reduce
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -96,6 +96,9 @@ class Traced:
     def __neg__(self) -> "Traced":
         return arithmetic(partial(apply, "neg"), self)
 
+    def __pos__(self) -> "Traced":
+        return self
+
     def __abs__(self) -> "Traced":
         return arithmetic(partial(apply, "abs"), self)
 
@@ -142,6 +145,8 @@ def _promoted(values: Sequence[Any], least: Any = BOOL) -> list[Traced]:
 
 
 def arithmetic(function: Callable[..., Node], *values: Any, dtype: Any = None) -> Traced:
+    if dtype is None and all(traced(value).dtype == BOOL for value in values):
+        refuse("arithmetic on truth values alone")  # NumPy would give a truth value, and the standard an error.
     arrays = _promoted(values, INT)
     return elementwise(function, dtype or arrays[0].dtype, *arrays)
 
@@ -178,6 +183,20 @@ for _op, _plain, _swapped in (
 ):
     setattr(Traced, f"__{_plain}__", _operator(_op, swapped=False))
     setattr(Traced, f"__{_swapped}__", _operator(_op, swapped=True))
+
+
+def _in_place(array: Traced, name: str, other: Any) -> Traced:
+    """Other names for the array would not see the change. Only xglm's own small algebra is known to have none."""
+    return refuse("operators that work in place") if ROWS in array.shape else getattr(array, f"__{name}__")(other)
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+    setattr(Traced, f"__i{_name}__", partialmethod(_in_place, _name))
+
+
+def _clip(array: Traced, min: Any = None, max: Any = None) -> Traced:
+    array = array if min is None else XP.maximum(array, min)
+    return array if max is None else XP.minimum(array, max)
 
 
 def where(flags: Traced, chosen: Any, other: Any) -> Traced:
@@ -235,7 +254,10 @@ class _Missing(SimpleNamespace):
 
 XP: Any = Namespace(
     _Missing(),
-    **{name: getattr(np, name) for name in ("bool", "int32", "float32", "float64", "finfo", "e", "inf", "nan", "pi")},
+    **{
+        name: getattr(np, name)
+        for name in ("bool", "int32", "int64", "float32", "float64", "finfo", "e", "inf", "nan", "pi")
+    },
     **{name: partial(real_function, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "tan", "atan2")},
     abs=abs,
     pow=pow,
@@ -251,7 +273,7 @@ XP: Any = Namespace(
     isfinite=lambda a: abs(a) < math.inf,
     maximum=partial(arithmetic, maximum),
     minimum=partial(arithmetic, _minimum),
-    clip=lambda a, min=-math.inf, max=math.inf: XP.minimum(XP.maximum(a, min), max),
+    clip=_clip,
     full_like=lambda a, value, dtype=None: full(a.shape, value, dtype or a.dtype),
     zeros_like=lambda a, dtype=None: full(a.shape, 0, dtype or a.dtype),
     ones_like=lambda a, dtype=None: full(a.shape, 1, dtype or a.dtype),

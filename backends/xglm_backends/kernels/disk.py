@@ -47,8 +47,11 @@ def write(key: str, code: bytes) -> None:
     with suppress(OSError):
         folder = _folder()
         handle, draft = tempfile.mkstemp(".kernel", dir=folder)
-        with os.fdopen(handle, "wb") as file:
-            file.write(_seal(key, code) + code)
-        os.replace(draft, folder / f"{key}.kernel")
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_seal(key, code) + code)
+            os.replace(draft, folder / f"{key}.kernel")
+        finally:
+            Path(draft).unlink(missing_ok=True)
         for old in sorted(folder.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
             old.unlink()
