@@ -33,6 +33,36 @@ def _cpu_quota() -> float:
     return math.inf
 
 
+def _is_per_thread(library: Any) -> bool:
+    """Whether each thread has a limit of its own in this library, not the process as a whole."""
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", None) == "openmp"
+
+
+def _set_limit(library: Any, count: int) -> None:
+    """threadpoolctl 3.8 ignores all threads but the first that sets OpenBLAS's limit, until that is told to let go."""
+    let_go = getattr(library, "clear_controlling_thread", lambda force: None)
+    let_go(force=True)
+    library.set_num_threads(count)
+    let_go(force=True)
+
+
+def _limited(per_thread: bool) -> list[tuple[Any, int]]:
+    """Limit the libraries of one kind to one thread. Gives each with the limit that it had."""
+    found = [(one, one.get_num_threads()) for one in _blas_libraries() if _is_per_thread(one) == per_thread]
+    _restore([(library, 1) for library, _ in found])
+    return found
+
+
+def _restore(found: list[tuple[Any, int]]) -> None:
+    for library, count in found:
+        _set_limit(library, count)
+
+
+class _Holder(threading.local):
+    depth = 0
+    found: list[tuple[Any, int]]
+
+
 class _BlasHold:
     """The first thread in limits BLAS, and the last one out restores it.
 
@@ -40,27 +70,39 @@ class _BlasHold:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self.found: list[int] = []
+        self._lock, self._own, self._holders = threading.Lock(), _Holder(), 0
+        self._found: list[tuple[Any, int]] = []
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=self._lock.acquire, after_in_parent=self._lock.release, after_in_child=self._forked
+            )
 
     def __enter__(self) -> None:
-        with self._lock:
-            if self._holders == 0:
-                self.found = [library.get_num_threads() for library in _blas_libraries()]
-                self._set([1] * len(self.found))
-            self._holders += 1
+        if self._own.depth == 0:
+            with self._lock:
+                self._own.found = _limited(per_thread=True)
+                if self._holders == 0:
+                    self._found = _limited(per_thread=False)
+                self._holders += 1
+        self._own.depth += 1
 
     def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._set(self.found)
+        self._own.depth -= 1
+        if self._own.depth == 0:
+            with self._lock:
+                self._holders -= 1
+                _restore(self._own.found + self._found * (self._holders == 0))
 
-    @staticmethod
-    def _set(counts: list[int]) -> None:
-        for library, count in zip(_blas_libraries(), counts, strict=True):
-            library.set_num_threads(count)
+    def _forked(self) -> None:
+        """Of the threads that held it, only the one that forked goes on in the child."""
+        held, self._holders = self._holders > 0, int(self._own.depth > 0)
+        self._lock.release()
+        _restore(self._found * (held and self._holders == 0))
+
+    @property
+    def limits(self) -> list[int]:
+        """Those that the caller had set. Only for a thread that holds it."""
+        return [count for _, count in self._own.found + self._found]
 
 
 blas_hold = _BlasHold()
@@ -71,7 +113,7 @@ def allowed_threads() -> int:
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     with blas_hold:
-        limits = [cpus, _cpu_quota(), int(asked) if asked.isdigit() else cpus, *blas_hold.found]
+        limits = [cpus, _cpu_quota(), int(asked) if asked.isdigit() else cpus, *blas_hold.limits]
     return max(1, int(min(limits)))
 
 
@@ -87,8 +129,9 @@ def each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     def work() -> None:
         _nested.set(True)
         try:
-            while not errors and (i := next(waiting, None)) is not None:
-                results[i] = function(items[i])
+            with blas_hold:
+                while not errors and (i := next(waiting, None)) is not None:
+                    results[i] = function(items[i])
         except BaseException as error:
             errors.append(error)
 

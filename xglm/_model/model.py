@@ -3,7 +3,7 @@
 import difflib
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Gamma, Gaussian, InverseGaussian, Poisson
 from xglm._model.probability_links import Cauchit, Cloglog, Logit, Probit
 from xglm_backends import Array
+from xglm_backends.caching import cached_property
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),

@@ -1,13 +1,13 @@
 """What a call asks for: the options, which are static, and the data, which are arrays."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from xglm._model.binomial import Binomial
 from xglm._model.model import Model
 from xglm._problem.limits import Limits, limits_of
 from xglm_backends import Array, Backend
+from xglm_backends.caching import cached_property
 
 MAX_ITER = 200  # A fit that creeps along the tail of the cauchit or the reciprocal link can need over 100 steps.
 FIRST_ALPHA = 0.25  # Where an estimated 1/θ starts: mild overdispersion.
