@@ -3,6 +3,7 @@ import weakref
 
 import numpy as np
 import pytest
+from scipy.special import xlogy
 
 import xglm
 from cases import MODELS, SUM_TO_ZERO, TABLE, model, sample
@@ -131,3 +132,24 @@ def test_a_long_computation_that_rides_along_costs_in_proportion_to_its_passes()
     assert [escort.ask(lambda piece: -piece) for _ in range(300)] == [-1] * 300
     assert escort.finish() == 500
     assert len(asked) < 1000
+
+
+@pytest.mark.parametrize("seed", [1, 8])
+def test_firth_on_separated_chunks_is_as_quick_as_in_memory(seed):
+    x = np.random.default_rng(seed).normal(size=(40, 2))
+    y, passes = 1.0 * (x[:, 0] > 0), []
+    fit = xglm.fit_chunks(lambda: passes.append(1) or [(x[:20], y[:20]), (x[20:], y[20:])], "binomial", firth=True)
+    whole = xglm.fit(x, y, "binomial", firth=True)
+    np.testing.assert_allclose(fit.coef, whole.coef, 1e-8)
+    assert fit.converged
+    assert fit.n_iter <= whole.n_iter + 3
+    assert len(passes) < 120
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_deviance_under_ridge_is_that_of_the_coefficients(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=(40, 2)), rng.poisson(1, 40)
+    fit = xglm.fit_chunks([(x[:20], y[:20]), (x[20:], y[20:])], "poisson", ridge=1.0)
+    mu = np.exp(fit.coef[0] + x @ fit.coef[1:])
+    assert fit.deviance == pytest.approx(2 * np.sum(xlogy(y, y / mu) - y + mu), 1e-13)

@@ -1,20 +1,26 @@
 """Firth's penalty: half the log-determinant of the expected information."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 from xglm._irls.least_squares import Equations
 from xglm._linalg.designs import Stacked
 from xglm._model.links import slope_of
 from xglm._problem.pieces import Piece
 from xglm._problem.spec import Spec
-from xglm_backends import Array
+from xglm_backends import Array, backend_of
+
+_MOST_IN_PIECES = 100  # Coefficients. Each piece gives their cube in sums, so more must do with the upper bound.
 
 
 def firth_equations(
-    spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exact: Array | None
+    spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exact: Array | None, in_pieces: bool
 ) -> Equations:
     """What the penalty adds to the score and the curvature.
 
     The curvature is first an upper bound that costs nothing. The exact one costs p more Gram
-    matrices, so it is taken only for the fits that are slow without it.
+    matrices, so it is taken only for the fits that are slow without it. One of its terms is a square of
+    sums over all the rows. If those are `in_pieces`, the sums are the `extra`, for `less_squares` once they are merged.
     """
     xp, backend = spec.xp, spec.backend
     leverage = weights * piece.design.quadratic(root, xp)
@@ -28,15 +34,30 @@ def firth_equations(
     if exact is None:
         return Equations(score=leverage * slope / 2, weights=added)
 
-    def overstatement() -> Array:
+    def own_terms() -> Array:
+        return Stacked(piece.design.dense(xp)).gram(added + leverage * (slope * slope / 2 - bound), xp)
+
+    def sums() -> Iterator[Array]:
         columns = piece.design.dense(xp)
         q = xp.matmul(root.mT, columns) * xp.sqrt(weights)[:, None, :]
-        total = Stacked(columns).gram(added + leverage * (slope * slope / 2 - bound), xp)
-        for k in range(root.shape[-1]):
-            t = xp.matmul(columns * (slope * q[:, k, :])[:, None, :], q.mT)
-            total = total - xp.matmul(t, t.mT) / 2
-        return xp.where(exact[:, None, None], total, 0.0)
+        return (xp.matmul(columns * (slope * q[:, k, :])[:, None, :], q.mT) for k in range(root.shape[-1]))
 
-    return Equations(
-        score=leverage * slope / 2, weights=added, excess=backend.when(exact, overstatement, xp.zeros_like(root))
+    bounded = Equations(score=leverage * slope / 2, weights=added, excess=xp.zeros_like(root))
+    if not in_pieces:
+        excess = backend.when(
+            exact, lambda: _only(spec, exact, reduce(less_squares, sums(), own_terms())), bounded.excess
+        )
+        return bounded._replace(excess=excess)
+    if root.shape[-1] > _MOST_IN_PIECES or not xp.any(exact):
+        return bounded
+    return bounded._replace(
+        excess=_only(spec, exact, own_terms()), extra=_only(spec, exact, xp.concat(list(sums()), axis=2))
     )
+
+
+def _only(spec: Spec, exact: Array, matrices: Array) -> Array:
+    return spec.xp.where(exact[:, None, None], matrices, 0.0)
+
+
+def less_squares(excess: Array, sums: Array) -> Array:
+    return excess - backend_of(sums).xp.matmul(sums, sums.mT) / 2

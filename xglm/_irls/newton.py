@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier, BarrierTerms, barrier_terms, overshoot
-from xglm._irls.firth import firth_equations
+from xglm._irls.firth import firth_equations, less_squares
 from xglm._irls.least_squares import (
     Equations,
     Question,
@@ -25,7 +25,7 @@ from xglm._linalg.designs import Stacked
 from xglm._linalg.products import choose, turn
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem, can_spare, unpenalised
-from xglm._problem.rows import Largest, merge
+from xglm._problem.rows import Largest, is_whole, merge
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -44,6 +44,7 @@ class Trial(NamedTuple):
     active: Array
     householder: Array | None = None  #: The fits known to need it. None rules it out, and leaves out the deviance.
     exact_firth: Array | None = None
+    in_pieces: bool = False  #: Whether the rows are, as far as that matters.
     barrier: Barrier | None = None
     damping: Array | None = None  #: Its strength, if any fit has some.
     origin: Array | None = None  #: The coefficients from which the trial was reached.
@@ -73,6 +74,7 @@ class _Totals(NamedTuple):
     barrier_weight: Array | None
     span: Span | None
     checks: Checks | None
+    firth_sums: Array | None
 
 
 class Evaluation(NamedTuple):
@@ -102,11 +104,13 @@ def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
         plain, question = unpenalised(problem), partial(information, spec, trial.coef, None)
         sums = collect(plain, question, trial.householder)
         solved = factorise(plain, question, sums, trial.householder, trial.active, good_for_results)
-        root = solved.factor.root
+        root, trial = solved.factor.root, trial._replace(in_pieces=not is_whole(problem.rows))
         if checked:
             penalty = -log_det(spec, solved) if penalty is None else penalty - log_det(spec, solved)
     question = partial(step_equations, spec, trial, root)
     sums = collect(problem, question, trial.householder)
+    if sums.extra.firth_sums is not None:
+        sums = sums._replace(excess=less_squares(sums.excess, sums.extra.firth_sums))
     return Evaluation(trial=trial, question=question, sums=sums, theta=theta, penalty=penalty)
 
 
@@ -142,11 +146,11 @@ def step_equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Pi
     xp, response = spec.xp, piece.response
     eta = piece.eta(trial.coef, xp)
     terms = row_terms(spec, response, eta, trial.alpha)
-    score, weights, excess, barrier = terms.score, terms.weights, None, None
+    score, weights, excess, barrier, more = terms.score, terms.weights, None, None, None
     if terms.observed is not None and not spec.model.convex:
         excess = piece.design.gram(weights - terms.observed, xp)
     if firth_root is not None:
-        more = firth_equations(spec, piece, eta, terms.expected, firth_root, trial.exact_firth)
+        more = firth_equations(spec, piece, eta, terms.expected, firth_root, trial.exact_firth, trial.in_pieces)
         score, weights, excess = score + more.score, weights + more.weights, merge(excess, more.excess)
     if trial.barrier is not None:
         barrier = barrier_terms(spec, response, eta, trial.barrier)
@@ -160,6 +164,7 @@ def step_equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Pi
         barrier_weight=None if barrier is None else xp.sum(barrier.weights, axis=1),
         span=span_of(spec, response, eta) if checks is None else checks.measure.span,
         checks=checks,
+        firth_sums=None if more is None else more.extra,
     )
     return Equations(score=score, weights=weights, excess=excess, extra=totals)
 

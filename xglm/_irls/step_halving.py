@@ -107,6 +107,7 @@ class StepHalving:
             short = (status == 0) | ((status == int(Status.BOUNDARY)) & (memory.movement.closing < _SAFE_CLOSING))
             coef = xp.where(short[:, None], coef + point.step.change, coef)
             stale = short & ~(bounded_movement(spec, facts, point).drift <= spec.limits.negligible_drift)
+            stale = stale if problem.ridge is None else short  # The deviance alone is not flat at a penalised optimum.
         stale = stale | (memory.fraction == 0)  # The search ended before it could take in a remedy.
         for remedy in (memory.barrier, memory.damping):  # Their weights are no part of the information.
             stale = stale if remedy is None else stale | (remedy.strength > 0)

@@ -99,6 +99,11 @@ class Remaining(NamedTuple):
         return self.rows.ask(partial(_of_remaining, self.spec, self.direction, question))
 
 
+def is_whole(rows: Rows) -> bool:
+    """Whether a question sees all the rows at once."""
+    return isinstance(rows.rows if isinstance(rows, Remaining) else rows, Whole)
+
+
 def _of_remaining(spec: Spec, direction: Array, question: Callable[[Piece], T], piece: Piece) -> T:
     gone = separated_rows(piece.move(direction, spec.xp), spec.xp)
     return question(piece._replace(response=piece.response.without(gone, spec)))
