@@ -1,7 +1,10 @@
 """On a real cluster of two worker processes."""
 
 import pickle
+import threading
 
+import cloudpickle
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -66,6 +69,51 @@ def test_bad_data_is_located(client):
     data["y"][3, 25] = -1
     with pytest.raises(xglm.InputError, match=r"y\[3, 25\] is -1"):
         xglm.fit(data["x"], da.from_array(data["y"], (2, 10)), "poisson")
+
+
+@pytest.mark.parametrize("progress", [False, True])
+@pytest.mark.parametrize("rows", [100, 400])
+@pytest.mark.parametrize("response", ["from x", "in chunks of the batch"])
+def test_a_block_is_loaded_once_a_pass(response, rows, progress, monkeypatch):
+    data, loads, passes, compute = sample("poisson", batch=(40,), n=400), [], [], dask.compute
+    x = da.from_array(data["x"][0], (rows, 2)).map_blocks(lambda b: loads.append(1) or b, meta=np.empty((0, 0)))
+    y = abs(x[:, 0]) + 1 if response == "from x" else da.from_array(data["y"], (1, rows))
+    monkeypatch.setattr(dask, "compute", lambda *jobs: passes.append(1) or compute(*jobs))
+    with dask.config.set(scheduler="sync"):
+        fit = xglm.fit(x, y, "poisson", progress=progress)
+        assert len(loads) <= x.npartitions * len(passes)
+        assert len(passes) <= fit.n_iter.max() + 3
+        np.testing.assert_allclose(fit.coef, xglm.fit(x.compute(), y.compute(), "poisson").coef, 1e-7, 1e-9)
+
+
+def test_an_error_in_a_shared_pass_ends_every_search():
+    def load(block):
+        loads.append(1)
+        return block[: 1 // (len(loads) < 4) * len(block)]
+
+    data, loads, running = sample("poisson", batch=(4,)), [], threading.active_count()
+    x = da.from_array(data["x"][0], (20, 2)).map_blocks(load, meta=np.empty((0, 0)))
+    with dask.config.set(scheduler="sync"), pytest.raises(ZeroDivisionError):
+        xglm.fit(x, da.from_array(data["y"], (1, 20)), "poisson")
+    assert threading.active_count() <= running
+
+
+def test_a_numpy_argument_is_sent_once(client, monkeypatch, capsys):
+    data, sent, send = sample("poisson", n=40_000, p=5), [], client._send_to_scheduler
+
+    def measured(message):
+        if message["op"] == "update-graph":
+            sent.append(sum(len(cloudpickle.dumps(value)) for value in message.values()))
+        send(message)
+
+    y = da.from_array(data["y"], 10_000).persist()
+    monkeypatch.setattr(client, "_send_to_scheduler", measured)
+    fit = xglm.fit(data["x"], y, "poisson")
+    assert len(sent) > 4
+    assert data["x"].nbytes < sum(sent) < 1.5 * data["x"].nbytes
+    np.testing.assert_allclose(fit.coef, xglm.fit(data["x"], data["y"], "poisson").coef, 1e-7)
+    xglm.fit(data["x"][:40], da.from_array(data["y"].reshape(-1, 40)[:6], (2, 40)), "poisson", progress=True)
+    assert "3/3" in capsys.readouterr().err
 
 
 def test_a_worker_lost_in_mid_fit_changes_nothing(client):

@@ -26,13 +26,13 @@ from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import Flat, as_block
-from xglm._scheduling.dask_blocks import Column, DaskRows, OnDask
+from xglm._scheduling.dask_blocks import Column, DaskRows, OnDask, compute_counting
+from xglm._scheduling.lockstep import Ask, in_lockstep
 from xglm._scheduling.passes import first_look
 from xglm._scheduling.rounds import fit_in_memory
 from xglm_backends import is_array
 
 _FIELDS = {"candidates": "candidate"}
-_BLOCKS_FOR_EACH_TICK = 32
 
 
 def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
@@ -43,15 +43,11 @@ def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
         raise InputError("monitor cannot follow Dask arrays that are chunked along the batch. Use progress=True.")
     if by_rows or options.monitor is not None:
         with _progress.progress_bar("sweep", None) if shown else nullcontext():
-            solution, kept = source.assemble([_by_rows(spec, options, data, column) for column in source.columns])
+            solution, kept = source.assemble(_by_rows(spec, options, OnDask(data, persist=True)))
     else:
         jobs = [column.merged(spec, partial(fit_in_memory, spec)) for column in source.columns]
-        parts: list[Solution] = []
         with _progress.progress_bar("block", len(jobs)) if shown else nullcontext():
-            step = _BLOCKS_FOR_EACH_TICK if shown else len(jobs)
-            for first in range(0, len(jobs), step):
-                parts += dask.compute(*jobs[first : first + step])
-                _progress.advance("block", len(parts) - first)
+            parts = compute_counting(jobs, partial(_progress.advance, "block")) if shown else list(dask.compute(*jobs))
         solution = source.assemble(parts)
     fit = make_fit(
         spec,
@@ -101,14 +97,23 @@ def _as_array(name: str, value: Any) -> Any:
     return value.copy().compute_chunk_sizes() if any(map(math.isnan, value.shape)) else value
 
 
-def _by_rows(spec: Spec, options: Options, data: Data, column: Column) -> tuple[Solution, Kept]:
-    count = math.prod(column.batch)
-    first = column._replace(blocks=column.blocks[:1])
-    center, small = first.merged(spec, partial(_first_look, spec, count)).compute()
-    with spec.backend.running(small.y):
-        problem = problem_of(spec, small, DaskRows(spec, column, center), center)
-        restore = Flat(spec.backend, None, column.batch).restore
-        return solve_in_passes(problem, count, lambda: data.offset is not None, options.monitor, restore)
+def _by_rows(spec: Spec, options: Options, source: OnDask) -> list[tuple[Solution, Kept]]:
+    """Each column of blocks has a search of its own, and they share their passes."""
+
+    def search(column: Column, center: Any, small: Data, compute: Ask) -> tuple[Solution, Kept]:
+        with spec.backend.running(small.y):
+            problem = problem_of(spec, small, DaskRows(spec, column, center, compute), center)
+            count, restore = math.prod(column.batch), Flat(spec.backend, None, column.batch).restore
+            return solve_in_passes(problem, count, lambda: small.offset is not None, options.monitor, restore)
+
+    def sweep(*jobs: Any) -> Any:
+        answers = dask.compute(*jobs)
+        _progress.advance("sweep")
+        return answers
+
+    firsts = [column._replace(blocks=column.blocks[:1]) for column in source.columns]
+    looks = dask.compute(*(one.merged(spec, partial(_first_look, spec, math.prod(one.batch))) for one in firsts))
+    return in_lockstep([partial(search, c, *look) for c, look in zip(source.columns, looks, strict=True)], sweep)
 
 
 def _first_look(spec: Spec, count: int, data: Data) -> tuple[Any, Data]:

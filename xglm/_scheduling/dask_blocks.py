@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import dask
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
 
-from xglm import _progress
 from xglm._errors import InputError
 from xglm._problem.pieces import Piece
 from xglm._problem.rows import merge
@@ -80,11 +81,10 @@ class DaskRows(NamedTuple):
     spec: Spec
     column: Column
     center: Array | None
+    compute: Callable[[Any], Any]
 
     def ask(self, question: Callable[[Piece], T]) -> T:
-        answer = self.column.merged(self.spec, partial(_answer, self.spec, self.center, question)).compute()
-        _progress.advance("sweep")
-        return answer
+        return self.compute(self.column.merged(self.spec, partial(_answer, self.spec, self.center, question)))
 
 
 def _answer(spec: Spec, center: Array | None, question: Callable[[Piece], T], data: Data) -> T:
@@ -96,21 +96,26 @@ class OnDask:
 
     is_lazy = True
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, persist: bool = False) -> None:
+        """With `persist`, NumPy arrays stay on a cluster's workers for as long as this lives, and are sent once."""
         self.data, self.batch = data, data.batch
         axes = len(self.batch)
         by_rows = [getattr(data, name) for name in ("x", *ROW_VECTORS)]
         chunks = [_common_chunks(list(data), axis, size) for axis, size in enumerate(self.batch)]
         self.row_chunks = _common_chunks(by_rows, axes, data.y.shape[-1])
 
-        def delayed(name: str, array: Any) -> Any:
+        def in_blocks(name: str, array: Any) -> Any:
             wanted = [own if size > 1 else (1,) for own, size in zip(chunks, array.shape, strict=False)]
             wanted += [self.row_chunks] * (name in ("x", *ROW_VECTORS))
             shape = (*wanted, *((size,) for size in array.shape[len(wanted) :]))
-            lazy = array.rechunk(shape) if isinstance(array, da.Array) else da.from_array(array, shape, name=False)
-            return lazy.to_delayed()
+            if isinstance(array, da.Array):
+                return array.rechunk(shape)
+            lazy = da.from_array(array, shape, name=False)
+            return lazy.persist() if persist else lazy
 
-        grids = [a if a is None else delayed(name, a) for name, a in zip(Data._fields, data, strict=True)]
+        # Optimised one by one, each array would fuse with a source that they share, and so load it for itself.
+        arrays = [a if a is None else in_blocks(name, a) for name, a in zip(Data._fields, data, strict=True)]
+        grids = [a if a is None else a.to_delayed(optimize_graph=False) for a in arrays]
 
         def block(grid: Any, index: tuple[int, ...]) -> Any:
             index = (*index, 0)[: grid.ndim]
@@ -175,3 +180,18 @@ def _common_chunks(arrays: list[Any], axis: int, size: int) -> tuple[int, ...]:
         a.chunks[axis] for a in arrays if isinstance(a, da.Array) and a.shape[axis] == size and a.numblocks[axis] > 1
     )
     return tuple(length for length in next(split, (size,)) if length)
+
+
+def compute_counting(jobs: list[Any], advance: Callable[[], None]) -> list[Any]:
+    """The results of jobs that are computed together, with a call as each one ends."""
+    client: Any = getattr(get_scheduler(collections=jobs), "__self__", None)
+    if hasattr(client, "compute"):
+        from distributed import as_completed
+
+        futures = client.compute(jobs)
+        for _ in as_completed(futures, loop=client.loop):
+            advance()
+        return client.gather(futures)
+    keys = {job.key for job in jobs}
+    with Callback(posttask=lambda key, *_: advance() if key in keys else None):
+        return list(dask.compute(*jobs))
