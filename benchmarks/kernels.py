@@ -13,7 +13,7 @@ import numpy as np
 
 import workloads
 from timing import machine_rates, medians, seconds, table
-from xglm_backends.kernels import launch
+from xglm_backends.kernels import calls, launch
 from xglm_backends.kernels.graph import Node
 from xglm_backends.kernels.plan import Pass, Repeat, factors
 
@@ -73,7 +73,7 @@ def share_of_peak():
     def rows():
         for name in ("designs", "responses", "scan"):
             work = workloads.MAIN[name]()
-            launch._kernel.cache_clear()
+            calls._kernel.cache_clear()
             with mock.patch.object(launch, "emit", wraps=launch.emit) as emit:
                 steps = work.fit().n_iter
             if emit.call_count > 1:  # Its early steps are in float32, for which the peak is another.

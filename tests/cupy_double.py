@@ -1,5 +1,7 @@
 """A stand-in for CuPy, backed by NumPy, that enforces CuPy's rules and counts what is slow on a GPU.
 
+A launch is an operation that gives a new array, not a view, or a copy to the device.
+
 It proves nothing about a GPU's arithmetic or speed. `calls` records every name used, so that
 test_cupy.py can check each against the real package.
 """
@@ -7,6 +9,7 @@ test_cupy.py can check each against the real package.
 import importlib.util
 import sys
 from collections import Counter
+from numbers import Number
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
@@ -15,9 +18,11 @@ import scipy.special
 
 from xglm_backends import registry
 
-counts = Counter()  # "waits" for the device, and matrices "looped" over on the host.
+counts = Counter()  # "launches", the "numbers" that they write, "waits", and matrices "looped" over on the host.
 calls = set()  # (dotted name, positional arguments, keywords)
 attributes = set()
+leftovers = 0xFF  # The bytes of a new array: NaN or −1, so that what is never written shows.
+longest = Counter()  # For each function, the most terms that one thread block would add up for one result.
 _current = [0]
 
 
@@ -29,6 +34,9 @@ class Device:
 
     def __eq__(self, other):
         return self.id == other.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
 
     def __enter__(self):
         _current.append(self.id)
@@ -47,9 +55,11 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def __getattr__(self, name):
-        if name not in ("shape", "ndim", "dtype", "size", "mT", "astype", "copy", "view"):
+        if name not in ("shape", "ndim", "dtype", "size", "mT", "astype", "copy", "view", "strides", "data"):
             raise AttributeError(name)
         attributes.add(name)
+        if name == "data":
+            return SimpleNamespace(ptr=self._values.ctypes.data)
         value = getattr(self._values, name)
         return _kernel(None, value) if callable(value) else self._view(value) if name == "mT" else value
 
@@ -60,12 +70,24 @@ class ndarray:
     def __getitem__(self, key):
         parts = key if isinstance(key, tuple) else (key,)
         counts["waits"] += any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
-        return self._view(self._values[_unwrap(key)])
+        return self._view(_counted(np.asarray(self._values[_unwrap(key)]), any(isinstance(p, ndarray) for p in parts)))
+
+
+def _counted(values, launched=True):
+    if launched:
+        counts.update(launches=1, numbers=values.size)
+    return values
 
 
 def _unwrap(value):
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type numpy.ndarray")
+    if (
+        isinstance(value, Number)
+        and type(value) not in (bool, int, float, complex)
+        and not isinstance(value, np.generic)
+    ):
+        raise TypeError(f"Unsupported type {type(value)}")
     if isinstance(value, tuple | list):
         return type(value)(map(_unwrap, value))
     if not isinstance(value, ndarray):
@@ -81,13 +103,28 @@ def _wrap(value):
     return ndarray(value) if isinstance(value, np.ndarray | np.generic) else value
 
 
+def _terms(name, args, keywords, found):
+    """CuPy spreads a reduction of a whole array over the card, as cuBLAS does a product of two plain matrices."""
+    if name == "cupy.matmul" and max(args[0].ndim, args[1].ndim) > 2:
+        return args[0].shape[-1]
+    reduces = name in ("cupy.sum", "cupy.max", "cupy.min", "cupy.any", "cupy.all") and keywords.get("axis") is not None
+    return args[0].size // max(np.size(found), 1) if reduces else 0
+
+
 def _kernel(name, function):
     def call(*args, **keywords):
         if name:
             calls.add((name, len(args), tuple(sorted(keywords))))
         keywords.pop("device", None)  # CuPy ignores it.
         with np.errstate(all="ignore"):
-            return _wrap(function(*_unwrap(args), **{key: _unwrap(v) for key, v in keywords.items()}))
+            found = function(*_unwrap(args), **{key: _unwrap(v) for key, v in keywords.items()})
+        longest[name] = max(longest[name], _terms(name, args, keywords, found))
+        given = [a._values for a in args if isinstance(a, ndarray)]
+        given += [a for a in [getattr(function, "__self__", None)] if isinstance(a, np.ndarray)]
+        for part in found if isinstance(found, tuple) else [found]:
+            if isinstance(part, np.ndarray | np.generic) and name != "cupy.empty":
+                _counted(part, part.size and not any(np.may_share_memory(part, a) for a in given))
+        return _wrap(found)
 
     return call
 
@@ -153,10 +190,22 @@ def _asnumpy(array):
 
 def _asarray(values):
     calls.add(("cupy.asarray", 1, ()))
-    return ndarray(np.array(values))
+    return ndarray(_counted(np.array(values)))
 
 
-cupy = _module("cupy", np, get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0))
+def _empty(shape, dtype):
+    return np.full((*shape, np.dtype(dtype).itemsize), leftovers, np.uint8).view(dtype)[..., 0]
+
+
+def _loaded_module():
+    import cuda_double
+
+    return cuda_double.Module()
+
+
+pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+cupy = _module("cupy", np, get_default_memory_pool=lambda: pool, empty=_empty)
+cupy.cuda = SimpleNamespace(Module=_loaded_module, Device=Device)
 cupy.asarray, cupy.asnumpy = _asarray, _asnumpy
 cupy.linalg = _module(
     "cupy.linalg",

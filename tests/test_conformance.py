@@ -22,6 +22,12 @@ def test_kernels_conform(dtype, only, kernels, capsys):
     assert kernels
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_kernels_conform_on_a_gpu(dtype, capsys):
+    Library("cupy")
+    assert conformance.main(["--backend", "cupy", "--engine", "compiled", "--dtype", dtype]) == 0, capsys.readouterr()
+
+
 def test_a_broken_backend_is_caught(monkeypatch, capsys):
     xp, right = named("numpy").xp, named("numpy").xp.exp
     monkeypatch.setattr(xp, "exp", lambda a: right(a) * 1.0001)

@@ -25,7 +25,7 @@ FUNCTIONS = {
 def run(function, *arrays):
     first = arrays[0].array if isinstance(arrays[0], ByRow) else arrays[0]
     options = KernelOptions(bits=8 * first.itemsize, rebind=lambda value, _: value, package=None, era=None, hasty=False)
-    return named("numpy").kernel(partial(function, *arrays), len(first), options)[0]
+    return named("numpy").kernel(partial(function, *arrays), len(first), options, lambda _: None)[0]
 
 
 def named_function(name):

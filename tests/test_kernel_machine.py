@@ -14,7 +14,7 @@ import pytest
 
 import xglm
 from libraries import many_kernels
-from xglm_backends.kernels import disk, launch, machine, memo
+from xglm_backends.kernels import calls, disk, launch, machine, memo
 from xglm_backends.kernels.emit import TILE
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")
@@ -30,7 +30,7 @@ def fresh(kernels, monkeypatch):
     """Forgets the kernels in memory, as a new process would, each time that it is called."""
 
     def forget():
-        monkeypatch.setattr(launch, "_kernel", lru_cache(launch._kernel.__wrapped__))
+        monkeypatch.setattr(calls, "_kernel", lru_cache(calls._kernel.__wrapped__))
         monkeypatch.setattr(launch, "_function_of", machine.function_of)
 
     forget()
@@ -71,7 +71,7 @@ def test_any_number_of_fits_and_rows_stays_within_the_arrays(dtype, shared, fres
             np.testing.assert_allclose(got.coef, wanted.coef, 0, 1e-9 if dtype is np.float64 else 1e-4)
             np.testing.assert_allclose(got.deviance, wanted.deviance, 1e-9 if dtype is np.float64 else 1e-4, 1e-4)
     assert kernels == [fits for fits, _ in shapes for _ in range(2)]
-    assert launch._kernel.cache_info().misses == 1
+    assert calls._kernel.cache_info().misses == 1
 
 
 @pytest.mark.parametrize("bits", [128, 512])
@@ -159,8 +159,8 @@ def test_a_later_process_traces_again_only_what_may_have_changed(cache, fresh, m
         def derivative(self, eta, xp):
             return xp.full_like(eta, factor)
 
-    traced, trace = [], launch.trace
-    monkeypatch.setattr(launch, "trace", lambda *arguments: traced.append(1) or trace(*arguments))
+    traced, trace = [], calls.trace
+    monkeypatch.setattr(calls, "trace", lambda *arguments: traced.append(1) or trace(*arguments))
     monkeypatch.setattr("xglm_backends.IMPORTED", time.time())
     monkeypatch.setattr(memo, "_source_of", memo._source_of.__wrapped__)
     x, y = counts(3, 20)

@@ -116,6 +116,7 @@ def _row(model: _Model, convert: Callable[[Any], Any], dtype: str, engine: str) 
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", xglm.FitWarning)
+                warnings.filterwarnings("error", "xglm's CUDA kernel")  # Array code would pass in its place.
                 errors.append(_errors(_fit(model, arrays, engine), arrays["x"], [wanted[i] for i in members]))
         except Exception as error:
             print(f"{type(error).__name__}: {error}", file=sys.stderr)
@@ -148,7 +149,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         convert = partial(backend.place, device=options.device)
         convert(np.zeros(1, options.dtype))
         if options.engine == "compiled" and (not backend.has_kernels or backend.missing_compiler()):
-            print("The compiled engine needs --backend numpy, and xglm's extra fast.", file=sys.stderr)
+            print("The compiled engine needs --backend numpy or cupy, and xglm's extra fast.", file=sys.stderr)
             return 2
     except Exception as error:
         extra = {"cupy": "cuda12 or cuda13", "strict": "dev", "jax": "jax", "torch": "torch"}.get(options.backend)

@@ -1,5 +1,6 @@
-"""CuPy: large blocks, no library call that loops over fits, and few waits for the device."""
+"""CuPy: a fused kernel, or else large blocks, no library call that loops over fits, and few waits for the device."""
 
+import operator
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -8,14 +9,22 @@ import cupy
 import cupyx.scipy.special
 import numpy as np
 
+from xglm_backends import stacked
 from xglm_backends.checksums import table_sums
-from xglm_backends.generic import Array, Backend, Namespace
+from xglm_backends.generic import Array, Backend, Check, KernelOptions, Namespace, T, device_elements
 from xglm_backends.tails import TAILS
 
-_XP = Namespace(
+_sum = partial(stacked.in_two_stages, cupy.sum, operator.add, cupy)
+_XP: Any = Namespace(
     cupy,
+    sum=_sum,
+    **{
+        name: partial(stacked.in_two_stages, getattr(cupy, name), pair, cupy)
+        for name, pair in (("max", cupy.maximum), ("min", cupy.minimum), ("any", operator.or_), ("all", operator.and_))
+    },
+    matmul=partial(stacked.product_in_two_stages, cupy),
     astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
-    vecdot=lambda a, b, axis=-1: cupy.sum(a * b, axis=axis),
+    vecdot=lambda a, b, axis=-1: _sum(a * b, axis=axis),
     cumulative_sum=cupy.cumsum,
     concat=cupy.concatenate,
     permute_dims=cupy.transpose,
@@ -23,14 +32,21 @@ _XP = Namespace(
     finfo=np.finfo,
     isdtype=np.isdtype,
     bool=np.bool_,
-    linalg=Namespace(cupy.linalg, diagonal=lambda a: cupy.diagonal(a, axis1=-2, axis2=-1)),
+    linalg=Namespace(
+        cupy.linalg,
+        diagonal=lambda a: cupy.diagonal(a, axis1=-2, axis2=-1),
+        qr=lambda a: stacked.stacked_qr(cupy.linalg.qr, _XP, a),
+    ),
 )
 
 
 class CupyBackend(Backend):
     """Arrays are made on the current device, which `running` sets: CuPy ignores `device=`."""
 
-    on_host = False
+    has_kernels = True
+
+    def on_host(self, like: Array) -> bool:
+        return False
 
     def device(self, like: Array) -> Any:
         return like.device
@@ -71,9 +87,27 @@ class CupyBackend(Backend):
     def running(self, like: Array) -> AbstractContextManager[Any]:
         return like.device
 
+    def upper_triangle(self, matrices: Array) -> Array:
+        if stacked.is_worth_stacking(matrices):
+            return stacked.gram_schmidt(matrices, _XP)[1]
+        return cupy.linalg.qr(matrices, mode="r")
+
+    def missing_compiler(self) -> str | None:
+        from xglm_backends.kernels.machine import missing_compiler
+
+        return missing_compiler()
+
+    def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
+        from xglm_backends.kernels.launch_cuda import launch_cuda
+
+        return launch_cuda(cupy, call, count, options, check)
+
     def block_elements(self, like: Array) -> int:
-        free = like.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
-        return free // 128  # Eight bytes a number, and room for sixteen temporaries.
+        pool = cupy.get_default_memory_pool()
+        free = like.device.mem_info[0] + pool.free_bytes()
+        if limit := pool.get_limit():
+            free = min(free, limit - pool.used_bytes())
+        return device_elements(free)
 
 
 def _student_quantile(df: Array, lower_tail: Array) -> Array:

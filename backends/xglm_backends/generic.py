@@ -15,6 +15,7 @@ from xglm_backends.trees import tree_map
 Array: TypeAlias = Any
 Index: TypeAlias = Any  # A slice, or a 1-D integer array.
 T = TypeVar("T")
+Check: TypeAlias = Callable[[Any], bool | None]  # Whether a result is right, or None if that cannot be told.
 
 
 class ByRow(NamedTuple):
@@ -50,8 +51,6 @@ class Backend:
 
     #: Whether arrays can be written to, so that a result must guard against later changes.
     mutable = True
-    #: Whether reading a value on the host is cheap, as it is not from a GPU.
-    on_host = True
     #: Whether `kernel` is implemented.
     has_kernels = False
 
@@ -67,6 +66,14 @@ class Backend:
 
     def device(self, like: Array) -> Any:
         return compat.device(like)
+
+    def on_host(self, like: Array) -> bool:
+        """Whether reading a value on the host is cheap, and so is an operation on few numbers. Not so on a GPU."""
+        return True
+
+    def refusal(self, array: Array) -> str | None:
+        """Why an array cannot be fitted, to follow its name in a message."""
+        return None
 
     def asarray(self, values: Any, like: Array) -> Array:
         """Host values on the device of `like`."""
@@ -95,6 +102,10 @@ class Backend:
 
     def copy(self, array: Array) -> Array:
         return self.xp.asarray(array, copy=True)
+
+    def unsharded(self, array: Array) -> Array:
+        """The array, whole on each of its devices if it could else be used only in `compiled` code."""
+        return array
 
     def compact(self, array: Array) -> Array:
         """The array, or a copy if it has gaps in memory that each matrix product would have to close."""
@@ -153,11 +164,11 @@ class Backend:
         """What must be installed before `kernel` can be called. Asking may take a moment."""
         return None
 
-    def kernel(self, call: partial[T], count: int, options: KernelOptions) -> tuple[T, Array] | None:
+    def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
         """`call()` for `count` fits by a kernel traced from it, and which fits it abandoned. None if there is none.
 
         The arguments may nest in tuples and partial functions. Their arrays have a batch axis of length `count` or 1.
-        All else must be hashable.
+        All else must be hashable. A backend that does not trust a kernel yet will `check` its result.
         """
         return None
 
@@ -167,7 +178,7 @@ class Backend:
 
     def known_zero(self, array: Array) -> bool:
         """Whether the array is all zeros, if that can be seen at no cost."""
-        return self.on_host and not self.traced(array) and not self.xp.any(array != 0)
+        return self.on_host(array) and not self.traced(array) and not self.xp.any(array != 0)
 
     def loop(self, unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while unfinished(state):
@@ -180,7 +191,7 @@ class Backend:
 
     def unless_skipped(self, flags: Array, compute: Callable[[], T], otherwise: T) -> T:
         """`compute()`, which equals `otherwise` wherever no flag is set, and so may be skipped there."""
-        return self.when(flags, compute, otherwise) if self.on_host else compute()
+        return self.when(flags, compute, otherwise) if self.on_host(flags) else compute()
 
     # Blocks
 
@@ -193,8 +204,8 @@ class Backend:
         return self.block_elements(like)
 
     def shrinks(self, like: Array) -> bool:
-        """Whether it pays to go on with a smaller block once most of its fits have ended."""
-        return self.on_host
+        """Whether a block can go on with fewer fits, once most have ended."""
+        return True
 
     def distinct(self, masks: Array) -> tuple[Array, Array] | None:
         """The index of one of each kind of boolean row, and each row's kind. None where shapes cannot follow values."""
@@ -259,6 +270,11 @@ def blocks(count: int, block: int) -> list[slice]:
     """Slices of nearly equal length, none longer than `block`."""
     number = max(1, -(-count // block))
     return [slice(i * count // number, (i + 1) * count // number) for i in range(number)]
+
+
+def device_elements(free_bytes: int) -> int:
+    """`Backend.block_elements` on a GPU: eight bytes a number, and room for sixteen temporaries."""
+    return max(free_bytes // 128, 1)
 
 
 def scipy_special(name: str, *arguments: Any) -> Any:

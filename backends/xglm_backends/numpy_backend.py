@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xglm_backends import threads
-from xglm_backends.generic import Array, Backend, Index, KernelOptions, T, blocks
+from xglm_backends.generic import Array, Backend, Check, Index, KernelOptions, T, blocks
 from xglm_backends.numpy_functions import XP, is_short, take
 from xglm_backends.trees import leaves, tree_map
 
@@ -85,7 +85,7 @@ class NumpyBackend(Backend):
 
         return missing_compiler()
 
-    def kernel(self, call: partial[T], count: int, options: KernelOptions) -> tuple[T, Array] | None:
+    def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
         from xglm_backends.kernels.launch import launch
 
         return launch(call, count, options)

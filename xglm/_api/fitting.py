@@ -102,8 +102,8 @@ def fit(
     progress
         Show a progress bar.
     engine
-        "compiled" runs NumPy arrays through generated kernels, and needs the `fast` extra. "arrays" never
-        does, and "auto" does for a large job. The variable XGLM_ENGINE takes the place of "auto".
+        "compiled" runs NumPy or CuPy arrays through generated kernels, and needs the `fast` extra. "arrays"
+        never does, and "auto" does for a large job. The variable XGLM_ENGINE takes the place of "auto".
 
     Raises
     ------

@@ -16,7 +16,11 @@ def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: S
     backend, core = fit._spec.backend, fit._core
     if backend.traced(fit._solution):
         return fit
-    status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
+    if backend.on_host(core.status):
+        status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
+    else:  # One wait, not two.
+        with backend.reading(core.status):
+            status, rank = backend.to_numpy(backend.xp.stack([core.status, core.rank]))
     notes = list(doubts)
     if status.any():
         invalid = status & int(Status.INVALID_DATA) != 0
@@ -38,7 +42,7 @@ def _constant_column(fit: Fit) -> list[str]:
     constant = spec.backend.to_numpy(fit._run(Task(constant_columns), fit._core))
     for *at, j in np.argwhere(constant[..., : 1 + len(layout.used)])[:100]:
         if isinstance(fit._source, InMemory):  # It may be constant only among the rows that have weight.
-            x = fit._source.data.x
+            x = spec.backend.unsharded(fit._source.data.x)
             own = tuple(int(i) if size > 1 else 0 for i, size in zip(at, x.shape, strict=False))
             column = spec.backend.to_numpy(x[(*own, slice(None), int(j) - 1)]).astype(float)
             if np.nanmax(column) - np.nanmin(column) > 1e-6 * np.nanmax(np.abs(column)):

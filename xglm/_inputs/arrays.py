@@ -155,6 +155,8 @@ def gather(values: dict[str, Any], like: Array | None = None) -> tuple[Backend, 
                 f"{first} is on the device {backend.device(example)} but {name} is on {backend.device(array)}. "
                 "Move them to one device."
             )
+        if refusal := backend.refusal(array):
+            raise InputError(f"{name} {refusal}")
         if backend.xp.isdtype(array.dtype, "complex floating"):
             raise _complex(name)
     bits = _bits(backend, native) or int(backend.xp.finfo(backend.default_float(example)).bits)

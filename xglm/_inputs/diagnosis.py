@@ -31,7 +31,7 @@ def member(spec: Spec, data: Data, at: tuple[int, ...], origin: tuple[int, ...] 
             index = tuple(int(i) if size > 1 else 0 for i, size in zip(at, sizes, strict=True))
             first = next((k for k, size in enumerate(sizes) if size > 1), len(at))
             own[field] = tuple(i + c for i, c in zip(index, corner, strict=True))[first:]
-            array = spec.backend.to_numpy(array[(*index, ...)]).astype(f"float{spec.bits}")
+            array = spec.backend.to_numpy(spec.backend.unsharded(array)[(*index, ...)]).astype(f"float{spec.bits}")
         arrays.append(array)
 
     def place(field: str, index: tuple[int, ...]) -> str:

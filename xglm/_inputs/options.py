@@ -123,7 +123,7 @@ class Options:
         if not backend.has_kernels:
             raise InputError(
                 f'{name} is "compiled", but there are no kernels for {backend.name} arrays. '
-                'Pass NumPy arrays, or engine="arrays".'
+                'Pass NumPy or CuPy arrays, or engine="arrays".'
             )
         if lacking := backend.missing_compiler():
             raise missing_extra(lacking, "fast")

@@ -11,8 +11,9 @@ from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle,
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, diagonal_of, immobile
-from xglm._problem.rows import Triangle
+from xglm._problem.rows import Remaining, Triangle
 from xglm._problem.spec import Spec
+from xglm._problem.subsets import can_shrink, take_fits
 from xglm_backends import Array
 
 #: The most by which the true curvature may fall short of the one that was factorised, and still be used.
@@ -58,8 +59,15 @@ def collect(problem: Problem, question: Question, householder: Array | None = No
     if problem.steering is not None:
         return problem.rows.ask(partial(_sums, spec, partial(_without_weights, question)))
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
-    known = householder is not None and not spec.backend.traced(householder) and bool(spec.xp.any(householder))
+    known = householder is not None and not spec.backend.traced(householder) and not _picks_fits(problem, householder)
+    known = known and bool(spec.xp.any(householder))
     return problem.rows.ask(partial(sums_and_triangle if spec.householder or known else _sums, spec, question))
+
+
+def _picks_fits(problem: Problem, flags: Array) -> bool:
+    """Whether QR is for the flagged fits alone. A block on a GPU is too large to factorise whole for their sake."""
+    whole = problem._replace(rows=problem.rows.rows) if isinstance(problem.rows, Remaining) else problem
+    return can_shrink(whole, flags) and not problem.spec.backend.on_host(flags)
 
 
 def _without_weights(question: Question, piece: Piece) -> Equations:
@@ -92,6 +100,21 @@ def _triangle(spec: Spec, piece: Piece, weights: Array) -> Triangle:
 
 def triangle_of(spec: Spec, question: Question, piece: Piece) -> Triangle:
     return _triangle(spec, piece, question(piece).weights)
+
+
+def _some_triangles(spec: Spec, question: Question, chosen: Array, piece: Piece) -> Triangle:
+    """The identity for the fits that are not chosen."""
+    backend, count = spec.backend, chosen.shape[0]
+    assert isinstance(question, partial)
+
+    def of_some(index: Array) -> Array:
+        rows, arguments = take_fits(backend, (piece, question.args), index, count)
+        some = triangle_of(spec, partial(question.func, *arguments, **question.keywords), rows)
+        return stretch(some.value, index.shape[0], spec.xp)
+
+    columns = piece.design.dense(spec.xp)
+    others = stretch(backend.eye(columns.shape[1], columns)[None, ...], count, spec.xp)
+    return Triangle(backend.redo(of_some, chosen, others, count))
 
 
 def cholesky(problem: Problem, sums: Sums) -> Solved:
@@ -140,7 +163,9 @@ def _by_householder(
     xp, backend, held = spec.xp, spec.backend, immobile(problem)
 
     def householder() -> Solved:
-        r, below = (known or problem.rows.ask(partial(triangle_of, spec, question))).value, problem.ridge
+        rows = partial(triangle_of, spec, question)
+        rows = partial(_some_triangles, spec, question, chosen) if _picks_fits(problem, chosen) else rows
+        r, below = (known or problem.rows.ask(rows)).value, problem.ridge
         if held is not None:
             r = r * spec.floats(~held)[:, None, :]
             below = spec.floats(held) if below is None else xp.where(held, 1.0, below)

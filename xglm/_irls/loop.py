@@ -9,6 +9,7 @@ from xglm._problem.problem import Problem
 from xglm._problem.subsets import while_active
 
 Watcher = Callable[[State, State], None]
+_BRIEF = 20  # Trips: the most that a search by full steps makes.
 
 
 def step(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> State:
@@ -29,4 +30,4 @@ def iterate(
     while watch is not None and problem.spec.xp.any(state.active):
         before, state = state, step(problem, facts, safeguards, state)
         watch(before, state)
-    return while_active(step, problem, facts, safeguards, state)
+    return while_active(step, problem, facts, safeguards, state, brief=safeguards.most_trips(problem.spec) <= _BRIEF)

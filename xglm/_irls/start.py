@@ -25,6 +25,7 @@ from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest
 from xglm._problem.spec import Spec
+from xglm._problem.subsets import for_some
 from xglm_backends import Array
 
 #: The discriminant estimate is at most twice the Newton step. Beyond that the predictors are far from normal.
@@ -102,7 +103,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     if thorough:
         doubtful = ~invalid & ~shows_rank(problem, solved.factor) if householder else xp.zeros_like(invalid)
         none = no_null_space(spec, stretch(sums.score, count, xp))
-        null = spec.backend.when(doubtful, lambda: null_space(problem, partial(live_rows, spec), doubtful), none)
+        null = for_some(doubtful, null_space, problem, (partial(live_rows, spec), doubtful), none)
         problem = problem._replace(held=first_held(spec, null))
         fit_for = shows_rank if spec.truncates else good_for_steps
         solved = factorise(problem, question, sums, xp.zeros_like(invalid), ~invalid & householder, fit_for)

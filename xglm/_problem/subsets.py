@@ -6,12 +6,18 @@ from typing import Any, TypeVar
 
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
+from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend
 from xglm_backends.trees import tree_map
 
 T = TypeVar("T")
 _SHRINK_AT = 3  # A block goes on without its finished fits once only one in so many is left.
 _WORTH_SHRINKING = 16  # Fits in a block. With fewer, taking them apart costs more than it saves.
+
+
+def shrinks_cheaply(spec: Spec, like: Array) -> bool:
+    """Whether taking some fits out of a block costs next to nothing. On a GPU it takes a wait and many launches."""
+    return spec.backend.shrinks(like) and spec.backend.on_host(like)
 
 
 def can_shrink(problem: Problem, flags: Array) -> bool:
@@ -41,11 +47,14 @@ def for_some(flags: Array, function: Callable[..., T], problem: Problem, argumen
     )
 
 
-def while_active(step: Callable[..., T], problem: Problem, *arguments: Any) -> T:
-    """Repeat `step(problem, *arguments)`, which gives the next of its last argument, until no fit is `active` in it."""
+def while_active(step: Callable[..., T], problem: Problem, *arguments: Any, brief: bool = False) -> T:
+    """Repeat `step(problem, *arguments)`, which gives the next of its last argument, until no fit is `active` in it.
+
+    A loop that is sure to be `brief` shrinks its block only where that is cheap.
+    """
     xp, backend, state = problem.spec.xp, problem.spec.backend, arguments[-1]
     advance, count = partial(step, problem, *arguments[:-1]), state.active.shape[0]
-    if not can_shrink(problem, state.active):
+    if not can_shrink(problem, state.active) or (brief and not shrinks_cheaply(problem.spec, state.active)):
         return backend.loop(lambda s: xp.any(s.active), advance, state)
     state = backend.loop(lambda s: _SHRINK_AT * int(xp.count_nonzero(s.active)) > count, advance, state)
     return for_some(state.active, partial(while_active, step), problem, (*arguments[:-1], state), state)

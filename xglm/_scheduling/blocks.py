@@ -15,7 +15,7 @@ from xglm._problem.rows import Whole
 from xglm._problem.shared import Common, shared_problem
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
-from xglm._problem.subsets import take_fits
+from xglm._problem.subsets import shrinks_cheaply, take_fits
 from xglm._scheduling.engine import Way
 from xglm._scheduling.kernels import by_kernel, common_with_rows, solution_by_kernel, with_rows
 from xglm._status import Status
@@ -44,7 +44,7 @@ def _plain_by_kernels(
 ) -> Solution | None:
     common = common_with_rows(spec, common)
     if way is Way.KERNEL:
-        return solution_by_kernel(spec, _plain_fit, data, count, common, from_base)
+        return solution_by_kernel(spec, plain_fit, data, count, common, from_base)
     narrow = replace(spec, bits=32)
     rough = by_kernel(narrow, partial(_rough_fit, narrow, with_rows(data), common), count)
     return None if rough is None else solution_by_kernel(spec, _refined_fit, data, count, common, rough[0])
@@ -67,14 +67,14 @@ def _piece(problem: Problem) -> Piece:
     return problem.rows.piece
 
 
-def _plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
+def plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
     return run(_problem(spec, data, common, from_base), 1, FULL_STEPS)
 
 
 def _plain_fits(problem: Problem, count: int) -> Solution:
     """Where the block can shrink, its constant responses are taken out first."""
     spec, piece = problem.spec, _piece(problem)
-    if count == 1 or not can_be_constant(spec, problem.ridge) or not spec.backend.shrinks(piece.response.y):
+    if count == 1 or not can_be_constant(spec, problem.ridge) or not shrinks_cheaply(spec, piece.response.y):
         return run(problem, count, FULL_STEPS)
     outward = stretch(outward_if_constant(spec, piece.response), count, spec.xp)
     if spec.backend.known_zero(outward):

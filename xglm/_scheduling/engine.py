@@ -21,8 +21,32 @@ _FEWEST_FOR_TWO = 64  # Rows. With fewer, a second kernel costs what float32 sav
 _MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
 _MOST_GUARDED = 6  # Likewise with step halving and the proof of separation, which have five times as much.
 _WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
+_LEAST_WORK_ON_DEVICE = 2**20  # There, array code takes hundreds of launches however small the job.
+_MOST_ON_DEVICE = 12  # Coefficients. The Gram matrix of more does not fit in a thread's registers.
+_FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has about a hundred.
+_MOST_ROWS_FOR_FEW = 2**15  # One multiprocessor takes about as long over these as array code over its launches.
 _ROUTINE = (first_pass, step_equations, information)  # The other questions are too rare to repay a kernel.
 _BY_HOUSEHOLDER = (sums_and_triangle, triangle_of)  # A kernel has no QR.
+
+
+def _has_cpu_kernels(spec: Spec, data: Data) -> bool:
+    return spec.engine != "arrays" and spec.backend.on_host(data.y)
+
+
+def compiles_for_device(spec: Spec, data: Data) -> bool:
+    """Whether whole fits by full steps do, on a GPU. Array code spreads a few long fits over the card better."""
+    count, fills = math.prod(data.batch), data.y.shape[-1] <= _MOST_ROWS_FOR_FEW
+    if spec.engine == "arrays" or spec.coefficients(data) > _MOST_ON_DEVICE or not (fills or count >= _FILLS_A_CARD):
+        return False
+    return _compiles(spec, count >= LANES and _work(spec, data, count) >= _LEAST_WORK_ON_DEVICE)
+
+
+def suits_the_host(spec: Spec, data: Data, count: int) -> bool:
+    """Whether so many hard fits are done sooner on the host than by the thousands of launches that they need.
+
+    A call of very few fits stays on its device, so that the conformance command checks the device's own code.
+    """
+    return math.prod(data.batch) >= LANES and _GUARDED_COST * _work(spec, data, count) < _LEAST_WORK
 
 
 class Way(Enum):
@@ -33,7 +57,11 @@ class Way(Enum):
 
 def way_of_plain_fits(spec: Spec, data: Data, in_basis: bool) -> Way:
     """For whole fits by full steps. `in_basis` says that their columns are orthonormal, as float32 needs."""
-    if spec.engine == "arrays" or spec.coefficients(data) > _MOST_COEFFICIENTS or data.y.shape[-1] > _MOST_ROWS:
+    if (
+        not _has_cpu_kernels(spec, data)
+        or spec.coefficients(data) > _MOST_COEFFICIENTS
+        or data.y.shape[-1] > _MOST_ROWS
+    ):
         return Way.ARRAYS
     count = math.prod(data.batch)
     repays = count >= LANES and _work(spec, data, count) >= _LEAST_WORK
@@ -47,7 +75,7 @@ def way_of_plain_fits(spec: Spec, data: Data, in_basis: bool) -> Way:
 
 def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> bool:
     """Likewise with step halving, for the fits that are `unfinished`, or all."""
-    if spec.engine == "arrays" or spec.coefficients(data) > _MOST_GUARDED or data.y.shape[-1] > _MOST_ROWS:
+    if not _has_cpu_kernels(spec, data) or spec.coefficients(data) > _MOST_GUARDED or data.y.shape[-1] > _MOST_ROWS:
         return False
     # A kernel has no QR or SVD, and with the search for rival optima its program would be too long.
     if spec.householder or spec.truncates or spec.firth or spec.estimate_alpha:
@@ -58,7 +86,7 @@ def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> b
 
 def compiles_pass(spec: Spec, data: Data, question: Callable[[Piece], Any], chunks: float) -> bool:
     """Whether a pass over the rows of a tall fit does. The whole pass has so many `chunks` like this data."""
-    if spec.engine == "arrays" or spec.coefficients(data) > _WIDEST_PASS or not _is_routine(question):
+    if not _has_cpu_kernels(spec, data) or spec.coefficients(data) > _WIDEST_PASS or not _is_routine(question):
         return False
     return _compiles(spec, chunks * _work(spec, data, data.batch[0]) >= 2 * _LEAST_WORK)  # It takes several kernels.
 

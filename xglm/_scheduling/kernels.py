@@ -11,16 +11,18 @@ from xglm._problem.solution import Solution
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._status import Status
 from xglm_backends import Array, Backend
-from xglm_backends.generic import ByRow, KernelOptions
+from xglm_backends.generic import ByRow, Check, KernelOptions
 
 T = TypeVar("T")
 
 
-def by_kernel(spec: Spec, call: partial[T], count: int, hasty: bool = False) -> tuple[T, Array] | None:
+def by_kernel(
+    spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda _: None
+) -> tuple[T, Array] | None:
     # A user's own family may have been changed since the last call. Each call gives it a model of its own.
     package = "xglm" if spec.model.built_in else None
     options = KernelOptions(bits=spec.bits, rebind=_rebound, package=package, era=id(spec.model), hasty=hasty)
-    return spec.backend.kernel(call, count, options)
+    return spec.backend.kernel(call, count, options, check)
 
 
 def _rebound(value: Any, tracer: Backend) -> Any:
@@ -32,9 +34,10 @@ def solution_by_kernel(
 ) -> Solution | None:
     """`function(spec, data, *more)`, written for one fit, for each of a block. What it abandons is `NOT_CONVERGED`."""
     found = by_kernel(spec, partial(function, spec, with_rows(data), *more), count, hasty)
-    if found is None:
-        return None
-    solution, abandoned = found
+    return None if found is None else unless_abandoned(spec, *found)
+
+
+def unless_abandoned(spec: Spec, solution: Solution, abandoned: Array) -> Solution:
     status = spec.xp.where(abandoned, int(Status.NOT_CONVERGED), solution.core.status)
     return solution._replace(core=solution.core._replace(status=status))
 

@@ -21,7 +21,15 @@ from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
 from xglm._scheduling.blocks import constant_block, guarded_block, plain_block
-from xglm._scheduling.engine import LANES, Way, compiles_guarded_fits, way_of_plain_fits
+from xglm._scheduling.device import by_device_kernel, finish_on_host, unfinished_fits
+from xglm._scheduling.engine import (
+    LANES,
+    Way,
+    compiles_for_device,
+    compiles_guarded_fits,
+    suits_the_host,
+    way_of_plain_fits,
+)
 from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
@@ -36,10 +44,13 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     backend = spec.backend
     plain = backend.stop_gradient(data)
     if monitor is not None:
-        flat, problem = Flat(backend, None, data.batch), whole_problem(spec, as_block(spec, data))
+        flat = Flat(backend, None, data.batch)
+        problem = whole_problem(spec, as_block(spec, tree_map(backend.unsharded, data)))
         solution = flat.restore(run(problem, flat.count, STEP_HALVING, watcher(problem, monitor, flat.restore)))
     elif spec.tol is not None or spec.householder or is_tall(spec, data):
         solution = backend.compiled(_guarded_round)(spec, plain, None)
+    elif not backend.on_host(data.y):
+        solution = _rounds_on_device(spec, plain)
     else:
         solution, unfinished = _first_round(spec, plain)
         if backend.traced(unfinished) or unfinished:
@@ -61,6 +72,20 @@ def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -
     return watch
 
 
+def _rounds_on_device(spec: Spec, data: Data) -> Solution:
+    solution = by_device_kernel(spec, data) if compiles_for_device(spec, data) else None
+    hard = None if solution is None else unfinished_fits(spec, solution)
+    # If no fit on a shared design has ended, the design may be what they have in common. Its basis mends that.
+    if solution is None or hard is None or (shares_design(data) and hard.size == math.prod(data.batch)):
+        solution = _plain_round(spec, data)[0]
+        hard = unfinished_fits(spec, solution)
+    if hard.size == 0:
+        return solution
+    if spec.model.built_in and suits_the_host(spec, data, hard.size):
+        return finish_on_host(spec, data, solution, hard, fit_in_memory)
+    return _guarded_round(spec, data, _without_constants(spec, data, solution)[0])
+
+
 def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     """The plain round. In a scan whose covariates separate some rows, it goes without those."""
     shared = start = None
@@ -72,12 +97,17 @@ def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
         solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].core)
         return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
     backend, (solution, unfinished) = spec.backend, _plain_round(spec, data, start)
-    if backend.traced(unfinished) or backend.shrinks(data.y) or math.prod(data.batch) == 1:
+    if backend.traced(unfinished) or backend.shrinks(data.y) or not unfinished:
         return solution, unfinished
-    unfinished = bool(unfinished)
-    if unfinished and can_be_constant(spec, data.ridge) and backend.compiled(_any_constant)(spec, data):
+    return _without_constants(spec, data, solution)
+
+
+def _without_constants(spec: Spec, data: Data, solution: Solution) -> tuple[Solution, Array]:
+    """An unfinished batch with its constant responses done, and whether it is still unfinished."""
+    backend = spec.backend
+    if math.prod(data.batch) > 1 and can_be_constant(spec, data.ridge) and backend.compiled(_any_constant)(spec, data):
         return backend.compiled(_constant_round)(spec, data, solution)
-    return solution, unfinished
+    return solution, True
 
 
 def _plain_round(spec: Spec, data: Data, base: Array | None = None) -> tuple[Solution, Array]:
@@ -138,7 +168,7 @@ def _any_constant(spec: Spec, data: Data) -> Array:
 
 
 def _constant_round(spec: Spec, data: Data, earlier: Solution) -> tuple[Solution, Array]:
-    """For the backends whose blocks cannot shrink. It is a program of its own, compiled only if it is needed."""
+    """For blocks that cannot shrink cheaply. It is a program of its own, compiled only if it is needed."""
     constant = over_fits(spec, constant_block, (data,), data.batch, dense_elements(spec, data))
     solution = choose(flagged(constant.core, Status.SEPARATED), constant, earlier, spec.xp)
     return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))

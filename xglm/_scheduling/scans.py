@@ -14,6 +14,7 @@ from xglm._problem.pieces import Piece, centred, columns_of, response_of
 from xglm._problem.rows import separated_rows
 from xglm._problem.solution import Core, Solution, present
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
+from xglm._problem.subsets import shrinks_cheaply
 from xglm._scheduling.batch import Flat, as_block, dense_elements, over_fits
 from xglm._status import Status
 
@@ -27,7 +28,7 @@ class SharedLimit(NamedTuple):
 
 
 def may_share_a_limit(spec: Spec, data: Data) -> bool:
-    if data.candidate is None or data.ridge is not None or not spec.can_separate or not spec.backend.shrinks(data.y):
+    if data.candidate is None or data.ridge is not None or not spec.can_separate or not shrinks_cheaply(spec, data.y):
         return False
     base = data._replace(candidate=None)
     simple = data.start is None and spec.coefficients(base) > 0 and not spec.truncates

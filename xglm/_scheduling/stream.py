@@ -23,6 +23,7 @@ from xglm._scheduling.batch import as_block
 from xglm._scheduling.passes import first_look
 from xglm._scheduling.slices import Sliced
 from xglm_backends import Array, is_array
+from xglm_backends.trees import tree_map
 
 T = TypeVar("T")
 
@@ -93,7 +94,7 @@ class Stream:
             except InputError as error:
                 raise InputError(f"In chunk {number}: {error}") from None
             if data.y.shape[-1]:
-                yield number, spec, data, layout
+                yield number, spec, tree_map(spec.backend.unsharded, data), layout
             number += 1  # noqa: SIM113
             del item, data
 

@@ -15,14 +15,17 @@ class Function:
 
     def __init__(self, bits: int, lanes: int) -> None:
         self.bits, self.lanes, self.size = bits, lanes, lanes * bits // 8
+        self.alignment = min(self.size, 16)
         self.scalar = "double" if bits == 64 else "float"
         self.vector, self.mask = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
         self.types = {"float": self.vector, "bool": self.mask, "bits": f"<{lanes} x i{bits}>"}
         self.lines, self.block = ["start:"], "start"
         self._done: dict[tuple[str, str], str] = {}
 
-    def text(self, name: str, parameters: list[str]) -> str:
-        return "\n".join([f"define void @{name}({', '.join(parameters)}) #0 {{", *self.lines, "ret void\n}"])
+    def text(self, name: str, parameters: list[str], convention: str = "") -> str:
+        return "\n".join(
+            [f"define {convention} void @{name}({', '.join(parameters)}) #0 {{", *self.lines, "ret void\n}"]
+        )
 
     def intrinsics(self) -> str:
         names = (f"llvm.{name}.v{self.lanes}f{self.bits}" for name in ("sqrt", "fabs"))
@@ -89,13 +92,13 @@ class Function:
         """A vector, or if it is `shared`, one number for every lane."""
         if shared:
             return self.splat(self.new(f"load {self.scalar}, ptr {address}"), self.scalar)
-        return self.new(f"load {self.vector}, ptr {address}, align 16")
+        return self.new(f"load {self.vector}, ptr {address}, align {self.alignment}")
 
     def store(self, address: str, value: str, shared: bool = False) -> None:
         if shared:
             self.lines.append(f"store {self.scalar} {self.lane(value, 0)}, ptr {address}")
         else:
-            self.lines.append(f"store {self.vector} {value}, ptr {address}, align 16")
+            self.lines.append(f"store {self.vector} {value}, ptr {address}, align {self.alignment}")
 
     def prefetch(self, address: str) -> None:
         """A hint, which reads nothing, and is harmless at any address."""
@@ -109,12 +112,12 @@ class Function:
         first = self.new(f"insertelement {vector} poison, {element} {value}, i32 0")
         return self.new(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
 
-    def gather(self, addresses: list[str], kind: str, size: int) -> str:
+    def gather(self, addresses: list[str], kind: str, size: int, aligned: bool = False) -> str:
         """A number for each lane, or one for all, from NumPy's `kind` of so many bytes."""
         element = _FLOATS[size] if kind == "f" else f"i{8 * size}"
         vector, value = f"<{self.lanes} x {element}>", "poison"
         for lane, address in enumerate(addresses):
-            loaded = self.new(f"load {element}, ptr {address}, align 1")
+            loaded = self.new(f"load {element}, ptr {address}, align {size if aligned else 1}")
             if len(addresses) < self.lanes:
                 value = self.splat(loaded, element)
             else:
@@ -162,7 +165,7 @@ class Function:
         self.block = after
 
     @contextmanager
-    def counting(self, start: str | int, stop: str | int, step: int) -> Iterator[str]:
+    def counting(self, start: str | int, stop: str | int, step: str | int) -> Iterator[str]:
         """A loop that runs at least once."""
         before, top, after = self.block, self.label(), self.label()
         self.enter(top)

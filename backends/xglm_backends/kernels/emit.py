@@ -1,6 +1,5 @@
 """A plan as LLVM IR, for a CPU. Each lane of a vector is a fit.
 
-Whatever outlasts a pass, a branch or a trip round a loop lives in a slot of the frame, which holds one vector.
 A pass takes the rows in tiles: it first computes each row's factors, and then adds up their products.
 """
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from xglm_backends.kernels.arrays import ROWS
 from xglm_backends.kernels.assembly import Function
+from xglm_backends.kernels.control import Emitter
 from xglm_backends.kernels.graph import SHARED, Node
 from xglm_backends.kernels.plan import Branch, Pass, Plan, Repeat, Step, factors
 from xglm_backends.kernels.totals import Block, Operand, block_function, in_blocks
@@ -98,19 +98,17 @@ def _nodes(step: Step) -> Iterator[Node]:
         yield from (*step.results, *(node for part in step.steps for node in _nodes(part)))
 
 
-class _Emitter:
+class _Emitter(Emitter):
     def __init__(self, program: Program, vectors: Vectors) -> None:
+        super().__init__(Function(program.bits, vectors.bits // program.bits))
         self.program, self.vectors, self.abreast = program, vectors, 1
-        self.f = Function(program.bits, vectors.bits // program.bits)
-        self.values: dict[Node, list[str] | int] = {}  #: A register for each row at hand, or a slot.
         self.stored: dict[Node, _Stored] = {}
         self.blocks: dict[Block, str] = {}
-        self.row_bytes = self.frame_slots = self.tile_slots = 0
+        self.row_bytes = self.tile_slots = 0
         self.given: dict[int, int] = {}  #: The first slot of each input that is given.
         self.bases: dict[int, list[str]] = {}  #: For each other input, its address for each lane.
         self.strides: dict[int, list[str]] = {}
         self.reads: set[Node] = set()  #: The stored values of the pass at hand.
-        self.rows: list[str] = [""]  #: The rows at hand. Outside a pass, one that is never used.
 
     def kernel(self, steps: Plan) -> Source:
         f, program = self.f, self.program
@@ -169,51 +167,18 @@ class _Emitter:
 
     # Values
 
-    def reserve(self, count: int = 1) -> int:
-        self.frame_slots += count
-        return self.frame_slots - count
-
-    def address(self, slot: int) -> str:
-        return self.f.at("%frame", slot * self.f.size)
-
-    def put(self, slot: int, value: str) -> int:
-        self.f.store(self.address(slot), value)
-        return slot
-
     def get(self, node: Node, k: int = 0) -> str:
-        """Its value for the k-th row at hand."""
-        if node.op == "constant":
-            return self.f.constant(node.value, node.kind)
         if node in self.reads:
             return self.f.load(self.stored_at(node, self.rows[k]), node.depth == SHARED)
-        place, k = self.values[node], k if node.sources else 0
-        return self.f.load(self.address(place + k)) if isinstance(place, int) else place[k]
+        return super().get(node, k)
 
-    def run(self, steps: Sequence[Step]) -> None:
-        for step in steps:
-            if isinstance(step, Node):
-                self.values[step] = self.compute(step)
-            elif isinstance(step, Pass):
-                self.store_rows(step) if step.stores else self.add_rows(step)
-            elif isinstance(step, Branch):
-                self.branch(step)
-            else:
-                self.repeat(step)
+    def compute(self, node: Node) -> list[str]:
+        values, constraint = super().compute(node), self.vectors.constraint
+        tied = len(values) > 1 and constraint and node.kind == "float" and node.op in ("add", "sub", "div")
+        return self.f.abreast(values, constraint) if tied else values
 
-    def compute(self, node: Node) -> list[str] | int:
+    def read(self, node: Node) -> list[str] | int:
         f = self.f
-        if node.op == "rows":
-            return [f.splat(f.new(f"sitofp i64 %rows to {f.scalar}"), f.scalar)]
-        if node.op != "input":
-            values = [f.operation(node, [self.get(arg, k) for arg in node.args]) for k in range(len(self.rows))]
-            if (
-                len(values) > 1
-                and self.vectors.constraint
-                and node.kind == "float"
-                and node.op in ("add", "sub", "div")
-            ):
-                return f.abreast(values, self.vectors.constraint)
-            return values
         number, index = node.value
         form = self.program.forms[number]
         if form.is_given:
@@ -244,40 +209,10 @@ class _Emitter:
             elif form.contiguous and index[-1] * form.dtype.itemsize % 64 == 0:
                 f.prefetch(f.at(address, _AHEAD))
 
-    # Control flow
-
-    def branch(self, branch: Branch) -> None:
-        f, at_hand = self.f, range(len(self.rows))
-        slots = {node: self.reserve(len(at_hand)) for node in branch.results}
-        flags = [self.get(branch.results[0].args[0], k) for k in at_hand]
-        for node, slot in slots.items():
-            for k in at_hand:
-                self.put(slot + k, self.get(node.args[2], k))
-        either = flags[0]
-        for flag in flags[1:]:
-            either = f.new(f"or {f.mask} {either}, {flag}")
-        with f.only_if(f.any_lane(either)):
-            self.run(branch.steps)
-            for node, slot in slots.items():
-                for k in at_hand:
-                    self.put(slot + k, f.select(flags[k], self.get(node.args[1], k), f.load(self.address(slot + k))))
-        self.values.update(slots)
-
-    def repeat(self, repeat: Repeat) -> None:
-        f, loop = self.f, repeat.loop
-        assert loop.going is not None
-        slots = {k: self.put(self.reserve(), self.get(loop.first[k])) for k in repeat.places}
-        self.values.update({loop.carried[k]: slot for k, slot in slots.items()})
-        top = f.label()
-        f.enter(top)
-        self.run(repeat.test)
-        with f.only_if(f.any_lane(self.get(loop.going)), then_back_to=top):
-            self.run(repeat.body)
-            for slot, value in [(slot, self.get(loop.following[k])) for k, slot in slots.items()]:
-                self.put(slot, value)
-        self.values.update({node: slots[node.value[1]] for node in repeat.finals})
-
     # Passes
+
+    def over_rows(self, step: Pass) -> None:
+        self.store_rows(step) if step.stores else self.add_rows(step)
 
     def stored_at(self, node: Node, row: str) -> str:
         f, place = self.f, self.stored[node]

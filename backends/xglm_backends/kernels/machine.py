@@ -1,4 +1,4 @@
-"""From LLVM IR to a function that Python can call, by llvmlite."""
+"""From LLVM IR to a function that Python can call, or to PTX, by llvmlite."""
 
 import ctypes
 import hashlib
@@ -56,39 +56,51 @@ def host() -> Processor:
     return Processor(triple=llvm.get_process_triple(), name=llvm.get_host_cpu_name(), features=features)
 
 
+#: PTX for an old architecture runs on every later one, since the driver compiles it for the card at hand.
+NVIDIA = Processor(triple="nvptx64-nvidia-cuda", name="sm_70", features="+ptx70")
+
+
 def _target(processor: Processor, hasty: bool = False) -> Any:
     target = _llvm().Target.from_triple(processor.triple)
+    options = {} if processor == NVIDIA else {"reloc": "pic", "codemodel": "small", "jit": True}
     return target.create_target_machine(
-        cpu=processor.name, features=processor.features, opt=0 if hasty else 1, reloc="pic", codemodel="small", jit=True
+        cpu=processor.name, features=processor.features, opt=0 if hasty else 1, **options
     )
 
 
 def object_code(text: str, processor: Processor, hasty: bool = False) -> Any:
-    """The plan has done what LLVM's optimiser would, so only its code generator runs.
+    """The plan has done what LLVM's optimiser would, so only its code generator runs. For a GPU, it gives PTX.
 
     If that is `hasty`, it takes a quarter of the time, and its code takes twice as long.
     """
     target, module = _target(processor, hasty), _llvm().parse_assembly(text, _llvm().create_context())
     module.triple, module.data_layout = processor.triple, str(target.target_data)
     module.verify()
-    return target.emit_object(module)
+    return target.emit_assembly(module).encode() if processor == NVIDIA else target.emit_object(module)
 
 
-def function_of(text: str, hasty: bool) -> Any:
-    """The function `kernel`. It stays loaded for as long as the result is held."""
+def _cached_code(text: str, processor: Processor, hasty: bool) -> bytes:
     import llvmlite
 
-    llvm, processor = _llvm(), host()
-    key = hashlib.sha256(
-        repr((llvmlite.__version__, llvm.llvm_version_info, processor, hasty, text)).encode()
-    ).hexdigest()
+    versions = llvmlite.__version__, _llvm().llvm_version_info
+    key = hashlib.sha256(repr((*versions, processor, hasty, text)).encode()).hexdigest()
     code = disk.read(key)
     if code is None:
         code = object_code(text, processor, hasty)
         disk.write(key, code)
+    return code
+
+
+def ptx_of(text: str) -> bytes:
+    return _cached_code(text, NVIDIA, hasty=False)
+
+
+def function_of(text: str, hasty: bool) -> Any:
+    """The function `kernel`. It stays loaded for as long as the result is held."""
+    llvm, processor = _llvm(), host()
     # llvmlite's memory manager keeps the code near its constants, as the small code model needs.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor), use_lmm=True)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_code(text, processor, hasty)))
     engine.finalize_object()
     function: Any = _SIGNATURE(engine.get_function_address("kernel"))
     function.engine = engine

@@ -50,8 +50,13 @@ def factors(total: Node) -> tuple[Node, ...]:
     return term.args if total.op == "sum" and term.op == "mul" else total.args
 
 
+def plan_without_stores(outputs: list[Node]) -> list[Step]:
+    """For a GPU, on which arithmetic is cheaper than memory. Every pass starts from the inputs."""
+    return _Planner(outputs, stores=False).region(outputs, set())
+
+
 def plan(outputs: list[Node]) -> Plan:
-    planner = _Planner(outputs)
+    planner = _Planner(outputs, stores=True)
     known: set[Node] = set()
     shared = planner.invariants(outputs, OWN, planner.uses)
     once = planner.region(shared, known)
@@ -73,7 +78,8 @@ def _reached(roots: Iterable[Node], onwards: Callable[[Node], Iterable[Node]]) -
 
 
 class _Planner:
-    def __init__(self, outputs: list[Node]) -> None:
+    def __init__(self, outputs: list[Node], stores: bool) -> None:
+        self.stores = stores
         self.live = set(_reached(outputs, self.uses))
         if any(node.op == "unknown" for node in self.live):
             raise UntraceableError("a kernel cannot pick out a row")
@@ -105,12 +111,11 @@ class _Planner:
             self._before[loop] = first + self.invariants(inside, loop.depth, self.surely_uses)
         return self._before[loop]
 
-    @staticmethod
-    def invariants(targets: list[Node], depth: int, uses: Callable[[Node], Iterable[Node]]) -> list[Node]:
+    def invariants(self, targets: list[Node], depth: int, uses: Callable[[Node], Iterable[Node]]) -> list[Node]:
         """What the targets use that a loop of this depth does not change. Of rows, only numbers can be stored."""
 
         def stays(node: Node) -> bool:
-            return node.depth < depth and (node.kind == "float" or not node.sources)
+            return node.depth < depth and ((self.stores and node.kind == "float") or not node.sources)
 
         return [node for node in _reached(targets, lambda node: () if stays(node) else uses(node)) if stays(node)]
 

@@ -9,6 +9,7 @@ from xglm_backends.kernels.assembly import Function
 from xglm_backends.kernels.graph import Node
 from xglm_backends.kernels.plan import factors
 
+EMPTY = {"sum": 0.0, "max": -math.inf}  #: The total of no rows.
 _LEFT_FACTORS = 3  # In a block of products. They stay in registers, while the right ones pass through another.
 
 
@@ -53,7 +54,7 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
 
         for k, (op, parts) in enumerate(block.totals):
             term = value(parts)
-            following, zero = _combine(f, op, sums[k], term), f.constant(0.0 if op == "sum" else -math.inf)
+            following, zero = combine(f, op, sums[k], term), f.constant(EMPTY[op])
             f.lines[places[k]] = f"{sums[k]} = phi {f.vector} [{zero}, %start], [{following}, %{f.block}]"
             sums[k] = following
     with f.only_if("%first"):
@@ -66,7 +67,7 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
     for k, ((op, _), total) in enumerate(zip(block.totals, sums, strict=True)):
         address = f.at("%totals", k * f.size)
         if bits == 64 or op == "max":
-            f.store(address, _combine(f, op, f.load(address), total))
+            f.store(address, combine(f, op, f.load(address), total))
             continue
         kept, widened = f.at("%wide", 2 * k * f.size), f.new(f"fpext {f.vector} {total} to {wide}")
         total = f.new(f"fadd {wide} {f.new(f'load {wide}, ptr {kept}, align 16')}, {widened}")
@@ -76,7 +77,7 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
     return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", *pointers])
 
 
-def _combine(f: Function, op: str, total: str, term: str) -> str:
+def combine(f: Function, op: str, total: str, term: str) -> str:
     if op == "sum":
         return f.new(f"fadd contract {f.vector} {total}, {term}")
     larger = f.select(f.new(f"fcmp ogt {f.vector} {term}, {total}"), term, total)

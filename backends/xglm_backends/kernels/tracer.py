@@ -49,7 +49,10 @@ class Program(NamedTuple):
 
 
 class Tracer(Backend):
-    mutable = on_host = False
+    mutable = False
+
+    def on_host(self, like: Array) -> bool:
+        return False
 
     def full(self, shape: tuple[int, ...], value: float, like: Array, dtype: Any = None) -> Array:
         return full(shape, value, dtype or like.dtype)
