@@ -1,80 +1,65 @@
 """JAX: compiled loops and branches, and implicit derivatives of any order."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 from jax import lax
 
-from xglm_backends import threads
-from xglm_backends.generic import Array, Backend, Index, Namespace, T, scipy_special
+from xglm_backends import jax_linalg, jax_special, threads
+from xglm_backends.generic import Array, Backend, Index, Namespace, T, device_elements
+from xglm_backends.jax_linalg import on_cpu
+from xglm_backends.jax_meshes import gathered, is_spread, replicated, varying, varying_axes, with_automatic_axes
 from xglm_backends.trees import leaves, tree_map
 
-_NATIVE = {"gammaln": jax.scipy.special.gammaln, "ndtri": jax.scipy.special.ndtri}
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def _matrix_by_matrix(factorise: Callable[..., Any]) -> Callable[..., Any]:
-    """On a CPU, keep a LAPACK routine from ever seeing a stack, also under vmap. Not for differentiating.
-
-    jaxlib 0.10 splits a stack over XLA's thread pool and waits inside that pool. As many such calls at
-    once as there are cores hang for ever.
-    """
-
-    def call(matrices: Array, **options: Any) -> Any:
-        one = partial(factorise, **options)
-        if not _on_cpu():
-            return one(matrices)
-        return jax.vmap(jax.custom_batching.sequential_vmap(one))(matrices)
-
-    return jax.jit(call, static_argnames=("mode", "full_matrices"))
-
-
-@jax.jit
-def _eliminate_in_a_loop(matrices: Array) -> Array:
-    """R⁻¹ by reducing [G | I] to [R | R⁻ᵀ]. It is quick to compile, and needs no LAPACK."""
-    size = matrices.shape[-1]
-    rows = jnp.arange(size)[:, None]
-
-    def step(j: Array, both: Array) -> Array:
-        row = both[:, j, :] * lax.rsqrt(both[:, j, j])[:, None]
-        below = jnp.where(rows > j, row[:, :size, None], 0)
-        return jnp.where(rows == j, row[:, None, :], both - below * row[:, None, :])
-
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
-    return lax.fori_loop(0, size, step, jnp.concatenate([matrices, identity], axis=2))[:, :, size:].mT
-
-
-def _library_inverse(matrices: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return lax.linalg.triangular_solve(lax.linalg.cholesky(matrices), identity, left_side=True, lower=True).mT
-
-
-_qr = _matrix_by_matrix(jnp.linalg.qr)
-_XP = Namespace(
-    jnp,
-    # Recent GPUs round the inputs of a product to ten bits unless asked not to.
-    matmul=partial(jnp.matmul, precision="highest"),
-    vecdot=lambda a, b, axis=-1: jnp.sum(a * b, axis=axis),
-    linalg=Namespace(jnp.linalg, qr=_qr, svd=_matrix_by_matrix(jnp.linalg.svd), inv=_matrix_by_matrix(jnp.linalg.inv)),
-)
+_XP = Namespace(jnp, matmul=jax_linalg.matmul, vecdot=jax_linalg.vecdot, linalg=jax_linalg.LINALG)
 _MOST_LANES = 8
+_MOST_REDONE = 256  # Fits in a block of hard ones.
 _rare = ContextVar("rare", default=False)  # Whether what is being traced is seldom run, so should compile quickly.
+#: Inside `shard_map`, the axes along which the inputs differ. A loop's carry, and both sides of a branch, must too.
+_varying: ContextVar[frozenset[Any]] = ContextVar("varying", default=frozenset())
+_spread = ContextVar("spread", default=False)  # Whether any input of what is being traced is sharded.
 _registered: set[type] = set()
+
+
+@contextmanager
+def _standard_promotion() -> Iterator[None]:
+    """The Array API's broadcasting, whatever checks the user has asked for in code of their own."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @cache
 def _jit(function: Callable[..., T]) -> Any:
-    return jax.jit(function, static_argnums=0)
+    @wraps(function)
+    def program(static: Any, *trees: Any) -> T:
+        axes, spread = _varying.set(varying_axes(trees)), _spread.set(is_spread(trees))
+        try:
+            with _standard_promotion():
+                return with_automatic_axes(partial(function, static), *trees)
+        finally:
+            _varying.reset(axes)
+            _spread.reset(spread)
+
+    return jax.jit(program, static_argnums=0)
+
+
+def _while(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    axes = _varying.get()
+    return lax.while_loop(unfinished, lambda old: varying(axes, step(old)), varying(axes, state))
+
+
+def _cond(flags: Array, compute: Callable[[], T], otherwise: T) -> T:
+    axes = _varying.get()
+    return lax.cond(
+        jnp.any(flags), lambda: varying(axes, _like(otherwise, compute())), lambda: varying(axes, otherwise)
+    )
 
 
 def _like(model: T, tree: Any) -> T:
@@ -108,31 +93,32 @@ class JaxBackend(Backend):
     def to_numpy(self, array: Array) -> Any:
         return np.asarray(array)
 
+    def unsharded(self, array: Array) -> Array:
+        return replicated(array)
+
     def take(self, array: Array, index: Index) -> Array:
-        return array[index] if isinstance(index, slice) else array.at[index].get(mode="promise_in_bounds")
+        return array[index] if isinstance(index, slice) else gathered(array, index)
 
     def special(self, name: str, *arguments: Array) -> Array:
-        if name in _NATIVE:
-            return _NATIVE[name](*arguments)
+        if name in jax_special.NATIVE:
+            return jax_special.NATIVE[name](*arguments)
         if not self.traced(arguments):
             return super().special(name, *arguments)
-        result = jax.ShapeDtypeStruct(jnp.broadcast_shapes(*(a.shape for a in arguments)), arguments[-1].dtype)
-        arguments = tuple(jnp.broadcast_arrays(*arguments))
-        return jax.pure_callback(partial(scipy_special, name), result, *arguments, vmap_method="broadcast_all")
+        return jax_special.by_callback(name, *(a.astype(arguments[-1].dtype) for a in jnp.broadcast_arrays(*arguments)))
 
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         count, size, _ = matrices.shape
         if count > 24 and size < 11 and not _rare.get():  # Unrolled elimination is fastest, but slow to compile.
             return None
-        if size <= (64 if count == 1 else 14):  # A single fit may be one lane of a vmap, and so a stack for LAPACK.
-            return _eliminate_in_a_loop(matrices)
-        return lax.map(_library_inverse, matrices) if _on_cpu() else _library_inverse(matrices)
+        if size <= (64 if count == 1 else 14):  # A single fit may be one of many under vmap.
+            return jax_linalg.eliminate_in_a_loop(matrices)
+        return jax_linalg.library_inverse(matrices)
 
     def upper_triangle(self, matrices: Array) -> Array:
-        return _qr(matrices, mode="r")
+        return jax_linalg.upper_triangle(matrices)
 
     def running(self, like: Array) -> AbstractContextManager[Any]:
-        return nullcontext()
+        return _standard_promotion()
 
     def compiled(self, function: Callable[..., T]) -> Callable[..., T]:
         return _jit(function)
@@ -143,11 +129,13 @@ class JaxBackend(Backend):
     def loop(self, unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         if not self.traced(state):
             return super().loop(unfinished, step, state)
-        return lax.while_loop(unfinished, lambda old: _like(old, step(old)), state)
+        return _while(unfinished, lambda old: _like(old, step(old)), state)
 
     def when(self, flags: Array, compute: Callable[[], T], otherwise: T) -> T:
         if not self.traced(flags):
             return super().when(flags, compute, otherwise)
+        if _varying.get():  # The barrier below would mark constants as differing between the devices.
+            return _as_rare(partial(_cond, flags, compute, otherwise))
         # Under vmap a cond would always run `compute`. A loop of one turn runs only if some lane needs it.
         # A barrier ties its inputs to the loop's flag, or XLA would hoist the work out of the loop.
         program = _as_rare(jax.make_jaxpr(lambda: _like(otherwise, compute())))
@@ -155,22 +143,21 @@ class JaxBackend(Backend):
         def turn(state: tuple[Array, T]) -> tuple[Array, T]:
             inputs = lax.optimization_barrier((state[0], program.consts))[1]
             outputs = jax.core.eval_jaxpr(program.jaxpr, inputs)
-            return False, jax.tree.unflatten(jax.tree.structure(otherwise), outputs)
+            return jnp.bool(False), jax.tree.unflatten(jax.tree.structure(otherwise), outputs)
 
-        return lax.while_loop(lambda state: state[0], turn, (jnp.any(flags), otherwise))[1]
+        return _while(lambda state: state[0], turn, (jnp.any(flags), otherwise))[1]
 
     def unless_skipped(self, flags: Array, compute: Callable[[], T], otherwise: T) -> T:
         if not self.traced(flags):
             return compute()
-        return lax.cond(jnp.any(flags), lambda: _like(otherwise, compute()), lambda: otherwise)
+        return _cond(flags, compute, otherwise)
 
     def block_elements(self, like: Array) -> int:
-        if jax.device_count() > 1:  # Blocks would gather a sharded batch on one device.
+        if _spread.get() or is_spread(like):  # Blocks would gather a sharded batch on one device.
             return 2**62
-        if _on_cpu():
+        if on_cpu():
             return 2**18
-        memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-        return memory // 128
+        return device_elements((jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32))
 
     def slice_elements(self, like: Array) -> None:
         return None
@@ -180,7 +167,7 @@ class JaxBackend(Backend):
 
     def lanes(self, tree: Any, number_of_blocks: int) -> int:
         # A compiled loop over small blocks keeps little more than one core busy.
-        if number_of_blocks < 8 or not _on_cpu() or self.traced((tree, jnp.add(0, 0))):
+        if number_of_blocks < 8 or not on_cpu() or is_spread(tree) or self.traced((tree, jnp.add(0, 0))):
             return 1
         return min(_MOST_LANES, number_of_blocks // 4)
 
@@ -205,13 +192,14 @@ class JaxBackend(Backend):
 
     def redo(self, function: Callable[[Index], T], flags: Array, results: T, block: int) -> T:
         count = flags.shape[0]
-        if count == 1 or jax.device_count() > 1:
+        if count == 1:
 
             def keep(old: Array, new: Array) -> Array:
                 return jnp.where(flags.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
             return self.when(flags, lambda: tree_map(keep, results, function(slice(0, count))), results)
-        size = min(count, max(1, block // 8))  # Flagged fits are few, and each block waits for its slowest.
+        # Flagged fits are mostly few, and each block is filled up and waits for its slowest.
+        size = max(1, min(block // 8, math.isqrt(count), _MOST_REDONE))
         wanted = jnp.sum(flags)
         order = jnp.argsort(~flags, stable=True)
 
@@ -220,7 +208,7 @@ class JaxBackend(Backend):
             index = order[jnp.minimum(done + jnp.arange(size), wanted - 1)]
             return done + size, tree_map(lambda a, new: a.at[index].set(new), whole, _as_rare(partial(function, index)))
 
-        return lax.while_loop(lambda state: state[0] < wanted, step, (0 * wanted, results))[1]
+        return _while(lambda state: state[0] < wanted, step, (0 * wanted, results))[1]
 
     def register(self, container: Any) -> None:
         if container not in _registered:
@@ -234,8 +222,9 @@ class JaxBackend(Backend):
         return tree_map(lax.stop_gradient, tree)
 
     def jacobian(self, function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-        value, linear = jax.linearize(function, point)
-        column = jax.vmap(lambda unit: linear(jnp.broadcast_to(unit, point.shape)), out_axes=-1)
+        axes = _varying.get()
+        value, linear = jax.linearize(function, varying(axes, point))
+        column = jax.vmap(lambda unit: linear(varying(axes, jnp.broadcast_to(unit, point.shape))), out_axes=-1)
         return value, column(self.eye(point.shape[-1], point))
 
     def implicit(self, polish: Callable[[Any, T], T], inputs: Any, solution: T) -> T:
