@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,8 @@ from xglm_backends import stacked
 from xglm_backends.checksums import table_sums
 from xglm_backends.generic import Array, Backend, Namespace, T, device_elements
 from xglm_backends.trees import leaves, tree_map
+
+_under_autocast = ContextVar("under_autocast", default=False)
 
 
 def _with_scalars(pairwise: Callable[..., Array], clamp: Callable[..., Array]) -> Callable[..., Array]:
@@ -36,9 +39,14 @@ def _rounds_products(like: Array) -> bool:
     return settings.matmul.fp32_precision not in ("none", "ieee")
 
 
+def _may_be_cast_back(*arrays: Array) -> bool:
+    """Whether a backward pass may run under the caller's autocast, which leaves only float64 alone."""
+    return _under_autocast.get() and _kind(arrays[0]) != "mps" and any(array.requires_grad for array in arrays)
+
+
 def _matmul(a: Array, b: Array) -> Array:
     product = torch.matmul if _kind(a) == "cpu" else partial(stacked.product_in_two_stages, _STANDARD)
-    if a.dtype == torch.float32 and _rounds_products(a):
+    if a.dtype == torch.float32 and (_rounds_products(a) or _may_be_cast_back(a, b)):
         return product(a.double(), b.double()).float()
     return product(a, b)
 
@@ -110,6 +118,8 @@ class TorchBackend(Backend):
         return _NATIVE[name](*arguments) if name in _NATIVE else super().special(name, *arguments)
 
     def inverse_cholesky(self, matrices: Array) -> Array:
+        if matrices.dtype == torch.float32 and _may_be_cast_back(matrices):
+            return self.inverse_cholesky(matrices.double()).float()
         upper, failure = torch.linalg.cholesky_ex(matrices, upper=True)
         inverse = torch.linalg.solve_triangular(upper, self.eye(matrices.shape[-1], matrices), upper=True)
         return torch.where(failure[..., None, None] == 0, inverse, torch.nan)
@@ -123,8 +133,12 @@ class TorchBackend(Backend):
     def running(self, like: Array) -> Iterator[None]:
         kind = like.device.type
         casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        with super().running(like), torch.autocast(kind, enabled=False) if casts else nullcontext():
-            yield
+        token = _under_autocast.set(casts or _under_autocast.get())
+        try:
+            with super().running(like), torch.autocast(kind, enabled=False) if casts else nullcontext():
+                yield
+        finally:
+            _under_autocast.reset(token)
 
     def block_elements(self, like: Array) -> int:
         if _kind(like) != "cuda":
