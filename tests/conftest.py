@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from libraries import Library, need
+from xglm_backends import backend_of
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["XGLM_CACHE"] = ""  # The tests leave no kernels in the user's cache.
@@ -25,19 +26,28 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+collect_ignore = ["cupy_driver.py"]  # A script, which needs CuPy and a process of its own.
+
 EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy"]
 
 
+def library(name, monkeypatch):
+    found = Library(name)
+    if name == "cupy-double":  # Its kernels are emulated, slowly, in their own tests.
+        monkeypatch.setattr(backend_of(found(0.0)), "has_kernels", False)
+    return found
+
+
 @pytest.fixture(params=[*EAGER, "jax"])
-def xp(request):
+def xp(request, monkeypatch):
     """Each array library in turn."""
-    return Library(request.param)
+    return library(request.param, monkeypatch)
 
 
 @pytest.fixture(params=EAGER)
-def eager(request):
+def eager(request, monkeypatch):
     """The libraries that need no compiling, for tests that fit many shapes."""
-    return Library(request.param)
+    return library(request.param, monkeypatch)
 
 
 @pytest.fixture

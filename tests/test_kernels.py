@@ -247,12 +247,14 @@ def test_progress_counts_every_fit_and_an_interrupt_ends_the_call(kernels, capsy
 def test_a_wrong_engine(monkeypatch):
     with pytest.raises(xglm.InputError, match="engine is 'fast', but must be one of"):
         xglm.fit([1, 2, 3], [1, 2, 4], engine="fast")
-    on_a_device = Library("cupy-double")
-    with pytest.raises(xglm.InputError, match="no kernels for cupy arrays"):
-        xglm.fit(on_a_device([1, 2, 3]), [1, 2, 4], engine="compiled")
     monkeypatch.setenv("XGLM_ENGINE", "fast")
     with pytest.raises(xglm.InputError, match="XGLM_ENGINE is 'fast'"):
         xglm.fit([1, 2, 3], [1, 2, 4])
+
+
+def test_a_library_without_kernels():
+    with pytest.raises(xglm.InputError, match="no kernels for array_api_strict arrays"):
+        xglm.fit(Library("strict")([1, 2, 3]), [1, 2, 4], engine="compiled")
 
 
 def test_without_the_extra(monkeypatch):
