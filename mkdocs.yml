@@ -20,6 +20,7 @@ nav:
   - families.md
   - formulas.md
   - inference.md
+  - genomics.md
   - rank.md
   - statuses.md
   - backends.md

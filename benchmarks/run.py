@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-import edger
+import genomics
 import kernels
 import peers
 import workloads
@@ -171,24 +171,6 @@ def counts(backends):
     return max(worst.values()) < AGREEMENT
 
 
-def genes(backends):
-    work = workloads.genes()
-    fit, silent = work.fit(), ~work.y.any(axis=1)
-    separated = fit.has(xglm.Status.SEPARATED) & ~silent
-    print(
-        f"\n{work.fits:,} genes: {silent.mean():.0%} have only zeros, and another {separated.mean():.0%} are separated."
-    )
-    if not edger.installed():
-        print("edgeR is not installed, so there is nothing to compare with.")
-        return True
-    with edger.glm_fit(work) as (run, deviance):
-        times = medians({backend: timed_fit(work, backend) for backend in backends} | {"edgeR": run})
-    error = np.max(np.abs(fit.deviance - deviance))
-    table(["Genes", "Time", "Against edgeR"], ([n, seconds(t), f"{times['edgeR'] / t:.1f}×"] for n, t in times.items()))
-    print(f"\nThe deviances differ by at most {error:.0e}.")
-    return error < AGREEMENT
-
-
 def limits():
     """How long the Gram matrices would take at the rate of a large product, and the data at that of memory."""
     flops, bandwidth = machine_rates()
@@ -225,7 +207,7 @@ def main():
         "growth": growth,
         "compiles": compiles,
         "counts": lambda: counts(options.backend),
-        "genes": lambda: genes(options.backend),
+        "genes": genomics.against_the_field,
         "limits": limits,
         "first": kernels.first_calls,
         "peak": kernels.share_of_peak,

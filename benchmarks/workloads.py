@@ -103,6 +103,46 @@ def genes(fits=64_000):
     return Workload("negative_binomial", x, y, options={"offset": offset, "theta": theta})
 
 
+def cells(fits=400):
+    """Single-cell counts: 3,000 cells in eight clusters of very unequal sizes, 89% zeros, and theta to be estimated."""
+    rng = np.random.default_rng(8)
+    clusters = np.repeat(np.eye(8), [900, 800, 600, 400, 200, 74, 20, 6], axis=0)
+    offset = rng.normal(0, 0.4, len(clusters))
+    mean = np.exp(rng.normal(-3.0, 1.35, (fits, 1)) + rng.normal(0, 0.6, (fits, 8)) @ clusters.T + offset)
+    theta = np.exp(rng.normal(0.3, 0.6, (fits, 1)))
+    y = rng.poisson(mean * rng.gamma(theta, 1 / theta, mean.shape)).astype(np.int32)
+    return Workload("negative_binomial", clusters[:, 1:], y, options={"offset": offset})
+
+
+MISSING_CALL = -127
+
+
+def genotypes(rng, variants, people, rare=0.25, missing=0.02):
+    """Doses as int8. A rare variant has a frequency from 0.05% to 1%, and a common one from 5% to 50%."""
+    doses = np.empty((variants, people), np.int8)
+    for row in doses:
+        frequency = 10 ** rng.uniform(-3.3, -2) if rng.random() < rare else rng.uniform(0.05, 0.5)
+        row[:] = np.where(rng.random(people) < missing, MISSING_CALL, rng.binomial(2, frequency, people))
+    return doses
+
+
+def case_control(variants=4_000):
+    """5,000 people, 4% of them cases, with ten covariates and 2% of the calls missing."""
+    rng = np.random.default_rng(9)
+    x = rng.standard_normal((5_000, 10))
+    return Workload(
+        "binomial", x, _bernoulli(rng, x @ _coefficients(rng, 10) / 2 - 3.3), genotypes(rng, variants, 5_000)
+    )
+
+
+def traits(variants=4_000):
+    """200 normal traits of 500 people, with 20 covariates. Each is tested against every variant."""
+    rng = np.random.default_rng(10)
+    x = rng.standard_normal((500, 20))
+    y = _coefficients(rng, 200, 20) @ x.T + rng.standard_normal((200, 500))
+    return Workload("gaussian", x, y[:, None, :], genotypes(rng, variants, 500, rare=0, missing=0))
+
+
 MAIN = {"designs": designs, "responses": responses, "scan": scan, "tall": tall, "tiny": tiny}
 
 

@@ -4,7 +4,9 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from xglm._api.anova import anova
+from xglm._api.associate import associate
 from xglm._api.chunks import fit_chunks
+from xglm._api.dispersion import estimate_dispersion
 from xglm._api.fit import Fit
 from xglm._api.fitting import fit, scan
 from xglm._errors import FitWarning, InputError
@@ -29,6 +31,8 @@ __all__ = [
     "Status",
     "Tweedie",
     "anova",
+    "associate",
+    "estimate_dispersion",
     "fit",
     "fit_chunks",
     "fit_formula",

@@ -1,6 +1,6 @@
 """The backend for any Array API library, and the base of the others."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -178,7 +178,7 @@ class Backend:
 
     def known_zero(self, array: Array) -> bool:
         """Whether the array is all zeros, if that can be seen at no cost."""
-        return self.on_host(array) and not self.traced(array) and not self.xp.any(array != 0)
+        return self.on_host(array) and not self.traced(array) and not self.xp.any(array)
 
     def loop(self, unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while unfinished(state):
@@ -226,6 +226,10 @@ class Backend:
         """Run `function` on blocks of range(count), and join the results along their first axis."""
         parts = self.each(function, blocks(count, block))
         return parts[0] if len(parts) == 1 else tree_map(lambda *a: self.xp.concat(a, axis=0), *parts)
+
+    def joined(self, parts: Iterable[T], length: int, axis: int) -> T:
+        """Trees of arrays, joined to so long an axis. The parts may be made as they are asked for."""
+        return tree_map(lambda *arrays: self.xp.concat(arrays, axis=axis), *parts)
 
     def redo(self, function: Callable[[Index], T], flags: Array, results: T, block: int) -> T:
         """Replace the flagged entries of `results` by `function` of their indices. May reuse `results`."""

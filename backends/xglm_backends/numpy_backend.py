@@ -1,7 +1,7 @@
 """NumPy: cache-sized blocks on threads."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
@@ -124,6 +124,17 @@ class NumpyBackend(Backend):
 
         self.each(run, blocks(count, block))
         return whole[0]
+
+    def joined(self, parts: Iterable[T], length: int, axis: int) -> T:
+        whole: Any = None
+        start = 0
+        for part in parts:
+            if whole is None:
+                whole = tree_map(lambda a: np.empty((*a.shape[:axis], length, *a.shape[axis + 1 :]), a.dtype), part)
+            stop = start + next(leaves(part)).shape[axis]
+            _write(whole, (*[slice(None)] * axis, slice(start, stop)), part)
+            start, part = stop, whole  # So that a part is gone before the next is made.
+        return whole
 
     def redo(self, function: Callable[[Index], T], flags: Array, results: T, block: int) -> T:
         chosen = np.flatnonzero(flags)

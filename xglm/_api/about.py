@@ -1,6 +1,6 @@
 """What a result knows besides its numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from xglm._inputs.call import Layout
@@ -43,4 +43,12 @@ class About:
     constrained: bool = False
     formula: Formula | None = None
     by: str | None = None
-    groups: tuple[Any, ...] | None = None  #: The label of each fit, under `by`.
+    groups: tuple[Any, ...] | None = None  #: The label of each fit, under `by` or from a frame's index.
+
+    @classmethod
+    def of(cls, layout: Layout, data: Data) -> "About":
+        """For a fit of arrays."""
+        about = cls(layout=layout, penalised=data.ridge is not None, with_offset=data.offset is not None)
+        if layout.members is None or data.batch != (len(layout.members.labels),):
+            return about
+        return replace(about, by=layout.members.name, groups=layout.members.labels)

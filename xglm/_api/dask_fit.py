@@ -21,6 +21,7 @@ from xglm._inference.likelihood import Kept
 from xglm._inputs import diagnosis
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import Layout, read_call
+from xglm._inputs.doubts import about_codes, about_theta
 from xglm._inputs.options import Options, switch
 from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
@@ -51,12 +52,20 @@ def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
         solution = source.assemble(parts)
     fit = make_fit(
         spec,
-        About(layout=layout, penalised=data.ridge is not None, with_offset=data.offset is not None),
+        About.of(layout, data),
         solution,
         source,
         kept,
     )
-    return report(fit, partial(_explain, spec, source, layout) if options.raises else None)
+    doubts = about_theta(options.theta, data) + _about_codes(spec, data.candidate)
+    return report(fit, partial(_explain, spec, source, layout) if options.raises else None, doubts)
+
+
+def _about_codes(spec: Spec, candidates: Any) -> list[str]:
+    """Judged by the first block, since all of them would take another pass."""
+    if isinstance(candidates, da.Array) and candidates.dtype.kind == "i" and spec.missing_code is None:
+        candidates = np.ma.filled(candidates.blocks[(0,) * candidates.ndim].compute(), 0)
+    return about_codes(spec, candidates) if isinstance(candidates, np.ndarray) and candidates.size else []
 
 
 def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:

@@ -22,7 +22,7 @@ def heading(fit: Inference) -> Heading:
         remarks=tuple(remark for remark, holds in remarks.items() if holds),
         formula=None if formula is None else formula.text,
         success=None if formula is None else formula.success,
-        by=about.by,
+        by=about.by if formula else None,
         scale_estimated=spec.scale is None,
         theta_estimated=spec.estimate_alpha,
     )

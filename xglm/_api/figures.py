@@ -20,6 +20,7 @@ from xglm._inputs.options import number, one_of, switch
 from xglm._inputs.shapes import with_axes
 from xglm._problem.solution import Core, Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
+from xglm._scheduling.panels import InPanels
 from xglm._scheduling.source import InMemory, Source, Task
 from xglm._status import FAILED, Status
 from xglm_backends import Array
@@ -93,7 +94,7 @@ class Figures:
 
     @property
     def groups(self) -> tuple[Any, ...] | None:
-        """The label of each member, for a batch made with `by=`."""
+        """The label of each member, for a batch made with `by=` or from a frame with a row for each fit."""
         return self._about.groups
 
     @property
@@ -329,7 +330,7 @@ class Figures:
 
     def _per_row(self, what: str, task: Task, needs_leverage: bool = False) -> Array:
         source, core = self._needing_data(what), self._core
-        if needs_leverage and isinstance(source, InMemory):
+        if needs_leverage and isinstance(source, InMemory | InPanels):
             core = core._replace(packed=source.per_fit(self._spec, Task(per_row.refreshed), core))
         return source.per_row(self._spec, task, core)
 

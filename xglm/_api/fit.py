@@ -83,7 +83,7 @@ class Fit(Inference):
             name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept
         }
         terms = {name: formula.terms[name] for name in formula.outermost} if formula else terms
-        tasks = {name: Task(null_tests.ratio_test, (which, True)) for name, which in terms.items()}
+        tasks = {name: null_tests.ratio_task(self._spec, which, True) for name, which in terms.items()}
         dropped = {name: source.per_fit(self._spec, task, self._core) for name, task in tasks.items()}
         return deviance_table(describe.labels(self), {name: self._host(result) for name, result in dropped.items()})
 

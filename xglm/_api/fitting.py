@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +15,18 @@ from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import explain
+from xglm._inputs.doubts import about_codes, about_theta
 from xglm._inputs.options import Options, switch
+from xglm._inputs.stored import stored_if_large
 from xglm._model.family import Family
 from xglm._model.links import Link
+from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
+from xglm._scheduling.panels import InPanels, by_panels, has_stored, like_of, solution_bytes
 from xglm._scheduling.source import InMemory
 from xglm._scheduling.tall import is_tall
+from xglm_backends import is_array
 
 PER_ROW = ("trials", "weights", "offset")
 
@@ -61,7 +67,8 @@ def fit(
         The predictors, shape (..., n, columns), or (n,) for one column. It may be a frame, a dict of
         columns, or a Dask array.
     y
-        The response, shape (..., n). For binomial errors, the successes out of `trials`.
+        The response, shape (..., n). For binomial errors, the successes out of `trials`. A batch may be a SciPy
+        sparse matrix, or a frame with a row for each fit.
     family
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial" (which
         estimates theta), "quasibinomial", "quasipoisson", or a `Family`.
@@ -120,8 +127,23 @@ def fit(
     (2, 2)
     """
     options = Options(
-        *(family, link, intercept, columns, scale, start, tol, max_iter, rank_tol),
-        *(method, monitor, missing, invalid, ridge, firth, progress, engine),
+        family=family,
+        link=link,
+        intercept=intercept,
+        columns=columns,
+        scale=scale,
+        start=start,
+        tol=tol,
+        max_iter=max_iter,
+        rank_tol=rank_tol,
+        method=method,
+        monitor=monitor,
+        missing=missing,
+        invalid=invalid,
+        ridge=ridge,
+        firth=firth,
+        progress=progress,
+        engine=engine,
     )
     return _fit(options, {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset})
 
@@ -132,12 +154,15 @@ def scan(
     y: Any,
     family: str | Family = "gaussian",
     link: str | Link | None = None,
+    *,
+    missing_code: float | None = None,
     **options: Any,
 ) -> Fit:
     """Fit `y` on `x` and one more column, for each row of `candidates`, shape (..., n).
 
     The candidate's coefficient is the last. No design is formed for each candidate, and integer
-    candidates are converted a block at a time. The options are those of `fit`.
+    candidates are converted a block at a time. The options are those of `fit`, and `missing_code`: the value among
+    the candidates that stands for NaN. To keep only what concerns each candidate, use `associate`.
 
     Examples
     --------
@@ -149,7 +174,7 @@ def scan(
     if candidates is None:
         raise InputError("candidates is None, but must have shape (..., rows).")
     given = {"x": x, "y": y, "candidates": candidates} | {name: options.pop(name, None) for name in PER_ROW}
-    return _fit(Options.of("scan", family, link, options), given)
+    return _fit(replace(Options.of("scan", family, link, options), missing_code=missing_code), given)
 
 
 def _fit(options: Options, given: dict[str, Any]) -> Fit:
@@ -157,21 +182,31 @@ def _fit(options: Options, given: dict[str, Any]) -> Fit:
         from xglm._api.dask_fit import fit_dask
 
         return fit_dask(options, given)
+    if options.monitor is None:  # It watches the whole batch at once.
+        on_host = all(library_of(value) == "numpy" or not is_array(value) for value in given.values())
+        given = given | {name: stored_if_large(name, given.get(name), on_host) for name in ("y", "candidates")}
     spec, data, layout = read_call(options, given)
-    result = fit_data(
-        options, spec, data, About(layout=layout, penalised=data.ridge is not None, with_offset=data.offset is not None)
-    )
-    return report(result, partial(explain, spec, data, layout) if options.raises else None)
+    result, doubts = fit_data(options, spec, data, About.of(layout, data))
+    doubts += about_theta(options.theta, data)
+    return report(result, partial(explain, spec, data, layout) if options.raises else None, doubts)
 
 
-def fit_data(options: Options, spec: Spec, data: Data, about: About) -> Fit:
-    """Fit checked arrays, without an error for invalid data or a warning."""
+def fit_data(options: Options, spec: Spec, data: Data, about: About) -> tuple[Fit, list[str]]:
+    """Fit checked arrays, without an error for invalid data. Also gives what to warn of."""
     backend = spec.backend
+    doubts: list[str] = []
     if options.monitor is not None and backend.traced(data):
         raise InputError("monitor works only in an eager fit, not under jit, vmap or grad. Leave it out there.")
-    with backend.running(data.y), _bar(options, spec, data):
-        solution = fit_with_derivatives(spec, data, options.monitor)
-        return make_fit(spec, about, solution, InMemory.guarding(backend, data))
+
+    def fit_dense(spec: Spec, dense: Data, *_: Any) -> Solution:
+        doubts.extend(() if doubts else about_codes(spec, dense.candidate))
+        return fit_with_derivatives(spec, dense, options.monitor)
+
+    with backend.running(like_of(data)), _bar(options, spec, data):
+        if not has_stored(data):
+            return make_fit(spec, about, fit_dense(spec, data), InMemory.guarding(backend, data)), doubts
+        solution = by_panels(spec, data, fit_dense, 8, solution_bytes(spec, data))
+        return make_fit(spec, about, solution, InPanels.guarding(spec, data)), doubts
 
 
 def _bar(options: Options, spec: Spec, data: Data) -> AbstractContextManager[None]:

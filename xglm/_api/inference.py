@@ -103,7 +103,7 @@ class Inference(Figures):
         if method == "score":
             outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._core)
         else:
-            outcome = source.per_fit(self._spec, Task(null_tests.ratio_test, (places, False)), self._core).outcome
+            outcome = source.per_fit(self._spec, null_tests.ratio_task(self._spec, places, False), self._core).outcome
         return as_test(self._spec.backend, outcome)
 
     def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:

@@ -1,6 +1,7 @@
 """What a call says when it ends: an error for invalid data, and at most one warning."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,15 +27,22 @@ def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: S
         invalid = status & int(Status.INVALID_DATA) != 0
         if explain is not None and invalid.any():
             raise InputError(explain(tuple(int(i) for i in np.unravel_index(invalid.argmax(), status.shape))))
-        for flag, advice in ADVICE.items():
-            if count := np.count_nonzero(status & int(flag)):
-                share = f" in {count:,} of {status.size:,} fits" if status.ndim else ""
-                notes.append(f"{flag.name}{share}: {advice}.")
-    if fit._spec.intercept and fit._about.by is None and (rank < core.coef.shape[-1]).any():
+        notes += status_notes(status, ADVICE)
+    grouped = fit._about.formula is not None and fit._about.by is not None
+    if fit._spec.intercept and not grouped and (rank < core.coef.shape[-1]).any():
         notes += _constant_column(fit)
     if notes:
         warn(FitWarning(" ".join(notes)))
     return fit
+
+
+def status_notes(status: Any, advice: dict[Status, str]) -> list[str]:
+    counts = {flag: np.count_nonzero(status & int(flag)) for flag in advice}
+    return [
+        f"{flag.name}{f' in {count:,} of {status.size:,} fits' if status.ndim else ''}: {advice[flag]}."
+        for flag, count in counts.items()
+        if count
+    ]
 
 
 def _constant_column(fit: Fit) -> list[str]:

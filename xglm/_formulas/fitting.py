@@ -101,7 +101,7 @@ def fit_formula(
     layout = replace(layout, labels=learnt.labels, frames=frames, rows=row_labels({"data": data} | given, table.length))
     about = About(layout=layout, penalised=arrays.ridge is not None, formula=learnt)
     if by is None:
-        fit = fit_data(checked, spec, arrays, about)
+        fit = fit_data(checked, spec, arrays, about)[0]
         return report(fit, partial(explain, spec, arrays, layout) if checked.raises else None, notes)
 
     if checked.monitor is not None:

@@ -29,8 +29,12 @@ def log_two_sided(spec: Spec, core: Core, z: Array) -> Array:
 
 
 def log_upper_tail(spec: Spec, core: Core, statistic: Array, df: Array) -> Array:
+    return log_tail(spec, statistic, df, _df(spec, core, statistic))
+
+
+def log_tail(spec: Spec, statistic: Array, df: Array, df_scale: Array) -> Array:
     if spec.scale is None:
-        return spec.backend.special("log_fdtrc", df, _df(spec, core, statistic), statistic)
+        return spec.backend.special("log_fdtrc", df, df_scale, statistic)
     return spec.backend.special("log_chdtrc", df, statistic)
 
 

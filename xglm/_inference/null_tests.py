@@ -26,6 +26,8 @@ from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
 from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
+from xglm._scheduling.batch import dense_elements, over_fits
+from xglm._scheduling.source import Task
 from xglm._status import Status
 from xglm_backends import Array
 
@@ -41,6 +43,12 @@ class _Null(NamedTuple):
     solution: Solution
 
 
+def without_holes(spec: Spec, weights: Array | None, holes: Array) -> Array | None:
+    if spec.backend.known_zero(holes):
+        return weights
+    return ~holes if weights is None else spec.xp.where(holes, 0.0, spec.floats(weights))
+
+
 def _fit_null(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> _Null:
     """The fit without those columns, on the same rows. θ is estimated again if the `spec` says so."""
     xp, width = spec.xp, data.x.shape[-1]
@@ -52,10 +60,17 @@ def _fit_null(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> _Nu
         x = xp.zeros_like(data.x[:1, :, :1]) if width else xp.zeros_like(data.y[:1, :, None])
     weights = data.weights
     if spec.drop_missing:  # A row that lacks only a dropped column must stay out.
-        weights = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response.prior
+        holes = xp.any(xp.isnan(spec.floats(select(spec, data.x, tuple(j for j in dropped if 0 <= j < width)))), axis=2)
+        weights = without_holes(
+            spec, weights, holes | xp.isnan(spec.doses(data.candidate)) if width in dropped else holes
+        )
     alpha = xp.full_like(core.alpha, FIRST_ALPHA) if spec.estimate_alpha else core.alpha
     reduced = data._replace(x=x, candidate=candidate, weights=weights, start=None, alpha=alpha)
     return _Null(spec=small, data=reduced, solution=fit_with_derivatives(small, reduced))
+
+
+def ratio_task(spec: Spec, which: tuple[int, ...], hold_theta: bool) -> Task:
+    return Task(ratio_test, (which, hold_theta), dense=spec.firth)
 
 
 def ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...], hold_theta: bool) -> Dropped:
@@ -65,7 +80,9 @@ def ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...], hold_
     small = null.solution.core
     fall = small.deviance - core.deviance
     if null.spec.estimate_alpha:
-        large_sums, small_sums = response_sums(spec, data, core), response_sums(null.spec, null.data, small)
+        count, size = core.status.shape, 2 * dense_elements(spec, data)
+        large_sums = over_fits(spec, response_sums, (data, core), count, size)
+        small_sums = over_fits(null.spec, response_sums, (null.data, small), tuple(small.status.shape), size)
         unit = replace(spec, scale=1.0)
         fall = 2 * (log_likelihood(unit, core, large_sums) - log_likelihood(unit, small, small_sums))
     outcome = deviance_test(spec, core, blank(spec, incomparable(spec, small, core), fall), _df(spec, core, small))

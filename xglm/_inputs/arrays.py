@@ -20,6 +20,10 @@ def is_table(value: Any) -> bool:
     return library_of(value) in ("pandas", "polars") and type(value).__name__.endswith("Frame")
 
 
+def is_scipy_sparse(value: Any) -> bool:
+    return type(value).__module__.startswith("scipy.sparse") and hasattr(value, "toarray")
+
+
 def check_indexes(values: dict[str, Any]) -> None:
     """Rows are paired by position, so pandas objects must agree on their labels."""
     indexed = [(name, v.index) for name, v in values.items() if library_of(v) == "pandas" and hasattr(v, "iloc")]
@@ -38,6 +42,8 @@ def host_array(name: str, value: Any) -> Any:
     if type(value) is np.ndarray and value.dtype.kind in "fiub" and value.dtype.isnative:
         return value
     _refuse_sparse(name, value)
+    if is_scipy_sparse(value):
+        value = value.toarray()
     if is_table(value):
         return _table_array(name, value)
     if library_of(value) in ("pandas", "polars"):
@@ -70,6 +76,8 @@ class _Untyped(np.ndarray[Any, Any]):
 
 
 def _refuse_sparse(name: str, value: Any) -> None:
+    if is_scipy_sparse(value) and name != "x":
+        return
     if "sparse" in type(value).__module__.split(".") or getattr(value, "is_sparse", False) is True:
         raise InputError(f"{name} is sparse, but xglm fits dense arrays. Make it dense, whole or for fit_chunks.")
 
@@ -119,10 +127,12 @@ def _table_array(name: str, table: Any) -> Any:
         twice = next(label for label in labels if labels.count(label) > 1)
         raise InputError(f"{name} has two columns named {twice!r}. Give each its own name.")
     if name != "x" and len(labels) > 1:
-        raise InputError(
-            f"{name} is a frame with {len(labels)} columns, but a batch needs one row for each fit. "
-            f"Transpose it: pass {name}.to_numpy().T."
-        )
+        raise InputError(f"{name} is a frame with {len(labels)} columns, but must be an array. Pass {name}.to_numpy().")
+    return columns_array(name, table)
+
+
+def columns_array(name: str, table: Any) -> Any:
+    labels = list(table.columns)
     columns = [host_array(f"{name}[{label!r}]", table[label]) for label in labels]
     if not columns:
         return np.empty((len(table), 0))
@@ -173,7 +183,7 @@ def _foreign(name: str, value: Any) -> bool:
         raise InputError(
             f"{name} cannot be a Dask collection here. Pass {name}.compute(), or its blocks one at a time."
         )
-    return not isinstance(value, list | tuple | int | float) and is_array(value)
+    return not (isinstance(value, list | tuple | int | float) or is_scipy_sparse(value)) and is_array(value)
 
 
 def _bits(backend: Backend, arrays: dict[str, Array]) -> int:

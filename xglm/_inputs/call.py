@@ -1,6 +1,6 @@
 """Reads the arguments of a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from xglm._errors import InputError
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, library_of
+from xglm._inputs.batch_frames import Members, from_frames
 from xglm._inputs.labels import as_frame, by_name, is_labelled, row_labels
 from xglm._inputs.options import Options
+from xglm._inputs.stored import Stored
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm_backends import Array
 
@@ -24,6 +26,7 @@ class Layout:
     scan: bool = False
     frames: str = "pandas"  #: The library in which tables are returned.
     rows: Any = field(default=None, compare=False)  #: The index of the rows, if they came from pandas.
+    members: Members | None = None  #: From a frame with a row for each fit.
 
     @property
     def used(self) -> tuple[int, ...]:
@@ -51,7 +54,9 @@ def read_call(
     for name in ("x", "y"):
         if given[name] is None:
             raise InputError(f"{name} is None, but must be an array.")
-    given = given | {"x": as_frame("x", given["x"])}
+    given, members = from_frames(given | {"x": as_frame("x", given["x"])}, options.theta)
+    stored = {name: value for name, value in given.items() if isinstance(value, Stored)}
+    given = given | {name: value.stand_in for name, value in stored.items()}
     if is_labelled(options.start) or is_labelled(options.ridge):
         options = _by_name(options, given)
     labels, frames = labels_of(given["x"]), "polars" if library_of(given["x"]) == "polars" else "pandas"
@@ -77,6 +82,7 @@ def read_call(
         scan="candidates" in arrays,
         frames=frames,
         rows=row_labels(given, length) if whole else None,
+        members=members,
     )
     size = len(layout.used) + spec.intercept + layout.scan
     shapes.check_width(len(layout.used), size)
@@ -84,6 +90,9 @@ def read_call(
         raise InputError(f'trials is for binomial errors, not "{spec.model.family.name}". Use weights or an offset.')
 
     with backend.reading(x):
+        for name, value in stored.items():
+            like = backend.full((), 0.0, x, spec.dtype)
+            arrays[name] = shapes.as_rows(name, replace(value, like=like), length, spec.xp)
         rows = [
             shapes.as_rows(name, arrays[name], length, spec.xp, spec.counts_successes) if name in arrays else None
             for name in ("y", "trials", "weights", "offset", "candidates")

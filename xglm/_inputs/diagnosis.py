@@ -10,6 +10,7 @@ from xglm._errors import InputError
 from xglm._inputs.arrays import position
 from xglm._inputs.call import Layout
 from xglm._inputs.shapes import ARGUMENTS
+from xglm._inputs.stored import Stored
 from xglm._problem.spec import Data, Spec
 
 FLAG = 'To mark such fits and go on with the others, pass invalid="flag".'
@@ -31,7 +32,10 @@ def member(spec: Spec, data: Data, at: tuple[int, ...], origin: tuple[int, ...] 
             index = tuple(int(i) if size > 1 else 0 for i, size in zip(at, sizes, strict=True))
             first = next((k for k, size in enumerate(sizes) if size > 1), len(at))
             own[field] = tuple(i + c for i, c in zip(index, corner, strict=True))[first:]
-            array = spec.backend.to_numpy(spec.backend.unsharded(array)[(*index, ...)]).astype(f"float{spec.bits}")
+            array = array if isinstance(array, Stored) else spec.backend.unsharded(array)
+            array = spec.backend.to_numpy(array[(*index, ...)]).astype(f"float{spec.bits}")
+            if field == "candidate" and spec.missing_code is not None:
+                array[array == spec.missing_code] = np.nan
         arrays.append(array)
 
     def place(field: str, index: tuple[int, ...]) -> str:
@@ -78,7 +82,8 @@ def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None
         if field == "x":
             column = layout.used[index[1]]
             index, label = (index[0], column), f" (column {layout.labels[column]!r})" if layout.labels else ""
-        return f"{place(field, index)}{label} is {value:.10g}{complaint}"
+        coded = field == "candidate" and spec.missing_code is not None and np.isnan(value)
+        return f"{place(field, index)}{label} is {spec.missing_code if coded else value:.10g}{complaint}"
 
     messages = []
     for field in ("x", "y", "trials", "weights", "offset", "candidate"):

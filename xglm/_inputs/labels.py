@@ -22,22 +22,22 @@ def as_frame(name: str, value: Any) -> Any:
         raise InputError(f"{name} is a dict, but its values are not columns of one length: {error}") from None
 
 
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
     return library_of(value) == "pandas" and hasattr(value, "iloc")
 
 
-def _counts_from_zero(labels: Any) -> bool:
+def counts_from_zero(labels: Any) -> bool:
     return bool(labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels))))
 
 
 def is_labelled(value: Any) -> bool:
     """Whether it is a pandas Series or frame whose last axis has other labels than the positions."""
-    return _is_pandas(value) and not _counts_from_zero(value.axes[-1])
+    return is_pandas(value) and not counts_from_zero(value.axes[-1])
 
 
 def row_labels(given: dict[str, Any], length: int) -> Any:
     """The index that the pandas arguments share, if there are any."""
-    return next((value.index for value in given.values() if _is_pandas(value) and len(value) == length), None)
+    return next((value.index for value in given.values() if is_pandas(value) and len(value) == length), None)
 
 
 def in_order(name: str, value: Any, labels: tuple[Any, ...], what: str, others: float | None = None) -> Any:
@@ -67,7 +67,7 @@ def by_name(options: Options, columns: tuple[Any, ...], used: tuple[Any, ...], s
 
 def for_rows(name: str, value: Any, rows: Any) -> Any:
     """A Series in the order of the fit's `rows`, with a hole for each that it lacks."""
-    if rows is None or not _is_pandas(value) or value.index.equals(rows):
+    if rows is None or not is_pandas(value) or value.index.equals(rows):
         return value
     if not (value.index.is_unique and rows.is_unique) or not rows.isin(value.index).any():
         raise InputError(

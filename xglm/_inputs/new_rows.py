@@ -10,6 +10,7 @@ import numpy as np
 from xglm._errors import InputError
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, library_of, position
+from xglm._inputs.batch_frames import from_frames
 from xglm._inputs.call import Layout
 from xglm._inputs.labels import for_rows, in_order, is_labelled
 from xglm._problem.spec import Data, Spec
@@ -31,7 +32,7 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
             if label not in list(x.columns):
                 raise InputError(f"x has no column {label!r}. The fit needs the columns {wanted}.")
         x, columns, width = x[wanted], None, len(wanted)
-    arrays = gather(given | {"x": x}, like)[2]
+    arrays = gather(from_frames(given | {"x": x})[0], like)[2]
     x = shapes.as_matrix(arrays["x"])
     if x.shape[-1] != width:
         raise InputError(
@@ -44,6 +45,8 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
         for name in ("trials", "weights"):
             _refuse(spec, name, arrays.get(name), lambda values: values < 0, "must not be negative")
         _refuse(spec, "x", x, spec.xp.isinf, "must be finite")
+        if spec.missing_code is not None:
+            x = spec.xp.concat([spec.floats(x[..., :-1]), spec.doses(x[..., -1:])], axis=-1)
         arrays.setdefault("y", spec.backend.full((x.shape[-2],), 0.0, like))
         rows = [
             shapes.as_rows(name, arrays[name], x.shape[-2], spec.xp, spec.counts_successes) if name in arrays else None

@@ -66,10 +66,11 @@ class Options:
     firth: bool = False
     progress: bool = False
     engine: str = "auto"
+    missing_code: Any = None  #: Only for scans, which set it themselves.
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
-        for name in options.keys() - cls.__dataclass_fields__.keys():
+        for name in options.keys() - (cls.__dataclass_fields__.keys() - {"missing_code"}):
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
         return cls(family, link, **options)
 
@@ -95,24 +96,31 @@ class Options:
             )
         one_of("invalid", self.invalid, ("raise", "flag"))
         return Spec(
-            backend,
-            bits,
-            model,
-            switch("intercept", self.intercept),
-            self._scale(None if is_quasi(self.family) else model.family.scale),
-            None if self.tol is None else number("tol", self.tol, lambda v: 0 <= v < math.inf, "0 or more"),
-            MAX_ITER
+            backend=backend,
+            bits=bits,
+            model=model,
+            intercept=switch("intercept", self.intercept),
+            scale=self._scale(None if is_quasi(self.family) else model.family.scale),
+            tol=None if self.tol is None else number("tol", self.tol, lambda v: 0 <= v < math.inf, "0 or more"),
+            max_iter=MAX_ITER
             if self.max_iter is None
             else int(number("max_iter", self.max_iter, _whole, "a whole number, 1 or more")),
-            None
+            rank_tol=None
             if self.rank_tol is None
             else number("rank_tol", self.rank_tol, lambda v: 0 <= v < 1, "from 0 to below 1"),
-            one_of("method", self.method, ("auto", "qr")) == "qr",
-            firth,
-            isinstance(model.family, NegativeBinomial) and self.theta is None,
-            one_of("missing", self.missing, ("raise", "drop")) == "drop",
-            self._engine(backend),
+            householder=one_of("method", self.method, ("auto", "qr")) == "qr",
+            firth=firth,
+            estimate_alpha=isinstance(model.family, NegativeBinomial) and self.theta is None,
+            drop_missing=one_of("missing", self.missing, ("raise", "drop")) == "drop",
+            engine=self._engine(backend),
+            missing_code=self._missing_code(),
         )
+
+    def _missing_code(self) -> float | None:
+        if self.missing_code is None:
+            return None
+        code = number("missing_code", self.missing_code, lambda _: True, "a number, such as -127")
+        return None if math.isnan(code) else code
 
     def _engine(self, backend: Backend) -> str:
         name, engine = "engine", one_of("engine", self.engine, _ENGINES)

@@ -55,8 +55,11 @@ def least_objective(problem: Problem, count: int) -> LeastObjective:
 
 
 def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> Solution:
-    spec = problem.spec
-    xp, ending = spec.xp, safeguards.ending(problem, facts, state)
+    return solution_at(problem, facts, state, safeguards.ending(problem, facts, state))
+
+
+def solution_at(problem: Problem, facts: Facts, state: State, ending: Ending) -> Solution:
+    spec, xp = problem.spec, problem.spec.xp
     limit, measured, root = ending.limit, ending.evidence.measure, ending.information.factor.root
     status = judge(
         problem if limit is None else problem._replace(held=limit.null.dependent),

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xglm._irls.carriers import carriers_of
 from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
 from xglm._irls.measures import measure, valid
 from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.point import Point
 from xglm._irls.state import Rival
-from xglm._linalg.products import choose
+from xglm._linalg.designs import Bordered
+from xglm._linalg.products import apply, choose
 from xglm._model.likelihood import Likelihood
 from xglm._model.model import Model
 from xglm._problem.pieces import Piece
@@ -27,6 +29,7 @@ from xglm._problem.subsets import while_active
 from xglm_backends import Array
 
 _LOOSE = 2  # The variance of an η. In simulations, no fit had a better maximum unless some row's exceeded 5.
+_EVEN_DOSES = 2.5  # Their ratio. From 3 on, the doses' variance could outweigh the curvature of the likelihood.
 _HELD = 0.08  # How far the expected count of a row that is held lies from the end of its range.
 _WITHIN_REACH = -2  # The least estimated gain in the objective, for a row to matter at all.
 _WORTH_HOLDING = -0.5  # Likewise, for a search from where the row is held.
@@ -75,7 +78,21 @@ def has_loose_rows(problem: Problem, point: Point) -> Array:
 
 def _best_loose_gain(spec: Spec, coef: Array, root: Array, piece: Piece) -> Largest:
     rows = _gains(spec, coef, root, piece)
-    return largest(spec.xp.where(rows.variance > _LOOSE, rows.gain, -spec.xp.inf), spec.xp)
+    variance = rows.variance - _harmless_variance(spec, root, piece)
+    return largest(spec.xp.where(variance > _LOOSE, rows.gain, -spec.xp.inf), spec.xp)
+
+
+def _harmless_variance(spec: Spec, root: Array, piece: Piece) -> Array:
+    """What comes from a scan's candidate, if it would diverge and has no outlying dose.
+
+    The objective is then concave in its coefficient wherever it is flat in it, and so has one maximum that way.
+    """
+    if not (isinstance(piece.design, Bordered) and spec.intercept and spec.model.canonical):
+        return 0.0
+    xp, carriers = spec.xp, carriers_of(spec, piece.design.candidate, piece.response)
+    covariances = apply(root, root[:, 0, :], xp)
+    harmless = (carriers.slope != 0) & (carriers.spread < _EVEN_DOSES)
+    return piece.move(covariances, xp) ** 2 * xp.where(harmless, 1 / covariances[:, 0], 0.0)[:, None]
 
 
 def holding_a_row(problem: Problem, point: Point, wanted: Array, ceiling: Array) -> tuple[Rival, Array]:

@@ -184,7 +184,7 @@ def _by_householder(
 
 def _full_rank(problem: Problem, factor: Factor) -> Rank:
     xp, root = problem.spec.xp, factor.root
-    log_det = _triangular_log_det(xp, root)
+    log_det = triangular_log_det(xp, root)
     return Rank(
         rank=problem.spec.backend.full(root.shape[:1], root.shape[-1], root, xp.int32),
         null=xp.zeros_like(root),
@@ -194,14 +194,14 @@ def _full_rank(problem: Problem, factor: Factor) -> Rank:
     )
 
 
-def _triangular_log_det(xp: Any, root: Array) -> Array:
+def triangular_log_det(xp: Any, root: Array) -> Array:
     pivots = xp.abs(xp.linalg.diagonal(root))
     return -2 * xp.sum(xp.log(xp.where(pivots == 0, 1.0, pivots)), axis=1)
 
 
 def log_det(spec: Spec, solved: Solved) -> Array:
     """log det XᵀWX over the coefficients that are free."""
-    return _triangular_log_det(spec.xp, solved.factor.root) if solved.rank is None else solved.rank.log_det
+    return triangular_log_det(spec.xp, solved.factor.root) if solved.rank is None else solved.rank.log_det
 
 
 def _within(limit: float, inflation: Array, factor: Factor) -> Array:

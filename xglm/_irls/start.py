@@ -6,6 +6,7 @@ from typing import NamedTuple
 from xglm._irls.least_squares import (
     Equations,
     Solved,
+    Step,
     Sums,
     cholesky,
     collect,
@@ -19,8 +20,9 @@ from xglm._irls.measures import Measure, measure, valid
 from xglm._irls.null_space import live_rows, no_null_space, null_space
 from xglm._irls.validity import is_invalid, response_faults, unusable_columns
 from xglm._linalg.dependence import NullSpace
+from xglm._linalg.designs import Bordered
 from xglm._linalg.factor import Factor
-from xglm._linalg.products import stretch, stretch_all
+from xglm._linalg.products import join, stretch, stretch_all
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest
@@ -30,6 +32,7 @@ from xglm_backends import Array
 
 #: The discriminant estimate is at most twice the Newton step. Beyond that the predictors are far from normal.
 _LEAST_UNEXPLAINED = 0.5
+_LEAST_RISE = -0.7  # At −1 the candidate would diverge, which is not for a start to decide.
 
 
 class Facts(NamedTuple):
@@ -38,7 +41,7 @@ class Facts(NamedTuple):
     count: Array  #: The rows in use.
     invalid: Array
     extents: Array  #: The norms of the unweighted columns.
-    peaks: Array  #: The largest such norm within one piece. It bounds each entry, and so the effect of a step on η.
+    peaks: Array  #: A bound on their entries, and so on the effect of a step on η.
     eta: Array  #: The link of the mean response.
     unit: Array  #: A change in η that counts as large.
     eta_floor: Array  #: The mean square of what η is rounded against, apart from Xβ.
@@ -73,10 +76,11 @@ class _Totals(NamedTuple):
     offset: Array | None
     offset_squares: Array | None
     squares: Array  #: Of each column.
-    piece_squares: Largest
+    peaks: Largest
     faults: Array
     null_deviance: Array | None
     flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
+    skew: Array | None = None  #: Σ g³ dW/dη for the candidate g of a scan that starts without it.
     nonzero: Array | None = None  #: Positive for each column that is not all zeros.
     anchor: Sums | None = None  #: For regressing the η of the mean response, where no intercept gives it.
     start: Measure | None = None
@@ -111,6 +115,8 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     facts = _facts(problem, totals, invalid, null)
     score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
     step = solve(spec, solved.factor.root, score)
+    if totals.skew is not None:
+        step = _candidate_step(spec, solved, score, totals.skew / sums.gram[:, 0, 0])
     coef = step.change if origin is None else origin + step.change
     if totals.flat_weight is not None and problem.ridge is None:
         explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
@@ -159,11 +165,14 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         offset=None if offset is None else response.total(offset, xp),
         offset_squares=None if offset is None else response.total(offset * offset, xp),
         squares=squares,
-        piece_squares=Largest(squares),
+        peaks=Largest(_peaks(spec, piece, squares)),
         faults=response_faults(spec, response),
         null_deviance=response.total(likelihood.deviance(model.link.link(mean, xp)), xp) if with_null else None,
         flat_weight=terms.expected[:, 0] * weight if flat and model.convex and not model.edges else None,
     )
+    if problem.start_eta is not None and model.canonical and model.steepness and isinstance(piece.design, Bordered):
+        doses = piece.design.candidate
+        totals = totals._replace(skew=xp.vecdot(doses * doses * doses, weights * model.weight_slope(eta, xp)))
     if thorough:
         level = model.link.link(mean, xp) + xp.zeros_like(response.y)
         level, live = level if offset is None else level - offset, live_rows(spec, piece)
@@ -174,6 +183,15 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
             start=None if start is None else measure(spec, problem.alpha, response, given),
         )
     return Equations(score=score, weights=weights, extra=totals)
+
+
+def _peaks(spec: Spec, piece: Piece, squares: Array) -> Array:
+    """A bound on the entries of each column. In a scan the true maxima cost little, and often save a step."""
+    xp, design = spec.xp, piece.design
+    if not isinstance(design, Bordered):
+        return xp.sqrt(squares)
+    own, shared = xp.max(xp.abs(design.candidate), axis=1), xp.max(xp.abs(design.rest.dense(xp)), axis=2)
+    return join([own[:, None], shared], 1, xp)
 
 
 def _inner_mean(spec: Spec, response: Response, weight: Array) -> Array:
@@ -197,6 +215,19 @@ def _discriminant_estimate(problem: Problem, facts: Facts, coef: Array, explaine
     ones = problem.spec.backend.eye(coef.shape[1], coef)[:1, :] if basis is None else basis.backward[:, :, 0]
     level = facts.eta[:, None] * ones
     return level + (coef - level) / xp.maximum(1 - explained, _LEAST_UNEXPLAINED)[:, None]
+
+
+def _candidate_step(spec: Spec, solved: Solved, score: Array, growth: Array) -> Step:
+    """The first step of a scan, if the information in the candidate grows at this rate with its coefficient.
+
+    Newton's step takes it to be constant, and so for a rare candidate falls short or overshoots many times over.
+    """
+    xp = spec.xp
+    if spec.firth:
+        score = score + growth[:, None] / 2 * spec.backend.eye(score.shape[1], score)[:1, :]
+    step = solve(spec, solved.factor.root, score)
+    rise = xp.maximum(growth * step.change[:, 0], _LEAST_RISE)
+    return step._replace(change=step.change * xp.where(rise == 0, 1.0, xp.log1p(rise) / rise)[:, None])
 
 
 def _invalid(problem: Problem, totals: _Totals) -> Array:
@@ -227,7 +258,7 @@ def _facts(problem: Problem, totals: _Totals, invalid: Array, null: NullSpace | 
         count=totals.count,
         invalid=invalid,
         extents=xp.sqrt(totals.squares),
-        peaks=xp.sqrt(totals.piece_squares.value),
+        peaks=totals.peaks.value,
         eta=eta,
         unit=unit,
         eta_floor=eta_floor,

@@ -97,7 +97,11 @@ class NegativeBinomial(BuiltIn):
 def saturated_loss(y: Array, alpha: Array, xp: Any) -> Array:
     """How much lower the log-likelihood of μ = y is than at the Poisson limit. It rises with α."""
     theta = _theta(alpha, xp)
-    return xp.where(alpha > 0, stirling_gap(y + theta, xp) - stirling_gap(theta, xp) + xp.log1p(y / theta), 0.0)
+
+    def loss() -> Array:
+        return xp.where(alpha > 0, stirling_gap(y + theta, xp) - stirling_gap(theta, xp) + xp.log1p(y / theta), 0.0)
+
+    return backend_of(y).unless_skipped(y > 0, loss, xp.zeros_like(y + theta))
 
 
 def within_range(eta: Array, link: Link, xp: Any) -> Array:
@@ -130,10 +134,15 @@ def alpha_terms(y: Array, mu: Array, alpha: Array, xp: Any) -> tuple[Array, Arra
     series = t * t * polynomial([-1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8], xp.where(small, t, 0.0))
     gap = xp.where(small, series, xp.log(shifted / (mu + theta)) - t)
     near = xp.astype(theta < _SHIFT, y.dtype)
-    (first, second), (first_0, second_0) = _remainder(shifted, near, xp), _remainder(theta, near, xp)
+    at_zero = _remainder(theta, near, xp)
+    first, second = backend_of(y).unless_skipped(
+        y > 0,
+        lambda: tuple(a - b for a, b in zip(_remainder(shifted, near, xp), at_zero, strict=True)),
+        (xp.zeros_like(shifted),) * 2,
+    )
     share = y / shifted
-    slope = gap + share * (alpha / 2) + (first - first_0)
-    curve = t * t / shifted - share * (2 - share) * (alpha * alpha / 2) + (second - second_0)
+    slope = gap + share * (alpha / 2) + first
+    curve = t * t / shifted - share * (2 - share) * (alpha * alpha / 2) + second
     return -theta * theta * slope, theta**3 * (theta * curve + 2 * slope)
 
 

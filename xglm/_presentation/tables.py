@@ -31,16 +31,20 @@ def deviance_table(labels: Labels, dropped: dict[str, Any]) -> Any:
     return _frame(labels, list(dropped), columns)
 
 
-def _frame(labels: Labels, terms: list[str], columns: dict[str, Any]) -> Any:
+def batch_table(labels: Labels, columns: dict[str, Any]) -> Any:
+    """Columns of the batch's shape, after those that say which fit each row is."""
+    return _frame(labels, None, columns)
+
+
+def _frame(labels: Labels, terms: list[str] | None, columns: dict[str, Any]) -> Any:
     """Columns of shape (..., terms), after those that say which fit and term each row is."""
     batch = labels.batch
-    index = np.indices((*batch, len(terms))).reshape(len(batch) + 1, -1)[:-1]
+    index = np.indices((*batch, 1 if terms is None else len(terms))).reshape(len(batch) + 1, -1)[:-1]
+    keys: dict[str, Any] = {"fit" if len(batch) == 1 else f"fit_{axis}": at for axis, at in enumerate(index)}
     if labels.by is not None and labels.groups is not None:
-        taken = labels.by == "term" or labels.by in columns
-        keys: dict[str, Any] = {f"{labels.by}_group" if taken else labels.by: [labels.groups[i] for i in index[0]]}
-    else:
-        keys = {"fit" if len(batch) == 1 else f"fit_{axis}": at for axis, at in enumerate(index)}
-    table = (
-        keys | {"term": terms * math.prod(batch)} | {name: np.array(values).ravel() for name, values in columns.items()}
-    )
+        taken, places = labels.by == "term" or labels.by in columns, keys.popitem()[1]
+        keys[f"{labels.by}_group" if taken else labels.by] = [labels.groups[i] for i in places]
+    if terms is not None:
+        keys["term"] = terms * math.prod(batch)
+    table = keys | {name: np.array(values).ravel() for name, values in columns.items()}
     return optional(labels.library, "frames").DataFrame(table)

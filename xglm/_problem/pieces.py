@@ -81,7 +81,7 @@ def columns_of(spec: Spec, x: Array, candidate: Array | None, scrub: bool = Fals
     xp, backend = spec.xp, spec.backend
     parts = [spec.floats(x).mT]
     if candidate is not None:
-        parts.append(spec.floats(candidate)[:, None, :])
+        parts.append(spec.doses(candidate)[:, None, :])
     if spec.intercept:
         parts.insert(0, backend.full((1, 1, x.shape[1]), 1.0, parts[0]))
     count = max(part.shape[0] for part in parts)

@@ -28,7 +28,7 @@ def shares_design(data: Data) -> bool:
     return single and any(size > 1 for size in data.batch) and (data.candidate is None or data.ridge is None)
 
 
-def common_of(spec: Spec, x: Array, weights: Array | None, penalised: bool) -> Common:
+def common_of(spec: Spec, x: Array, weights: Array | None, without_basis: bool) -> Common:
     """Prepare a shared design, given the weights if they are shared too."""
     xp, backend = spec.xp, spec.backend
     columns, absent = columns_of(spec, x, None)
@@ -40,7 +40,7 @@ def common_of(spec: Spec, x: Array, weights: Array | None, penalised: bool) -> C
     if center is not None:
         columns = columns - center[:, :, None] * columns[:, :1, :]
     basis = None
-    if not penalised:  # A ridge penalty is diagonal only in the user's own columns.
+    if not without_basis:  # A ridge penalty is diagonal only in the user's own columns.
         factor, rank = svd_factor(triangle(columns.mT, backend), center, spec.rank_cut, backend)
         orthonormal = xp.matmul(factor.root.mT, columns)
         backward, sound = xp.matmul(orthonormal, columns.mT), _null_holds(spec, given, rank)
@@ -71,7 +71,7 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
         return problem_of(spec, data, Whole(Piece(design, response_of(spec, data, absent))), center, basis)
 
     assert basis is not None
-    candidate = spec.floats(data.candidate)
+    candidate = spec.doses(data.candidate)
     if spec.drop_missing:
         holes = xp.isnan(candidate)
         candidate, absent = fill(candidate, holes, 0.0, xp), holes if absent is None else absent | holes

@@ -1,6 +1,6 @@
 """What a call asks for: the options, which are static, and the data, which are arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from xglm._model.binomial import Binomial
@@ -64,9 +64,13 @@ class Spec:
     estimate_alpha: bool = False
     drop_missing: bool = False
     engine: str = "arrays"  #: "auto" or "compiled" only if the backend can make kernels.
+    missing_code: float | None = None  #: The value that stands for NaN among the candidates.
+    #: Into how many blocks like the data at hand the job has been cut. It only helps to choose the engine.
+    blocks: int = field(default=1, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # Not the cached namespace.
+        """Without what is cached or not compared, so that equal options pickle alike."""
+        return {name: getattr(self, name) for name, one in self.__dataclass_fields__.items() if one.compare}
 
     @cached_property
     def xp(self) -> Any:
@@ -97,8 +101,16 @@ class Spec:
     def counts_successes(self) -> bool:
         return isinstance(self.model.family, Binomial)
 
+    def in_blocks(self, number: int) -> "Spec":
+        return self if number == 1 else replace(self, blocks=self.blocks * number)
+
     def coefficients(self, data: Data) -> int:
         return data.x.shape[-1] + self.intercept + (data.candidate is not None)
 
     def floats(self, array: Array | None) -> Array:
         return array if array is None or array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def doses(self, candidate: Array) -> Array:
+        """Candidates as floating-point numbers, with NaN for those that are missing."""
+        values = self.floats(candidate)
+        return values if self.missing_code is None else self.xp.where(values == self.missing_code, self.xp.nan, values)

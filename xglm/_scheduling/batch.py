@@ -5,6 +5,8 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from xglm._linalg.products import stretch_all
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, Backend
@@ -12,6 +14,8 @@ from xglm_backends.generic import Index
 from xglm_backends.trees import leaves, tree_map
 
 T = TypeVar("T")
+
+_AT_ONCE = 4  # Blocks of row vectors that may be gathered at a time.
 
 
 class Flat(Generic[T]):
@@ -70,6 +74,7 @@ def over_fits(spec: Spec, function: Callable[..., T], tree: tuple[Any, ...], sha
     flat = Flat(backend, tree, shape)
     # Reverse-mode differentiation stores every block anyway, and would copy the whole for each.
     block = flat.count if backend.tracks(tree) else block_length(spec, next(leaves(tree)), size)
+    spec = spec.in_blocks(-(-flat.count // block))
 
     def run(index: Index) -> T:
         arrays, count = flat.block(index)
@@ -82,3 +87,23 @@ def as_block(spec: Spec, data: Data) -> Data:
     """All the fits of a call as one block, without derivatives."""
     flat = Flat(spec.backend, spec.backend.stop_gradient(data), data.batch)
     return flat.block(slice(0, flat.count))[0]
+
+
+def with_some_redone(spec: Spec, function: Callable[[Data], T], data: Data, chosen: Array, results: T) -> T:
+    """`results`, which have one batch axis, with the `chosen` fits replaced by `function` of their data.
+
+    Unlike `Backend.redo` it reads the flags on the host, so `function` is never traced and may use the threads.
+    """
+    backend, places = spec.backend, np.flatnonzero(spec.backend.to_numpy(chosen))
+    if places.size == 0:
+        return results
+    flat, most = Flat(backend, data, data.batch), _AT_ONCE * block_length(spec, data.y, data.y.shape[-1])
+    if not backend.shrinks(data.y):  # Each size would be compiled anew.
+        most = min(1 << (places.size - 1).bit_length(), 1 << most.bit_length())
+    parts = [places[first : first + most] for first in range(0, places.size, most)]
+    parts = parts if backend.shrinks(data.y) else [np.resize(part, most) for part in parts]
+    fresh = [stretch_all(function(flat.block(backend.asarray(part, data.y))[0]), part.size, spec.xp) for part in parts]
+    source = np.arange(flat.count)
+    source[places] = flat.count + np.arange(places.size)
+    index = backend.asarray(source, data.y)
+    return tree_map(lambda *arrays: backend.take(spec.xp.concat(arrays, axis=0), index), results, *fresh)

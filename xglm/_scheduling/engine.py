@@ -16,6 +16,7 @@ from xglm_backends import Array
 LANES = 16  # No vector has more, so none is idle in a block of so many fits.
 _LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it.
 _GUARDED_COST = 8  # Of a fit with step halving in array code, beside one with full steps.
+_PENALTY_COST = 4  # Likewise of one with Firth's penalty or an estimated theta.
 _MOST_ROWS = 2**16  # A kernel keeps a copy of the rows of each lane's fit.
 _FEWEST_FOR_TWO = 64  # Rows. With fewer, a second kernel costs what float32 saves.
 _MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
@@ -55,21 +56,25 @@ class Way(Enum):
     TWO_PRECISIONS = auto()  #: One kernel for the early steps in float32, and another for the rest.
 
 
-def way_of_plain_fits(spec: Spec, data: Data, in_basis: bool) -> Way:
-    """For whole fits by full steps. `in_basis` says that their columns are orthonormal, as float32 needs."""
+def way_of_plain_fits(spec: Spec, data: Data, in_basis: bool, count: int | None = None) -> Way:
+    """For whole fits by full steps. `in_basis` says that their columns are orthonormal, as float32 needs.
+
+    A `count` says that only so many hard fits are concerned.
+    """
     if (
         not _has_cpu_kernels(spec, data)
         or spec.coefficients(data) > _MOST_COEFFICIENTS
         or data.y.shape[-1] > _MOST_ROWS
     ):
         return Way.ARRAYS
-    count = math.prod(data.batch)
-    repays = count >= LANES and _work(spec, data, count) >= _LEAST_WORK
+    cost, count = (1, math.prod(data.batch)) if count is None else (_GUARDED_COST, count)
+    repays = count >= LANES and cost * _work(spec, data, count) >= _LEAST_WORK
     if not _compiles(spec, repays):
         return Way.ARRAYS
     quadratic = spec.model.convex and not (spec.firth or spec.estimate_alpha) and spec.max_iter >= MAX_ITER
-    # A scan's start leaves it no early steps.
-    early = quadratic and data.candidate is None and data.start is None and data.y.shape[-1] >= _FEWEST_FOR_TWO
+    # A scan's start leaves it no early steps to speak of, unless holes keep its fits from sharing the first.
+    far = data.start is None if data.candidate is None else spec.drop_missing
+    early = quadratic and far and data.y.shape[-1] >= _FEWEST_FOR_TWO
     return Way.TWO_PRECISIONS if repays and in_basis and early and spec.bits == 64 else Way.KERNEL
 
 
@@ -100,7 +105,8 @@ def _is_routine(question: Any) -> bool:
 def _work(spec: Spec, data: Data, count: int) -> int:
     """A row costs array code about as much as six more columns, and a coefficient as much as four more rows."""
     size = spec.coefficients(data)
-    return count * (data.y.shape[-1] + 4 * size) * (size + 6)
+    cost = _PENALTY_COST if spec.firth or spec.estimate_alpha else 1
+    return spec.blocks * cost * count * (data.y.shape[-1] + 4 * size) * (size + 6)
 
 
 def _compiles(spec: Spec, repays: bool) -> bool:

@@ -19,8 +19,10 @@ from xglm._problem.problem import Problem
 from xglm._problem.shared import common_of, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
+from xglm._problem.subsets import shrinks_cheaply
 from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
-from xglm._scheduling.blocks import constant_block, guarded_block, plain_block
+from xglm._scheduling.blocks import block_with_limits, constant_block, guarded_block, plain_block
+from xglm._scheduling.cells import cells_of, limit_in_cells
 from xglm._scheduling.device import by_device_kernel, finish_on_host, unfinished_fits
 from xglm._scheduling.engine import (
     LANES,
@@ -30,7 +32,7 @@ from xglm._scheduling.engine import (
     suits_the_host,
     way_of_plain_fits,
 )
-from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_limit
+from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_carriers_separated, with_limit
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
 from xglm_backends import Array
@@ -38,6 +40,8 @@ from xglm_backends.generic import Index
 from xglm_backends.trees import tree_map
 
 Monitor = Callable[[int, Array, Array, Array], Any]
+
+_FEW_BLOCKS = 4  # Fixed, so that results do not depend on the number of threads.
 
 
 def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solution:
@@ -54,8 +58,15 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     else:
         solution, unfinished = _first_round(spec, plain)
         if backend.traced(unfinished) or unfinished:
-            solution = backend.compiled(_guarded_round)(spec, plain, solution)
+            solution = backend.compiled(_guarded_round)(spec, plain, with_carriers_separated(spec, plain, solution))
     return solution
+
+
+def fit_easy_ones(spec: Spec, data: Data) -> Solution:
+    """Like `fit_in_memory`, but the hard fits may be left `NOT_CONVERGED`."""
+    if is_tall(spec, data) or not spec.backend.on_host(data.y):
+        return fit_in_memory(spec, data)
+    return _first_round(spec, data)[0]
 
 
 def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -> Watcher:
@@ -144,16 +155,25 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None, base:
     if from_base:
         data = data._replace(start=_start_without_candidate(spec, data, base))
     flat = Flat(spec.backend, data, data.batch)
-    common = None
+    common = cells = None
     if share and spec.coefficients(data) > (data.candidate is not None):
         weights = flat.tree.weights
         shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
         common = common_of(spec, flat.tree.x, shared_weights, data.ridge is not None)
+        cells = cells_of(spec, flat.tree) if length >= LANES else None
+        if cells is not None and common.basis and spec.xp.all(common.basis.rank.rank == spec.coefficients(data)):
+            as_given = common_of(spec, flat.tree.x, shared_weights, without_basis=True)
+        else:
+            cells = None
     way = way_of_plain_fits(spec, data, in_basis=common is not None and common.basis is not None)
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
-        solution = plain_block(spec, arrays, count, common, from_base, way)
+        limit = None if cells is None else limit_in_cells(spec, cells, arrays, count)
+        if limit is None:
+            solution = plain_block(spec, arrays, count, common, from_base, way)
+        else:
+            solution = block_with_limits(spec, arrays, count, as_given, limit, way)
         _progress.advance("fit", count)
         return solution
 
@@ -200,6 +220,9 @@ def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution
     unfinished = None if results is None else flagged(results.core, Status.NOT_CONVERGED)
     compiled = not tall and compiles_guarded_fits(spec, data, unfinished)
     length = 1 if tall else max(block_length(spec, data.y, 2 * dense_elements(spec, data)), LANES * compiled)
+    if unfinished is not None and not compiled and shrinks_cheaply(spec, data.y):  # A few long fits can fill threads.
+        least = block_length(spec, data.y, _FEW_BLOCKS * 2 * dense_elements(spec, data))
+        length = max(least, min(length, -(-int(spec.xp.count_nonzero(unfinished)) // _FEW_BLOCKS)))
 
     def block(index: Index) -> Solution:
         arrays, count = flat.block(index)

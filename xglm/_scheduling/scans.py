@@ -9,14 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xglm._irls.carriers import carriers_of
+from xglm._irls.known_limit import has_plain_limits
+from xglm._irls.null_space import live_rows
+from xglm._irls.separation import Limit
 from xglm._linalg.centring import recenter, uncenter
+from xglm._linalg.dependence import NullSpace, diagonal_matrix
+from xglm._linalg.designs import Stacked
+from xglm._linalg.factor import Factor, gram_factor
+from xglm._linalg.products import turn
 from xglm._problem.pieces import Piece, centred, columns_of, response_of
 from xglm._problem.rows import separated_rows
-from xglm._problem.solution import Core, Solution, present
+from xglm._problem.solution import Core, Solution, flagged, null_of, present
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
-from xglm._scheduling.batch import Flat, as_block, dense_elements, over_fits
+from xglm._scheduling.batch import Flat, as_block, block_length, dense_elements, over_fits
+from xglm._scheduling.blocks import block_with_limits
+from xglm._scheduling.engine import Way, way_of_plain_fits
 from xglm._status import Status
+from xglm_backends import Array
+from xglm_backends.generic import Index
 
 _FEWEST_CANDIDATES = 32  # With fewer, the extra fit costs more than it is likely to save.
 
@@ -70,15 +82,30 @@ def _piece(spec: Spec, data: Data, core: Core) -> Piece:
     return Piece(centred(spec, columns, core.center), response_of(spec, data, absent))
 
 
+def _determine_the_rest(spec: Spec, piece: Piece, core: Core) -> Array:
+    """Whether the separated rows that a candidate is not missing in give the design its full rank."""
+    xp, live = spec.xp, live_rows(spec, piece)
+    ways = recenter(null_of(spec, core) / core.lengths[:, :, None], core.center, xp)
+    moves, known = (
+        Stacked(turn(ways, piece.design.dense(xp), xp)),
+        diagonal_matrix(spec.floats(~core.unknown), spec.backend),
+    )
+    sizes = Stacked(turn(xp.abs(ways), xp.abs(piece.design.dense(xp)), xp)).squares(xp) + spec.floats(~core.unknown)
+    root = gram_factor(moves.gram(live, xp) + known, spec.backend).root
+    return Factor(root=root, lengths=xp.sqrt(sizes)).inflation(xp) < spec.limits.cholesky_results
+
+
 def _with_limit(spec: Spec, separated: Data, base: Core, core: Core) -> Solution:
-    xp, piece, rows = spec.xp, _piece(spec, separated, core), separated.y.shape[1]
+    xp, piece = spec.xp, _piece(spec, separated, core)
+    rows = xp.astype(piece.response.count(xp), xp.int32)
     given = uncenter(base.direction, base.center, xp)
     direction = recenter(xp.concat([given, xp.zeros_like(given[:, :1])], axis=1), core.center, xp)
     move, eta = piece.move(direction, xp), piece.eta(core.coef, xp)
     far = spec.model.far_eta(spec.limits.eps)
-    distance = xp.maximum(xp.max((far - xp.sign(move) * eta) / xp.abs(move), axis=1), 0.0)
-    # A candidate that is missing in some of those rows, or leaves more undetermined, needs a proof of its own.
-    same = (piece.response.count(xp) == rows) & xp.isfinite(distance) & (core.status == 0)
+    distance = xp.max(xp.where(move == 0, 0.0, xp.maximum((far - xp.sign(move) * eta) / xp.abs(move), 0.0)), axis=1)
+    # A candidate that leaves more undetermined, among those rows or the others, needs a proof of its own.
+    same = (rows == separated.y.shape[1]) | _determine_the_rest(spec, piece, core)
+    same = same & xp.isfinite(distance) & (core.status == 0)
     same = same & (xp.sum(spec.floats(core.unknown), axis=1) == xp.sum(spec.floats(base.unknown), axis=1))
     regained = core.coef.shape[1] - core.rank
     limit = core._replace(
@@ -92,3 +119,34 @@ def _with_limit(spec: Spec, separated: Data, base: Core, core: Core) -> Solution
         distance=distance,
     )
     return present(spec, limit)
+
+
+def carriers_can_separate(spec: Spec, data: Data) -> bool:
+    return data.candidate is not None and data.ridge is None and spec.intercept and has_plain_limits(spec)
+
+
+def with_carriers_separated(spec: Spec, data: Data, solution: Solution) -> Solution:
+    """A scan with those of its unfinished fits done in which the candidate alone separates."""
+    if not (carriers_can_separate(spec, data) and spec.backend.shrinks(data.y)):
+        return solution
+    flat, results = Flat(spec.backend, data, data.batch), Flat(spec.backend, solution, data.batch).tree
+    left = flagged(results.core, Status.NOT_CONVERGED)
+    way = way_of_plain_fits(spec, data, in_basis=False, count=int(spec.xp.count_nonzero(left)))
+
+    def block(index: Index) -> Solution:
+        arrays, count = flat.block(index)
+        return block_with_limits(spec, arrays._replace(start=None), count, None, limit_of_carriers(spec, arrays), way)
+
+    length = block_length(spec, data.y, dense_elements(spec, data) if way is Way.ARRAYS else 3 * data.y.shape[-1])
+    return flat.restore(spec.backend.redo(block, left, results, length))
+
+
+def limit_of_carriers(spec: Spec, data: Data) -> Limit:
+    """For a block of a scan with an intercept, and for the columns as given."""
+    xp, doses, size = spec.xp, spec.doses(data.candidate), spec.coefficients(data)
+    response = response_of(spec, data, xp.isnan(doses) | xp.any(xp.isnan(spec.floats(data.x)), axis=2))
+    reference, slope, _ = carriers_of(spec, doses, response)
+    first, last = (spec.backend.eye(size, doses)[j, :] for j in (0, -1))
+    way = xp.where(slope[:, None] != 0, last - reference[:, None] * first, 0.0)
+    null = NullSpace(vectors=way[:, :, None] * last, dependent=way * last != 0)
+    return Limit(direction=way * slope[:, None], null=null)

@@ -21,6 +21,7 @@ class Task(NamedTuple):
 
     function: Callable[..., Any]
     options: tuple[Hashable, ...] = ()
+    dense: bool = True  #: Whether it forms the design of each fit. If not, its blocks can be longer.
 
     def __call__(self, spec: Spec, *arrays: Any) -> Any:
         return self.function(spec, *arrays, *self.options)
@@ -34,7 +35,9 @@ class Task(NamedTuple):
 def _run(static: tuple[Spec, Task, int], arrays: tuple[Any, ...]) -> Any:
     spec, task, axes = static
     shape = tuple(map(max, zip(*(leaf.shape[:axes] for leaf in leaves(arrays)), strict=True)))
-    if isinstance(arrays[0], Data):
+    if isinstance(arrays[0], Data) and not task.dense:
+        size = arrays[0].y.shape[-1] // 2 + 2 * spec.coefficients(arrays[0]) ** 2
+    elif isinstance(arrays[0], Data):
         size = 2 * dense_elements(spec, arrays[0])
     else:
         size = 4 * sum(math.prod(leaf.shape[axes:]) for leaf in leaves(arrays))

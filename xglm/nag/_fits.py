@@ -228,13 +228,13 @@ def _fit(
             monitor=show if control.iprint > 0 else None,
         )
         spec, data, layout = read_call(options, {"x": x, "y": y, "trials": t, "weights": wt, "offset": offset})
-        fit = fit_data(options, spec, data, About(layout))
+        fit = fit_data(options, spec, data, About(layout))[0]
     status = Status(int(fit.status))
     if Status.NOT_CONVERGED in status and (spec.model.edges or spec.can_separate):
         # An optimum on an edge takes more steps than NAG's usual allowance, and more steps are no cure for it.
         patient = replace(spec, tol=None, max_iter=max(spec.max_iter, MAX_ITER))
         status |= (
-            Status(int(fit_data(replace(options, monitor=None), patient, data, About(layout)).status)) & _AT_AN_END
+            Status(int(fit_data(replace(options, monitor=None), patient, data, About(layout))[0].status)) & _AT_AN_END
         )
     _announce(family, status)
     deviance = fit.adjusted_deviance if family == "gamma" else fit.deviance

@@ -157,6 +157,8 @@ def real_function(name: str, *values: Any) -> Traced:
 
 
 def _bitwise(op: str, first: Any, second: Any) -> Traced:
+    if any(isinstance(value, int) and value < 0 for value in (first, second)):
+        refuse("bits of a negative number")
     a, b = _promoted((first, second))
     if a.dtype == BOOL:
         return elementwise(partial(apply, op), BOOL, a, b)

@@ -1,0 +1,189 @@
+"""`associate`: the effect of each of many candidates, and its test."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xglm._api.report import status_notes
+from xglm._errors import FitWarning, InputError, warn
+from xglm._inference.association import Method, effects
+from xglm._inference.candidates import Effect
+from xglm._inputs import diagnosis
+from xglm._inputs.arrays import library_of
+from xglm._inputs.call import Layout, read_call
+from xglm._inputs.doubts import about_codes, about_theta
+from xglm._inputs.options import Options, one_of, switch
+from xglm._inputs.stored import stored_on_host
+from xglm._model.family import Family
+from xglm._model.links import Link
+from xglm._presentation.records import Labels
+from xglm._presentation.tables import batch_table
+from xglm._problem.spec import Data, Spec
+from xglm._progress import progress_bar
+from xglm._scheduling.panels import by_panels, like_of, solution_bytes
+from xglm._status import ADVICE, Status
+from xglm_backends import Array, backend_of
+from xglm_backends.trees import tree_map
+
+_ADVICE = ADVICE | {
+    Status.SEPARATED: 'the candidate has no finite estimate and no Wald test; try firth="fallback" or test="lr"',
+    Status.INVALID_DATA: "a value is bad, or too few rows are left, so the results are NaN",
+}
+_EFFECT_BYTES = 128  # For each fit: its effect, with room for copies.
+
+
+@dataclass(frozen=True, eq=False)
+class Associations:
+    """What `associate` finds. Each array has the batch's shape, and the numbers are NaN where there is no test."""
+
+    coef: Array
+    """The candidate's coefficient. Under the score test, the estimate after one step from the null fit."""
+    se: Array
+    """Its standard error."""
+    statistic: Array
+    """χ² on one degree of freedom, or F if the scale is estimated. Wald's is (coef / se)²."""
+    p_value: Array
+    """Two-sided, and not adjusted for the number of tests."""
+    log_p_value: Array
+    """Its natural logarithm, which stays accurate where the p-value underflows."""
+    count: Array
+    """The rows in use."""
+    status: Array
+    """`Status` flags. `SEPARATED` is set only if the candidate's own coefficient diverges."""
+    firth: Array
+    """Whether Firth's penalty was used."""
+    _labels: Labels = field(repr=False)
+
+    def to_frame(self) -> Any:
+        """A frame with a row for each fit: in Polars if `x` was, else in pandas."""
+        arrays = {name: value for name, value in vars(self).items() if name != "_labels"}
+        return batch_table(self._labels, {name: backend_of(a).to_numpy(a) for name, a in arrays.items()})
+
+
+def associate(
+    x: Any,
+    candidates: Any,
+    y: Any,
+    family: str | Family = "gaussian",
+    link: str | Link | None = None,
+    *,
+    test: str = "wald",
+    firth: bool | str = Options.firth,
+    missing_code: float | None = None,
+    missing: str = Options.missing,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    intercept: bool = Options.intercept,
+    scale: float | str | None = None,
+    max_iter: int | None = None,
+    invalid: str = Options.invalid,
+    progress: bool = Options.progress,
+    engine: str = Options.engine,
+) -> Associations:
+    """Test each row of `candidates` as one more predictor of `y`, beside the covariates `x`.
+
+    The arrays broadcast as in `scan`, but only what concerns the candidate is kept. The results have no derivatives.
+
+    Parameters
+    ----------
+    x
+        The covariates, shape (..., n, columns), or None if there are none.
+    candidates
+        Shape (..., n). It may be masked, memory-mapped, a SciPy sparse matrix or a Dask array, and is read a
+        panel at a time.
+    test
+        "wald", "lr" for the likelihood ratio, or "score", which fits only the null model.
+    firth
+        True for Firth's penalty, or "fallback" for it only where the candidate diverges or the fit fails.
+    missing_code
+        The value among the candidates that stands for NaN.
+    missing
+        "raise"; "drop" to leave a row with NaN out of the fits that it belongs to; or "mean", which fills a
+        candidate's holes with its mean and drops rows that lack anything else.
+    y, family, link, trials, weights, offset, intercept, scale, max_iter, invalid, progress, engine
+        As in `fit`.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> genotypes = [[0, 1, 2, 0, 1, 2], [1, 1, 1, 1, 1, 1]]
+    >>> xglm.associate([3, 1, 4, 1, 5, 9], genotypes, [2, 7, 1, 8, 2, 8], "poisson").p_value.round(3)
+    array([0.771,   nan])
+    """
+    fallback = isinstance(firth, str) and bool(one_of("firth", firth, ("fallback",)))
+    missing = one_of("missing", missing, ("raise", "drop", "mean"))
+    method = Method(one_of("test", test, ("wald", "lr", "score")), fallback=fallback, fill_with_mean=missing == "mean")
+    options = Options(
+        family=family,
+        link=link,
+        intercept=intercept,
+        scale=scale,
+        max_iter=max_iter,
+        missing="raise" if missing == "raise" else "drop",
+        missing_code=missing_code,
+        invalid=invalid,
+        firth=fallback or switch("firth", firth),
+        engine=engine,
+    )
+    given = {"x": x, "y": y, "candidates": candidates, "trials": trials, "weights": weights, "offset": offset}
+    spec, data, layout = _read(options, given)
+    if spec.firth and method.test == "score":
+        raise InputError('The score test fits only the null model, so it takes no firth=. Use test="lr" with that.')
+    spec = replace(spec, firth=spec.firth and not fallback)
+    doubts: list[str] = []
+
+    def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Effect, Array]:
+        doubts.extend(() if doubts else about_codes(spec, panel.candidate))
+        effect = effects(spec, spec.backend.stop_gradient(tree_map(spec.backend.unsharded, panel)), method)
+        return effect, spec.xp.exp(effect.log_p_value)
+
+    bar = progress_bar("fit", math.prod(data.batch)) if switch("progress", progress) else nullcontext()
+    with spec.backend.running(like_of(data)), bar:
+        effect, p_value = by_panels(spec, data, of_panel, *_bytes(spec, data, method))
+    status = spec.backend.to_numpy(effect.status)
+    if options.raises:
+        _raise_for_bad_values(spec, data, layout, status, method)
+    if notes := doubts + about_theta(options.theta, data) + (status_notes(status, _ADVICE) if status.any() else []):
+        warn(FitWarning(" ".join(notes)))
+    effect, p_value = tree_map(spec.backend.expose, (effect, p_value))
+    return Associations(**effect._asdict(), p_value=p_value, _labels=_labels(layout, data.batch))
+
+
+def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
+    for name in ("candidates", "y"):
+        if given[name] is None:
+            raise InputError(f"{name} is None, but must have shape (..., rows).")
+    stored = {name: stored_on_host(name, given[name]) for name in ("candidates", "y")}
+    given = {name: v.compute() if library_of(v) == "dask" else v for name, v in (given | stored).items()}
+    if given["x"] is None:
+        given["x"] = np.zeros((*np.shape(given["candidates"])[-1:], 0), dtype=np.int8)
+    spec, data, layout = read_call(options, given)
+    if spec.backend.traced(data):
+        raise InputError("associate looks at the fits as it goes, so it cannot run under jit, vmap or grad. Use scan.")
+    return spec, data, layout
+
+
+def _bytes(spec: Spec, data: Data, method: Method) -> tuple[int, int]:
+    """For each entry of the candidates, and for each fit. An array that is only sliced takes none of its own."""
+    entry = getattr(data.candidate, "entry_bytes", 0) + spec.bits // 8 * method.fill_with_mean
+    return entry, _EFFECT_BYTES if method.projects(spec) else solution_bytes(spec, data)
+
+
+def _raise_for_bad_values(spec: Spec, data: Data, layout: Layout, status: Any, method: Method) -> None:
+    """A candidate that is missing in nearly every row is only flagged, since real panels have a few of those."""
+    for at in map(tuple, np.argwhere(status & int(Status.INVALID_DATA) != 0).tolist()):
+        one, place = diagnosis.member(spec, data, at)
+        bad, size = diagnosis.bad_value(spec, one, layout, place), spec.coefficients(data)
+        without = int(diagnosis.rows_in_use(one._replace(candidate=None)).sum())
+        if bad is not None or without < size or method.fill_with_mean or diagnosis.rows_in_use(one).sum() >= size:
+            raise InputError(diagnosis.conclude(spec, bad, without, size, at))
+
+
+def _labels(layout: Layout, batch: tuple[int, ...]) -> Labels:
+    if layout.members is None or batch[-1:] != (len(layout.members.labels),):
+        return Labels(batch=batch, by=None, groups=None, library=layout.frames)
+    return Labels(batch=batch, by=layout.members.name, groups=layout.members.labels, library=layout.frames)

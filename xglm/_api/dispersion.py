@@ -1,0 +1,85 @@
+"""`estimate_dispersion`: a theta for each gene, with strength borrowed from the others."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xglm._errors import FitWarning, InputError, warn
+from xglm._inference.adjusted_likelihood import curves_of
+from xglm._inference.shrinkage import Curves, shrink
+from xglm._inputs.call import read_call
+from xglm._inputs.diagnosis import FLAG, explain
+from xglm._inputs.options import Options
+from xglm._inputs.stored import stored_on_host
+from xglm._model.negative_binomial import NegativeBinomial
+from xglm._problem.spec import FIRST_ALPHA, Data, Spec
+from xglm._scheduling.panels import by_panels, like_of, solution_bytes
+from xglm._status import Status
+from xglm_backends import Array, named
+from xglm_backends.trees import tree_map
+
+_ENTRY_BYTES = 16  # For each count of a panel: its copy, and its weight.
+
+
+class Dispersion(NamedTuple):
+    """Three thetas for each gene. The variance of a count is μ + μ²/theta."""
+
+    own: Array
+    """From the gene's counts alone, by the Cox-Reid adjusted likelihood. It is infinite at the Poisson limit."""
+    trend: Array
+    """A smooth function of the gene's mean count."""
+    theta: Array
+    """`own` shrunk towards `trend`. This is the one to fit with."""
+
+
+def estimate_dispersion(
+    x: Any, y: Any, *, offset: Any = None, weights: Any = None, intercept: bool = Options.intercept
+) -> Dispersion:
+    """Estimate the negative binomial theta of many genes together, for a model with the log link.
+
+    A gene with no counts, or no residual degrees of freedom, gets the trend's value. The results have no derivatives.
+
+    Parameters
+    ----------
+    x
+        The design of the full model, shape (samples, columns).
+    y
+        The counts, shape (genes, samples). It may be a frame, a SciPy sparse matrix or a Dask array.
+    offset, weights, intercept
+        As in `fit`. The offset is usually the log of each sample's size factor.
+
+    Examples
+    --------
+    >>> import numpy, xglm
+    >>> counts = numpy.random.default_rng(0).negative_binomial(5, 0.05, (2000, 6))
+    >>> dispersion = xglm.estimate_dispersion([0, 0, 0, 1, 1, 1], counts)
+    >>> round(float(numpy.median(dispersion.theta)))
+    5
+    """
+    options = Options(family=NegativeBinomial(1 / FIRST_ALPHA), link="log", intercept=intercept)
+    spec, data, layout = read_call(options, {"x": x, "y": stored_on_host("y", y), "weights": weights, "offset": offset})
+    backend, like = spec.backend, like_of(data)
+    if backend.traced(data):
+        raise InputError("estimate_dispersion pools the genes on the host, so it cannot run under jit, vmap or grad.")
+
+    def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Curves, Any]:
+        return curves_of(spec, backend.stop_gradient(tree_map(backend.unsharded, panel)))
+
+    with backend.running(like), named("numpy").running(None):
+        curves, status = by_panels(spec, data, of_panel, _ENTRY_BYTES, solution_bytes(spec, data), named("numpy"))
+        for at in np.argwhere(status & int(Status.INVALID_DATA))[:1].tolist():
+            raise InputError(explain(spec, data, layout, tuple(at)).removesuffix(f" {FLAG}"))
+        curves = tree_map(lambda a: a.reshape(status.size, *a.shape[status.ndim :]), curves)
+        if np.isnan(curves.own).all():
+            raise InputError(
+                "No gene has both counts and residual degrees of freedom, so nothing tells of theta. "
+                "It needs replicates, or a design with fewer columns."
+            )
+        trend, alpha = shrink(curves)
+        thetas = [
+            1 / a.reshape(status.shape) for a in (np.where(np.isnan(curves.own), trend, curves.own), trend, alpha)
+        ]
+        found = Dispersion(*(backend.asarray(np.asarray(a, f"float{spec.bits}"), like) for a in thetas))
+    if failed := np.count_nonzero(status):
+        warn(FitWarning(f"The fits of {failed:,} of {status.size:,} genes did not converge, so they get the trend."))
+    return tree_map(backend.expose, found)

@@ -1,0 +1,31 @@
+"""A candidate whose carriers all have their responses at one end of the means, as a rare variant with no cases has."""
+
+from typing import NamedTuple
+
+from xglm._problem.pieces import Response
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+
+class Carriers(NamedTuple):
+    reference: Array  #: The dose of the other rows: the least, or the greatest.
+    slope: Array  #: The coefficient that moves the nearest carrier outwards by 1. It is 0 for any other candidate.
+    spread: Array  #: By how much that moves the farthest.
+
+
+def carriers_of(spec: Spec, doses: Array, response: Response) -> Carriers:
+    xp, likelihood = spec.xp, response.likelihood(spec, None)
+    slope = reference = spread = xp.zeros_like(xp.max(doses, axis=1))
+    for side in (1.0, -1.0):
+        signed = side * doses if response.live is None else xp.where(response.live != 0, side * doses, xp.nan)
+        least = xp.min(xp.where(xp.isnan(signed), xp.inf, signed), axis=1)
+        above = signed - least[:, None]
+        gap, farthest = (
+            xp.min(xp.where(above > 0, above, xp.inf), axis=1),
+            xp.max(xp.where(above > 0, above, 0.0), axis=1),
+        )
+        for end in spec.model.horizons:
+            alone = xp.all(~(above > 0) | likelihood.reaches(end), axis=1) & xp.isfinite(gap) & (slope == 0)
+            slope = xp.where(alone, side * end.outward / gap, slope)
+            reference, spread = xp.where(alone, side * least, reference), xp.where(alone, farthest / gap, spread)
+    return Carriers(reference=reference, slope=slope, spread=spread)
