@@ -1,7 +1,7 @@
 """xglm beside its peers. Prints Markdown tables; exits 1 if two fitters disagree.
 
-python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [genes] [limits] [first] [peak]
-    [--backend NAME ...] [--chart FILE]
+python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [genes] [factors] [limits] [first]
+    [peak] [--backend NAME ...] [--chart FILE]
 """
 
 import argparse
@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+import factors
 import genomics
 import kernels
 import peers
@@ -195,7 +196,7 @@ def main():
     parser.add_argument(
         "parts",
         nargs="*",
-        default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "limits", "first", "peak"],
+        default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "factors", "limits", "first", "peak"],
     )
     parser.add_argument("--backend", nargs="+", default=BACKENDS[:3], choices=BACKENDS)
     parser.add_argument("--chart", help="where to save a chart of the comparison")
@@ -208,6 +209,7 @@ def main():
         "compiles": compiles,
         "counts": lambda: counts(options.backend),
         "genes": genomics.against_the_field,
+        "factors": factors.against_glum,
         "limits": limits,
         "first": kernels.first_calls,
         "peak": kernels.share_of_peak,

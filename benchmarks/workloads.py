@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 import xglm
@@ -141,6 +142,27 @@ def traits(variants=4_000):
     x = rng.standard_normal((500, 20))
     y = _coefficients(rng, 200, 20) @ x.T + rng.standard_normal((200, 500))
     return Workload("gaussian", x, y[:, None, :], genotypes(rng, variants, 500, rare=0, missing=0))
+
+
+FACTORS = {"many factors": (700_000, [100, 120, 50, 15, 12, 6, 2]), "one large factor": (200_000, [3_000, 15, 2])}
+
+
+def policies(rows, levels, trouble=None):
+    """A frame of claims, with an offset, a numeric column and factors whose levels differ tenfold in size."""
+    rng = np.random.default_rng(11)
+    columns = {"age": rng.uniform(18, 80, rows), "log_years": np.log(rng.uniform(0.2, 4, rows))}
+    eta, codes = columns["log_years"] + columns["age"] / 100 - 1, []
+    for count in levels:
+        shares = rng.uniform(0.2, 2, count)
+        codes.append(rng.choice(count, rows, p=shares / shares.sum()))
+        eta = eta + rng.normal(0, 0.2, count)[codes[-1]]
+    claims = rng.poisson(np.exp(eta))
+    if trouble in ("no events", "both"):
+        claims[(codes[0] % 10 == 0) | (codes[1] == 7)] = 0
+    if trouble in ("nested", "both"):
+        codes[-2] = codes[0] % levels[-2]
+    factors = {f"f{j}": pd.Categorical(own) for j, own in enumerate(codes)}
+    return pd.DataFrame(columns | factors | {"claims": claims})
 
 
 MAIN = {"designs": designs, "responses": responses, "scan": scan, "tall": tall, "tiny": tiny}

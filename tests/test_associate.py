@@ -245,3 +245,16 @@ def test_a_code_that_is_not_named_gets_a_warning(function, code, top, warns):
         with warnings.catch_warnings(record=True, action="always") as seen:
             function(x, form(np.where(g < 0, code, np.minimum(g, top))), y)
         assert any(f"missing_code={code}" in str(warning.message) for warning in seen) == warns
+
+
+def test_missing_calls_are_never_fitted_as_doses():
+    x, g, y = study(family="gaussian")
+    wanted = xglm.associate(x, g, y, **CODED)
+    same(xglm.associate(x, list(np.ma.masked_less(g, 0)), y, missing="drop"), wanted)
+    same(xglm.associate(x, np.where(g < 0, -9.9, g).astype("f4"), y, missing="drop", missing_code=-9.9), wanted)
+    with pytest.warns(xglm.FitWarning, match="missing_code=-127"):
+        xglm.associate(x, g, y, missing="drop", missing_code=-9)
+    with pytest.raises(xglm.InputError, match="uint8 cannot hold"):
+        xglm.associate(x, g.astype(np.uint8), y, **CODED)
+    g[5] = -127
+    assert xglm.associate(x, g, y, missing_code=-127, missing="mean").status[5] == xglm.Status.INVALID_DATA

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from scipy import optimize, stats
+from scipy import optimize, special
 
 import xglm
 from xglm._inference.adjusted_likelihood import adjusted_likelihood, without_separation
@@ -41,8 +41,11 @@ def by_scipy(design, y, offset, weights, theta):
         coef += step / max(1, np.abs(step).max())
         if np.abs(step).max() < 1e-12:
             break
+    count, shape = weights * y, weights * theta  # Under a prior weight.
+    log_likelihood = np.sum(-special.betaln(count + 1, shape) - np.log(count + shape))
+    log_likelihood -= count @ np.log1p(theta / mu) + shape @ np.log1p(mu / theta)
     information = design.T * (weights * mu / (1 + mu / theta)) @ design
-    return weights @ stats.nbinom.logpmf(y, theta, theta / (theta + mu)) - np.linalg.slogdet(information)[1] / 2
+    return log_likelihood - np.linalg.slogdet(information)[1] / 2
 
 
 def test_the_adjusted_likelihood_is_that_of_edger():
@@ -96,6 +99,19 @@ def test_the_strength_comes_from_the_data_and_outliers_are_spared():
         order = np.argsort(y.mean(axis=1))[50:-50]
         assert np.all(np.abs(np.diff(trend[order])) <= 1.5 * np.diff(np.log(y.mean(axis=1)[order])) + 1e-9)
     assert kept[0] < 0.15 < kept[1] < 0.6 < kept[2]
+
+
+@pytest.mark.parametrize("weight", [0.25, 4])
+def test_weights_divide_the_variance(weight):
+    y = np.random.default_rng(0).negative_binomial(10 * weight, 10 / 1010, (2000, 6)) / weight
+    weights = np.full(y.shape, weight)
+    weights[0] = 0
+    assert np.median(xglm.estimate_dispersion(GROUPS, y, weights=weights).theta) == pytest.approx(10, rel=0.05)
+
+
+def test_huge_poisson_counts():
+    y = np.random.default_rng(0).poisson(1e7, (1000, 6))
+    assert np.median(xglm.estimate_dispersion(GROUPS, y).theta) > 1e8
 
 
 def test_genes_that_tell_nothing_get_the_trend():

@@ -78,7 +78,7 @@ ERRORS = [
     ({"y": np.ones((2, 6)), "weights": np.ones((3, 6))}, "do not broadcast"),
     ({"y": np.ones((0, 6))}, "empty"),
     ({"x": X + 0j}, "complex"),
-    ({"x": scipy.sparse.csr_array(X)}, "sparse"),
+    ({"x": scipy.sparse.csr_array(X + 0j)}, "sparse.*real numbers"),
     ({"x": [[1, 2], [3]]}, "ragged"),
     ({"x": np.arange(6).astype("datetime64[D]")}, "dates"),
     ({"x": X * 1e170}, "Rescale"),

@@ -6,6 +6,7 @@ from typing import Any
 
 import array_api_compat as compat
 
+from xglm_backends.arrow import Arrow
 from xglm_backends.generic import Array, Backend
 
 _LIBRARIES = {
@@ -20,7 +21,7 @@ _by_type: dict[type, Backend] = {}
 @cache
 def named(name: str) -> Backend:
     """The backend of a known library, or the generic one over the namespace of that module name."""
-    if name in _LIBRARIES:
+    if name in (*_LIBRARIES, "sparse"):
         return import_module(f"xglm_backends.{name}_backend").BACKEND
     return Backend(name, import_module(name))
 
@@ -36,6 +37,8 @@ def is_array(value: Any) -> bool:
 
 def backend_of(array: Array) -> Backend:
     kind = type(array)
+    if kind is Arrow:
+        return named("sparse")
     if kind not in _by_type:
         known = (name for name, owns in _LIBRARIES.items() if owns(array))
         _by_type[kind] = named(next(known, None) or compat.array_namespace(array).__name__)

@@ -9,7 +9,7 @@ from xglm._inference.outcome import Test, as_test
 from xglm._inputs.shapes import batch_shape, with_axes
 from xglm._problem.spec import Spec
 from xglm._scheduling.source import InMemory, Task
-from xglm_backends import Array
+from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map
 
 _OFFSETS_DIFFER = (
@@ -34,7 +34,7 @@ def anova(smaller: Fit, larger: Fit) -> Test:
     (1, True)
     """
     _check_comparable(smaller, larger)
-    spec = larger._spec
+    spec = smaller._spec if smaller._spec.sparse else larger._spec
     backend = spec.backend
     axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch}))
 
@@ -78,7 +78,7 @@ def _check_comparable(smaller: Any, larger: Any) -> None:
         raise InputError(
             f"anova needs one family, link and scale, but the fits have ({described(a)}) and ({described(b)})."
         )
-    if (a.backend, a.bits) != (b.backend, b.bits):
+    if (backend_of(smaller._core.coef), a.bits) != (backend_of(larger._core.coef), b.bits):
         raise InputError("The two fits are in different array libraries or dtypes. Fit both in the same.")
 
 

@@ -16,6 +16,7 @@ from xglm._inputs.arrays import library_of
 from xglm._inputs.call import Layout, read_call
 from xglm._inputs.doubts import about_codes, about_theta
 from xglm._inputs.options import Options, one_of, switch
+from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
 from xglm._model.family import Family
 from xglm._model.links import Link
@@ -29,7 +30,7 @@ from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map
 
 _ADVICE = ADVICE | {
-    Status.SEPARATED: 'the candidate has no finite estimate and no Wald test; try firth="fallback" or test="lr"',
+    Status.SEPARATED: 'the candidate has no finite estimate; firth="fallback" gives it one',
     Status.INVALID_DATA: "a value is bad, or too few rows are left, so the results are NaN",
 }
 _EFFECT_BYTES = 128  # For each fit: its effect, with room for copies.
@@ -129,6 +130,7 @@ def associate(
         firth=fallback or switch("firth", firth),
         engine=engine,
     )
+    x = dense_covariates(x)
     given = {"x": x, "y": y, "candidates": candidates, "trials": trials, "weights": weights, "offset": offset}
     spec, data, layout = _read(options, given)
     if spec.firth and method.test == "score":
@@ -146,7 +148,7 @@ def associate(
         effect, p_value = by_panels(spec, data, of_panel, *_bytes(spec, data, method))
     status = spec.backend.to_numpy(effect.status)
     if options.raises:
-        _raise_for_bad_values(spec, data, layout, status, method)
+        _raise_for_bad_values(spec, data, layout, status)
     if notes := doubts + about_theta(options.theta, data) + (status_notes(status, _ADVICE) if status.any() else []):
         warn(FitWarning(" ".join(notes)))
     effect, p_value = tree_map(spec.backend.expose, (effect, p_value))
@@ -173,14 +175,14 @@ def _bytes(spec: Spec, data: Data, method: Method) -> tuple[int, int]:
     return entry, _EFFECT_BYTES if method.projects(spec) else solution_bytes(spec, data)
 
 
-def _raise_for_bad_values(spec: Spec, data: Data, layout: Layout, status: Any, method: Method) -> None:
+def _raise_for_bad_values(spec: Spec, data: Data, layout: Layout, status: Any) -> None:
     """A candidate that is missing in nearly every row is only flagged, since real panels have a few of those."""
     for at in map(tuple, np.argwhere(status & int(Status.INVALID_DATA) != 0).tolist()):
         one, place = diagnosis.member(spec, data, at)
         bad, size = diagnosis.bad_value(spec, one, layout, place), spec.coefficients(data)
         without = int(diagnosis.rows_in_use(one._replace(candidate=None)).sum())
-        if bad is not None or without < size or method.fill_with_mean or diagnosis.rows_in_use(one).sum() >= size:
-            raise InputError(diagnosis.conclude(spec, bad, without, size, at))
+        if bad is not None or without < size or diagnosis.rows_in_use(one).sum() >= size:
+            raise InputError(diagnosis.conclude(spec, bad, without, size, at).replace(", or pass ridge=", ""))
 
 
 def _labels(layout: Layout, batch: tuple[int, ...]) -> Labels:

@@ -21,6 +21,7 @@ def heading(fit: Inference) -> Heading:
         link=spec.model.link.name,
         remarks=tuple(remark for remark, holds in remarks.items() if holds),
         formula=None if formula is None else formula.text,
+        terms={} if formula is None else formula.terms,
         success=None if formula is None else formula.success,
         by=about.by if formula else None,
         scale_estimated=spec.scale is None,

@@ -8,8 +8,9 @@ from xglm._errors import FitWarning, InputError, warn
 from xglm._inference.adjusted_likelihood import curves_of
 from xglm._inference.shrinkage import Curves, shrink
 from xglm._inputs.call import read_call
-from xglm._inputs.diagnosis import FLAG, explain
+from xglm._inputs.diagnosis import bad_value, member
 from xglm._inputs.options import Options
+from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
@@ -46,7 +47,7 @@ def estimate_dispersion(
     y
         The counts, shape (genes, samples). It may be a frame, a SciPy sparse matrix or a Dask array.
     offset, weights, intercept
-        As in `fit`. The offset is usually the log of each sample's size factor.
+        As in `fit`: a weight divides the variance. The offset is usually the log of each sample's size factor.
 
     Examples
     --------
@@ -57,7 +58,8 @@ def estimate_dispersion(
     5
     """
     options = Options(family=NegativeBinomial(1 / FIRST_ALPHA), link="log", intercept=intercept)
-    spec, data, layout = read_call(options, {"x": x, "y": stored_on_host("y", y), "weights": weights, "offset": offset})
+    given = {"x": dense_covariates(x), "y": stored_on_host("y", y), "weights": weights, "offset": offset}
+    spec, data, layout = read_call(options, given, whole=False)  # Too few rows get an error of their own, below.
     backend, like = spec.backend, like_of(data)
     if backend.traced(data):
         raise InputError("estimate_dispersion pools the genes on the host, so it cannot run under jit, vmap or grad.")
@@ -67,8 +69,10 @@ def estimate_dispersion(
 
     with backend.running(like), named("numpy").running(None):
         curves, status = by_panels(spec, data, of_panel, _ENTRY_BYTES, solution_bytes(spec, data), named("numpy"))
-        for at in np.argwhere(status & int(Status.INVALID_DATA))[:1].tolist():
-            raise InputError(explain(spec, data, layout, tuple(at)).removesuffix(f" {FLAG}"))
+        for at in map(tuple, np.argwhere(status & int(Status.INVALID_DATA)).tolist()):
+            one, place = member(spec, data, at)
+            if bad := bad_value(spec, one, layout, place):  # Else the gene only has too few rows.
+                raise InputError(bad.replace('pass missing="drop"', "give them any count and the weight 0"))
         curves = tree_map(lambda a: a.reshape(status.size, *a.shape[status.ndim :]), curves)
         if np.isnan(curves.own).all():
             raise InputError(
@@ -80,6 +84,6 @@ def estimate_dispersion(
             1 / a.reshape(status.shape) for a in (np.where(np.isnan(curves.own), trend, curves.own), trend, alpha)
         ]
         found = Dispersion(*(backend.asarray(np.asarray(a, f"float{spec.bits}"), like) for a in thetas))
-    if failed := np.count_nonzero(status):
+    if failed := np.count_nonzero(status & int(Status.NOT_CONVERGED)):
         warn(FitWarning(f"The fits of {failed:,} of {status.size:,} genes did not converge, so they get the trend."))
     return tree_map(backend.expose, found)

@@ -17,6 +17,7 @@ from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import explain
 from xglm._inputs.doubts import about_codes, about_theta
 from xglm._inputs.options import Options, switch
+from xglm._inputs.sparse import dense_covariates, is_sparse
 from xglm._inputs.stored import stored_if_large
 from xglm._model.family import Family
 from xglm._model.links import Link
@@ -65,7 +66,7 @@ def fit(
     ----------
     x
         The predictors, shape (..., n, columns), or (n,) for one column. It may be a frame, a dict of
-        columns, or a Dask array.
+        columns, a Dask array, or for one design a SciPy sparse matrix.
     y
         The response, shape (..., n). For binomial errors, the successes out of `trials`. A batch may be a SciPy
         sparse matrix, or a frame with a row for each fit.
@@ -173,7 +174,9 @@ def scan(
     """
     if candidates is None:
         raise InputError("candidates is None, but must have shape (..., rows).")
-    given = {"x": x, "y": y, "candidates": candidates} | {name: options.pop(name, None) for name in PER_ROW}
+    given = {"x": dense_covariates(x), "y": y, "candidates": candidates} | {
+        name: options.pop(name, None) for name in PER_ROW
+    }
     return _fit(replace(Options.of("scan", family, link, options), missing_code=missing_code), given)
 
 
@@ -181,6 +184,8 @@ def _fit(options: Options, given: dict[str, Any]) -> Fit:
     if any(library_of(value) == "dask" for value in given.values()):
         from xglm._api.dask_fit import fit_dask
 
+        if is_sparse(given["x"]):
+            raise InputError("x is sparse, so the other arrays cannot be Dask's. Compute them, or use fit_chunks.")
         return fit_dask(options, given)
     if options.monitor is None:  # It watches the whole batch at once.
         on_host = all(library_of(value) == "numpy" or not is_array(value) for value in given.values())

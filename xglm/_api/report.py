@@ -52,7 +52,8 @@ def _constant_column(fit: Fit) -> list[str]:
         if isinstance(fit._source, InMemory):  # It may be constant only among the rows that have weight.
             x = spec.backend.unsharded(fit._source.data.x)
             own = tuple(int(i) if size > 1 else 0 for i, size in zip(at, x.shape, strict=False))
-            column = spec.backend.to_numpy(x[(*own, slice(None), int(j) - 1)]).astype(float)
+            column = x.select([j - 1]).matrix().toarray() if spec.sparse else x[(*own, slice(None), int(j) - 1)]
+            column = spec.backend.to_numpy(column).astype(float)
             if np.nanmax(column) - np.nanmin(column) > 1e-6 * np.nanmax(np.abs(column)):
                 continue
         return [

@@ -28,12 +28,13 @@ _KINDS = {
     "empty": "nothing",
 }
 NUMERIC = ("whole numbers", "numbers", "booleans")
+_FIRST_ROWS = 10_000
 DATED = ("dates", "date objects")
 
 
 def kind_of(values: Any) -> str:
     """Of a pandas Series, whatever its dtype."""
-    if values.isna().all() and values.dtype == object:
+    if values.dtype == object and values.iloc[:1].isna().all() and values.isna().all():
         return "nothing"
     kind = _KINDS.get(pd.api.types.infer_dtype(values), "text")
     return "dates" if kind == "date objects" and values.dtype != object else kind
@@ -67,14 +68,44 @@ def match_levels(values: Iterable[Any], levels: Iterable[Any]) -> dict[Any, Any]
     return found
 
 
-def as_levels(values: Any, levels: Iterable[Any]) -> Any:
-    """A Series of objects, with each value that stands for a level replaced by it."""
-    codes, distinct = pd.factorize(values)
-    distinct = distinct.tolist()
+def _seen(values: Any) -> Any:
+    """Which categories occur. The first rows often have them all."""
+    codes, seen = values.cat.codes.to_numpy(), np.zeros(len(values.cat.categories) + 1, bool)
+    seen[codes[:_FIRST_ROWS]] = True
+    if not seen[:-1].all():
+        seen[codes] = True
+    return seen[:-1]
+
+
+def present_levels(values: Any) -> list[Any]:
+    """Of a categorical Series, in the order of its categories."""
+    return values.cat.categories[_seen(values)].tolist()
+
+
+def as_category(values: Any, levels: Iterable[Any]) -> Any:
+    """A categorical Series, with each value that stands for a level replaced by it. Its order means nothing."""
+    if values.dtype == "category":
+        codes, distinct, seen = values.cat.codes.to_numpy(), values.cat.categories.tolist(), _seen(values)
+    else:
+        codes, distinct = pd.factorize(values)
+        distinct, seen = distinct.tolist(), np.ones(len(distinct), bool)
     found = match_levels(distinct, levels)
-    choices = np.empty(len(distinct) + 1, dtype=object)  # The last is for missing values.
-    choices[:-1] = np.fromiter((found.get(value, value) for value in distinct), object, len(distinct))
-    return pd.Series(choices[codes], dtype=object)
+    numbers: dict[Any, int] = {}
+    own = [numbers.setdefault(found.get(v, v), len(numbers)) if s else -1 for v, s in zip(distinct, seen, strict=True)]
+    merged = np.array([*own, -1], np.min_scalar_type(-1 - len(own)))
+    return pd.Series(
+        pd.Categorical.from_codes(merged[codes], pd.Index(list(numbers), dtype=object, tupleize_cols=False))
+    )
+
+
+def as_levels(values: Any, levels: Iterable[Any]) -> Any:
+    """Likewise, as a Series of objects."""
+    return _as_objects(as_category(values, levels))
+
+
+def _as_objects(values: Any) -> Any:
+    choices = np.append(values.cat.categories.to_numpy(), None)  # The last is for missing values.
+    return pd.Series(choices[values.cat.codes.to_numpy()], dtype=object)
 
 
 def unseen_level(what: str, level: Any, known: Iterable[Any]) -> InputError:
@@ -108,7 +139,7 @@ class Column:
         """The record once the rows in use are known. Categories that they lack get no coefficient."""
         if self.kind != "categories":
             return self
-        present = set(values.dropna().unique())
+        present = set(present_levels(values))
         return replace(self, in_use=tuple(level for level in self.declared if level in present))
 
     def read(self, values: Any) -> Any:
@@ -142,8 +173,8 @@ class Column:
         )
 
     def _levels(self, values: Any) -> Any:
-        values = as_levels(values, self.declared)
-        unseen = set(values.dropna().unique()) - set(self.declared)
+        values = as_category(values, self.declared)
+        unseen = set(values.cat.categories) - set(self.declared)
         # A transform may have a use for new text, but a number among labels, or a level with no rank, has no meaning.
         like = type(self.declared[0]) if self.declared else object
         for value in unseen:
@@ -165,14 +196,14 @@ class Column:
         """Some rows that were `read`, as a transform sees them. Numbers are floats, unless it needs them `whole`."""
         values = values.reset_index(drop=True)
         if self.kind == "categories":
-            present = set(values.dropna().unique())
+            present = set(present_levels(values))
             unused = present - set(self.in_use)
             others = [level for level in self.declared if level in unused]
             levels = [*self.in_use, *others, *(present - set(self.declared))]
             levels = sorted(levels, key=self.declared.index) if self.ordered and others else levels
             return pd.Series(pd.Categorical(values, categories=levels, ordered=self.ordered))
         if self.kind not in NUMERIC:
-            return values
+            return _as_objects(values) if self.kind == "text" else values
         complete = not values.isna().any()
         if self.kind == "booleans" and complete:
             return values.astype(bool)
@@ -180,7 +211,7 @@ class Column:
             self.kind == "whole numbers"
             and whole
             and complete
-            and (values % 1 == 0).all()
+            and (values.dtype.kind in "iu" or (values % 1 == 0).all())
             and (abs(values) < 2**63).all()
         ):
             return values.astype("int64")

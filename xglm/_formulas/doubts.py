@@ -50,9 +50,12 @@ def refuse_numbers_as_text(name: str, values: Any, rows: Any) -> None:
         )
 
 
-def refuse_many_levels(title: str, values: Any) -> None:
-    if (count := pd.Series(values).nunique()) > MOST_COLUMNS:
-        raise InputError(f"{title} has {count:,} levels, but the limit is {MOST_COLUMNS:,} columns.")
+def refuse_many_levels(title: str, count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise InputError(
+            f"{title} has {count:,} levels, but the limit is {MOST_COLUMNS:,} columns. "
+            "If it is an identifier, leave it out."
+        )
 
 
 def about_levels(title: str, levels: Any, declared: bool) -> list[str]:
@@ -99,9 +102,9 @@ def about_total(table: Table, names: tuple[str, ...], rows: Any) -> list[str]:
         return []
     summed = []
     for name in names:
-        values = table.column(name).iloc[rows]
+        values = table.column(name)
         if kind_of(values) in NUMERIC[:2]:
-            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)[rows]
             adds_up = (
                 np.isclose(np.nansum(numbers[:-1]), numbers[-1], 1e-4, 0) and np.count_nonzero(numbers) > _FEWEST_SUMMED
             )

@@ -1,5 +1,6 @@
 """From the values of a formula's factors to its columns. formulaic does the coding, and keeps no state."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,15 +12,22 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from xglm._errors import InputError
-from xglm._formulas.columns import as_levels, unseen_level
+from xglm._formulas.coded import coded_rows
+from xglm._formulas.columns import as_category, present_levels, unseen_level
 from xglm._formulas.parsing import plain_text
 from xglm._formulas.transforms import Transform
-from xglm._formulas.values import as_floats, bare, each_part, is_categorical
+from xglm._formulas.values import as_floats, bare, each_part, is_categorical, parts, take
+from xglm._inputs.shapes import MOST_COLUMNS
+from xglm._linalg.sparse_rows import SparseRows
+
+_FEWEST_FOR_EACH_ENTRY = 6  # Columns. A pair of entries costs a sparse design what about 36 cost a dense one.
+_LEAST_DENSE = 2**21  # Numbers in the design, below which a dense fit takes less than setting up a sparse one.
+_TRIED_ROWS = 16
 
 
 class Encoded(NamedTuple):
-    matrix: Any  #: With the intercept.
-    names: tuple[str, ...]
+    x: Any  #: Without the intercept: an array, or `SparseRows`.
+    names: tuple[str, ...]  #: With it.
     columns: dict[Any, list[int]]  #: Of each term.
     levels: dict[str, tuple[Any, ...]]  #: Of each categorical factor.
 
@@ -42,8 +50,8 @@ def prepared(transform: Transform, values: Any, learnt: bool) -> Any:
         if transform.levels is None:
             part = part.infer_objects().astype("category") if part.dtype != "category" else part
             return part.cat.remove_unused_categories() if transform.as_given else part
-        part = as_levels(part, transform.levels)
-        for level in set(part.unique()) - set(transform.levels):
+        part = as_category(part, transform.levels)
+        for level in set(part.cat.categories) - set(transform.levels):
             title = f"The column {transform.columns[0]!r}" if _only_declares(transform) else transform.title
             raise unseen_level(title, level, transform.levels)
         return pd.Series(pd.Categorical(part, categories=list(transform.levels)))
@@ -62,7 +70,50 @@ def _only_declares(transform: Transform) -> bool:
     return len(transform.columns) == 1 and transform.expression.startswith(tuple(starts))
 
 
-def encode(terms: tuple[Any, ...], values: dict[str, Any], length: int) -> Encoded:
+def encode(terms: tuple[Any, ...], values: dict[str, Any], length: int, may_be_sparse: bool = False) -> Encoded:
+    intercept, (widths, entries) = bool(terms) and terms[0].degree == 0, _sizes(terms, values)
+    if sum(widths.values()) > MOST_COLUMNS + intercept:
+        raise too_many_columns(widths, f"the limit is {MOST_COLUMNS:,}")
+    matrix = coded = None
+    if may_be_sparse and _sparse_pays(sum(widths.values()), entries, length):
+        tried = np.linspace(0, length - 1, min(length, _TRIED_ROWS)).astype(int)
+        matrix = _by_formulaic(terms, {name: take(own, tried) for name, own in values.items()}, tried.size)
+        coded = _checked(matrix, tried, values, length, intercept)
+    if coded is None or matrix is None:
+        matrix = _by_formulaic(terms, values, length)
+    spec = matrix.model_spec
+    return Encoded(
+        x=np.asarray(matrix, dtype=float)[:, intercept:] if coded is None else coded,
+        names=tuple(spec.column_names),
+        columns=dict(spec.term_indices),
+        levels={
+            name: tuple(state["categories"]) for name, (_, state) in spec.encoder_state.items() if "categories" in state
+        },
+    )
+
+
+def _sizes(terms: tuple[Any, ...], values: dict[str, Any]) -> tuple[dict[Any, int], int]:
+    """The least number of columns of each term, and about how many entries of a row are not 0."""
+    levels = {name: len(bare(own).cat.categories) for name, own in values.items() if hasattr(bare(own), "cat")}
+    numbers = {name: sum(math.prod(np.shape(part)[1:]) for part in parts(own)) for name, own in values.items()}
+    entries = {term: math.prod(numbers.get(factor.expr, 1) for factor in term.factors) for term in terms}
+    widths = {t: entries[t] * math.prod(levels.get(factor.expr, 2) - 1 for factor in t.factors) for t in terms}
+    return widths, sum(entries.values())
+
+
+def _sparse_pays(width: int, entries: int, length: int) -> bool:
+    return width >= _FEWEST_FOR_EACH_ENTRY * entries and width * (length + width) >= _LEAST_DENSE
+
+
+def too_many_columns(widths: dict[Any, int], but: str) -> InputError:
+    widest = max(widths, key=widths.__getitem__)
+    return InputError(
+        f"The term {str(widest)!r} gives {widths[widest]:,} columns and the formula {sum(widths.values()):,}, "
+        f"but {but}. If a column in it is an identifier, leave it out; if it is a number, do not make it a factor."
+    )
+
+
+def _by_formulaic(terms: tuple[Any, ...], values: dict[str, Any], length: int) -> Any:
     def known(factor: Any) -> Any:
         return factor if factor.eval_method.value == "literal" else Factor(factor.expr, eval_method="lookup")
 
@@ -70,20 +121,22 @@ def encode(terms: tuple[Any, ...], values: dict[str, Any], length: int) -> Encod
     with warnings.catch_warnings():
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            matrix = formula.get_model_matrix(
+            return formula.get_model_matrix(
                 pd.DataFrame(index=range(length)), context=values, na_action="ignore", output="numpy"
             )
         except (DataMismatchWarning, FormulaicError, ValueError, TypeError) as error:
             raise InputError(f"The formula cannot be evaluated: {plain_text(error)}") from error
-    spec = matrix.model_spec
-    return Encoded(
-        matrix=np.asarray(matrix, dtype=float),
-        names=tuple(spec.column_names),
-        columns=dict(spec.term_indices),
-        levels={
-            name: tuple(state["categories"]) for name, (_, state) in spec.encoder_state.items() if "categories" in state
-        },
-    )
+
+
+def _checked(matrix: Any, tried: Any, values: dict[str, Any], length: int, intercept: bool) -> SparseRows | None:
+    """The sparse form, if it gives formulaic's `matrix` for the rows that were `tried`. A user's encoder may not."""
+    for name, (_, state) in matrix.model_spec.encoder_state.items():
+        known = hasattr(bare(values.get(name)), "cat") and "contrasts" in state
+        if state and not (known and set(present_levels(bare(values[name]))) <= set(state["categories"])):
+            return None
+    coded, wanted = coded_rows(matrix.model_spec, values, length, intercept), np.asarray(matrix, float)[:, intercept:]
+    got, finite = coded[tried, :].matrix().toarray(), np.isfinite(wanted).all(axis=1)
+    return coded if got.shape == wanted.shape and np.allclose(got[finite], wanted[finite], 1e-12, 0) else None
 
 
 def expands_otherwise(terms: tuple[Any, ...], values: dict[str, Any], name: str) -> bool:

@@ -86,7 +86,7 @@ def fit_formula(
         if spec.drop_missing and vector is not None and vector.shape == absent.shape:
             absent |= np.isnan(vector)
     scope, complain = caller.f_globals | dict(caller.f_locals), checked.raises and not spec.drop_missing
-    training = train(formula, table, scope, given, by, absent, spec.counts_successes, complain)
+    training = train(formula, table, scope, given, by, absent, spec.counts_successes, complain, checked)
     learnt, notes = training.formula, notes + training.notes
     vectors["trials"] = vectors["trials"] if training.trials is None else training.trials
     if training.offset is not None:
@@ -95,7 +95,7 @@ def fit_formula(
 
     checked = by_name(replace(checked, intercept=learnt.intercept), learnt.labels, learnt.labels, scan=False)
     spec, arrays, layout = read_call(checked, {"x": training.x, "y": training.y} | vectors)
-    if not isinstance(arrays.x, np.ndarray):
+    if not isinstance(arrays.y, np.ndarray):
         raise InputError(f"fit_formula works on NumPy, but was given a {spec.backend.name} array. Convert it.")
     frames = "polars" if library_of(data) == "polars" else "pandas"
     layout = replace(layout, labels=learnt.labels, frames=frames, rows=row_labels({"data": data} | given, table.length))

@@ -14,9 +14,10 @@ from xglm._formulas.grouped import in_known_groups
 from xglm._formulas.parsing import Parsed
 from xglm._formulas.response import response_arrays, total_offset
 from xglm._formulas.transforms import Transform, candidate_rows, read_frame
-from xglm._formulas.values import holes, take
+from xglm._formulas.values import holes, spread, take
 from xglm._formulas.vocabulary import Vocabulary
 from xglm._inputs.arrays import check_indexes, is_table
+from xglm._inputs.sparse import is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Learnt:
     terms: dict[str, tuple[int, ...]]
     outermost: tuple[str, ...]
     offset_was_array: bool
+    sparse: bool  #: Whether new rows may be encoded sparse.
 
     by_group = staticmethod(in_known_groups)
 
@@ -52,15 +54,15 @@ class Learnt:
             given[key] = row_vector(table, key, usual if given[key] is None else given[key])
 
         rows, values = self._apply(table, parsed.predictors)
-        given["x"] = np.full((table.length, len(self.labels)), np.nan)
+        given["x"] = np.broadcast_to(np.nan, (table.length, len(self.labels)))
         if rows.size:
             ready = {
                 t.expression: prepared(t, own, learnt=True) for t, own in zip(parsed.predictors, values, strict=True)
             }
-            encoded = encode(parsed.terms, ready, rows.size)
-            if encoded.names[self.intercept :] != self.labels:
-                raise InputError(f"These rows give the columns {encoded.names}, but the fit has {self.labels}.")
-            given["x"][rows] = encoded.matrix[:, self.intercept :]
+            x, names, *_ = encode(parsed.terms, ready, rows.size, self.sparse)
+            if names[self.intercept :] != self.labels:
+                raise InputError(f"These rows give the columns {names}, but the fit has {self.labels}.")
+            given["x"] = x.spread(rows, table.length) if is_sparse(x) else spread(x, rows, table.length)
         if offsets:
             given["offset"] = total_offset(offsets, *self._apply(table, offsets), table.length, given["offset"])
         wants_y = given.get("y", 0) is None

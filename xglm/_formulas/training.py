@@ -8,8 +8,8 @@ import pandas as pd
 
 from xglm._errors import InputError
 from xglm._formulas import doubts
-from xglm._formulas.columns import Column
-from xglm._formulas.encoding import encode, expands_otherwise, prepared
+from xglm._formulas.columns import Column, present_levels
+from xglm._formulas.encoding import encode, expands_otherwise, prepared, too_many_columns
 from xglm._formulas.formula import Learnt
 from xglm._formulas.frames import Table
 from xglm._formulas.operators import about_brackets
@@ -18,6 +18,10 @@ from xglm._formulas.response import outcomes_of, response_arrays, total_offset
 from xglm._formulas.transforms import Reading, Transform, candidate_rows, classified, read_frame
 from xglm._formulas.values import bare, holes, is_boolean, is_categorical, spread
 from xglm._formulas.vocabulary import Vocabulary
+from xglm._inputs.options import Options
+from xglm._inputs.sparse import is_sparse
+
+_FEW_COLUMNS = 5  # A term with no more is no identifier, however few the rows.
 
 
 class Training(NamedTuple):
@@ -40,6 +44,7 @@ def train(
     absent: Any,
     binomial: bool,
     complain: bool,
+    options: Options,
 ) -> Training:
     """The `absent` rows, and those that some factor leaves without a value, teach the transforms nothing.
 
@@ -67,7 +72,13 @@ def train(
     ready = {
         t.expression: prepared(t, own, learnt=False) for t, own in zip(learnt[first:], values[first:], strict=True)
     }
-    encoded = encode(parsed.terms, ready, rows.size)
+    # Groups are padded into dense batches, and QR needs the dense rows anyway.
+    may_be_sparse = by is None and options.method == Options.method and options.rank_tol is None
+    encoded = encode(parsed.terms, ready, rows.size, may_be_sparse)
+    if len(encoded.names) > rows.size and options.ridge is None and options.raises and by is None:
+        widths = {term: len(columns) for term, columns in encoded.columns.items()}
+        if max(widths.values()) > max(rows.size / 2, _FEW_COLUMNS):
+            raise too_many_columns(widths, f"there are only {rows.size:,} rows")
     for transform, own in zip(learnt[first:], values[first:], strict=True):
         if is_boolean(own) and expands_otherwise(parsed.terms, ready, transform.expression):
             notes.append(
@@ -101,10 +112,11 @@ def train(
         terms={str(term): tuple(encoded.columns[term]) for term in factors},
         outermost=tuple(map(str, outermost)),
         offset_was_array=vectors["offset"] is not None and "offset" not in named,
+        sparse=by is None,
     )
     y, trials = response_arrays(parsed, outcomes, rows, values[0], table.length)
     offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
-    x = spread(encoded.matrix[:, intercept:], rows, table.length)
+    x = encoded.x.spread(rows, table.length) if is_sparse(encoded.x) else spread(encoded.x, rows, table.length)
     return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, notes=notes)
 
 
@@ -114,7 +126,7 @@ def _using(reading: Reading, rows: Any) -> Reading:
         raise InputError(
             f"data has no complete rows{f': the column {empty[0]!r} is empty' if empty and reading.length else ''}."
         )
-    records = {name: record.used_in(reading.values[name].iloc[rows]) for name, record in reading.records.items()}
+    records = {name: record.used_in(reading.some(name, rows)) for name, record in reading.records.items()}
     return replace(reading, records=records)
 
 
@@ -124,7 +136,8 @@ def _learn(
     """The rows in use, and each transform with its values for them. A row that one drops must not teach another."""
     rows = candidate_rows(transforms, reading, allowed)
     rows = rows if rows.size else candidate_rows([t for t in transforms if t.is_column], reading, allowed)
-    transforms = [classified(transform, _using(reading, rows), rows) for transform in transforms]
+    tried = _using(reading, rows)
+    transforms = [classified(transform, tried, rows) for transform in transforms]
     for name in (name for t in transforms if complain and not t.as_given for name in t.columns):
         _refuse_holes(f"The column {name!r} is missing", ~reading.complete((name,)), np.arange(reading.length))
     rows = candidate_rows(transforms, reading, allowed)
@@ -157,5 +170,6 @@ def _check_predictor(transform: Transform, values: Any, reading: Reading, rows: 
         return []
     if transform.is_column and not declared:
         doubts.refuse_numbers_as_text(transform.expression, series, rows)
-    doubts.refuse_many_levels(transform.title, series)
-    return doubts.about_levels(transform.title, series.unique().tolist(), declared or not transform.is_column)
+    levels = present_levels(series) if series.dtype == "category" else series.unique().tolist()
+    doubts.refuse_many_levels(transform.title, len(levels))
+    return doubts.about_levels(transform.title, levels, declared or not transform.is_column)

@@ -38,6 +38,10 @@ class Reading:
     length: int
     vocabulary: Vocabulary
 
+    def some(self, name: str, rows: Any) -> Any:
+        whole = len(rows) == self.length and bool(np.all(rows[1:] > rows[:-1]))
+        return self.values[name] if whole else self.values[name].iloc[rows]
+
     def complete(self, names: tuple[str, ...]) -> Any:
         return ~np.logical_or.reduce([np.zeros(self.length, bool), *(self.values[n].isna().to_numpy() for n in names)])
 
@@ -72,7 +76,7 @@ class Transform:
 
     def _values(self, reading: Reading, rows: Any, state: dict[str, Any]) -> Any:
         seen = np.arange(reading.length) if self.as_given else rows
-        columns = {n: reading.records[n].typed(reading.values[n].iloc[seen], self.whole) for n in self.columns}
+        columns = {n: reading.records[n].typed(reading.some(n, seen), self.whole) for n in self.columns}
         if self.is_column:
             return columns[self.expression]
         if not self.as_given:
@@ -181,7 +185,7 @@ def _with_number_type(transform: Transform, reading: Reading, rows: Any) -> tupl
         return in_floats
     floats, integers = (pd.factorize(pd.Series(parts(found[1])[0]))[0] for found in (in_floats, in_integers))
     # Integers tell apart identifiers too long for a float, but must not put together what floats keep apart.
-    return in_integers if len(set(zip(floats, integers, strict=True))) == len(set(integers)) else in_floats
+    return in_integers if len(pd.unique(floats * len(rows) + integers)) == len(pd.unique(integers)) else in_floats
 
 
 def _share_changed(transform: Transform, reading: Reading, rows: Any, values: Any, chosen: Any) -> float:
@@ -211,7 +215,7 @@ def _starts_afresh(transform: Transform, reading: Reading, rows: Any, values: An
 
 def _is_row_by_row(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
     codes = [
-        pd.factorize(reading.values[name].iloc[rows], sort=reading.records[name].kind != "text")[0]
+        pd.factorize(reading.some(name, rows), sort=reading.records[name].kind != "text")[0]
         for name in transform.columns
     ]
     extremes = {int(pick(own)) for own in codes for pick in (np.argmin, np.argmax)}

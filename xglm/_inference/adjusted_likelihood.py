@@ -14,6 +14,8 @@ from xglm._inference.per_row import InModel
 from xglm._inference.shrinkage import Curves, grid_maximum
 from xglm._irls.least_squares import triangular_log_det
 from xglm._irls.null_space import live_rows, null_space
+from xglm._model.negative_binomial import saturated_loss
+from xglm._model.power_families import stirling_gap
 from xglm._problem.pieces import response_of
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
@@ -36,7 +38,7 @@ class _Remaining(NamedTuple):
     kept: Array
     ridge: Array
     largest: Array
-    share: Array  #: Of the counts that are not 0.
+    share: Array  #: Of the counts that are not 0, over the mean weight.
 
 
 def _remaining(spec: Spec, data: Data, core: Core) -> _Remaining:
@@ -50,7 +52,7 @@ def _remaining(spec: Spec, data: Data, core: Core) -> _Remaining:
         kept=response.live != 0,
         ridge=xp.where(dependent, size, 0.0),  # As heavy as the information beside it, so that it costs no digits.
         largest=xp.max(counts, axis=1),
-        share=xp.sum(spec.floats(counts > 0), axis=1) / response.count(xp),
+        share=xp.sum(spec.floats(counts > 0), axis=1) / response.total(xp.ones_like(counts[:1, :1]), xp),
     )
 
 
@@ -75,8 +77,11 @@ def _adjusted(spec: Spec, data: Data, core: Core) -> Array:
 
 
 def _saturated(spec: Spec, data: Data) -> Array:
-    response = response_of(spec, data, None)
-    return spec.xp.sum(response.likelihood(spec, data.alpha).constants(response.weights, None)[0], axis=1)
+    """With the prior weight w, it is w·y that is negative binomial, with the shape w·θ."""
+    xp, response = spec.xp, response_of(spec, data, None)
+    assert data.alpha is not None
+    counts, alpha = response.weigh(response.y), data.alpha[:, None] / (response.weights + (1 - response.live))
+    return xp.sum(stirling_gap(counts, xp) - saturated_loss(counts, alpha, xp), axis=1)
 
 
 def curves_of(spec: Spec, data: Data) -> tuple[Curves, Any]:

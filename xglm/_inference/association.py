@@ -55,7 +55,7 @@ def effects(spec: Spec, data: Data, method: Method) -> Effect:
 def _filled(spec: Spec, candidates: Array) -> Array:
     xp, doses = spec.xp, spec.doses(candidates)
     holes = xp.isnan(doses)
-    mean = row_sum(xp.where(holes, 0.0, doses), xp) / xp.maximum(row_sum(spec.floats(~holes), xp), 1.0)
+    mean = row_sum(xp.where(holes, 0.0, doses), xp) / row_sum(spec.floats(~holes), xp)
     return xp.where(holes, mean[:, None], doses)
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xglm._inference.fitted import fitted_piece
+from xglm._inference.fitted import fitted_response
 from xglm._inference.likelihood import ResponseSums
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._problem.solution import Core, blank, finite_scale, flagged, parameters
@@ -30,7 +30,7 @@ class Comparison(NamedTuple):
 
 def signature(spec: Spec, data: Data, core: Core) -> Array:
     """A sum that depends on which rows are in use, where equal responses would hide a difference."""
-    xp, response = spec.xp, fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response
+    xp, response = spec.xp, fitted_response(spec, data, core).response
     marks = 2 + xp.sin(spec.floats(spec.backend.arange(response.y.shape[1], response.y)))
     return response.total(marks * (1 + xp.abs(response.y)), xp)
 

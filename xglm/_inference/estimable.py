@@ -4,8 +4,10 @@ from xglm._irls.estimates import without_traces
 from xglm._linalg.centring import recenter, uncenter
 from xglm._linalg.dependence import orthonormal
 from xglm._linalg.products import apply, norms
-from xglm._problem.solution import Core, Solution, flagged, present, root_of
-from xglm._problem.spec import Spec
+from xglm._linalg.sparse_design import Sparse
+from xglm._problem.pieces import design_of
+from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
+from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
 
@@ -19,6 +21,8 @@ def null_projector(spec: Spec, core: Core, columns: Array) -> Array:
     """The projector onto some `columns` of the null space, with exact zeros between unrelated coefficients."""
     xp, null = spec.xp, spec.backend.stop_gradient(core.packed * spec.floats(columns)[:, None, :])
     projector = xp.matmul(null, null.mT)
+    if spec.backend.known_zero(columns):
+        return projector
     sizes = norms(null, xp)
     noise = core.noise[:, None, None] * xp.maximum(sizes[:, :, None], sizes[:, None, :])
     return xp.where(xp.abs(projector) > noise, projector, 0.0)
@@ -35,6 +39,17 @@ def is_estimable(spec: Spec, core: Core, functions: Array) -> Array:
     allowed = xp.matmul(xp.abs(scaled), xp.abs(projector)) * _tolerance(spec)
     vanishes = xp.all(xp.abs(xp.matmul(scaled, projector)) <= allowed, axis=2)
     return vanishes & ~flagged(core, Status.INVALID_DATA)[:, None]
+
+
+def estimable_rows(spec: Spec, data: Data, core: Core) -> Array:
+    """Whether each row's η is estimable. A sparse design is tried on the null vectors, since the projector is dense."""
+    xp, design = spec.xp, design_of(spec, data, None)[0]
+    if not isinstance(design, Sparse):
+        return is_estimable(spec, core, design.columns.mT)
+    null = null_of(spec, core)
+    null = xp.where(xp.abs(null) > core.noise[:, None, None], null, 0.0) / core.lengths[:, :, None]
+    strays = [(abs(image) > _tolerance(spec) * sizes).sum(axis=1) for image, sizes in design.images(null)]
+    return (xp.stack(strays) == 0) & ~flagged(core, Status.INVALID_DATA)[:, None]
 
 
 def constrain(spec: Spec, core: Core, constraints: Array) -> Solution:
@@ -87,8 +102,8 @@ def _with_constrained_limit(spec: Spec, core: Core, moved: Core, shift: Array) -
 
 def constant_columns(spec: Spec, core: Core) -> Array:
     """Which columns are multiples of the intercept's. Shape (batch, p)."""
-    xp, projector = spec.xp, null_projector(spec, core, core.aliased)
-    own, shared = xp.linalg.diagonal(projector), xp.abs(projector[:, 0, :])
+    xp, null = spec.xp, core.packed * spec.floats(core.aliased)[:, None, :]
+    own, shared = xp.vecdot(null, null), xp.abs(apply(null, null[:, 0, :], xp))
     return (xp.abs((own + own[:, :1]) / 2 + shared - 1) < _tolerance(spec)) & (
         spec.backend.arange(own.shape[1], own) > 0
     )

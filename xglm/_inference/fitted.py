@@ -1,25 +1,41 @@
 """The rows of a block at its solution, for per-row results and for derivatives."""
 
 from xglm._linalg.cholesky import inverse_cholesky
-from xglm._linalg.designs import Design, Stacked
-from xglm._problem.pieces import Piece, columns_of, response_of
-from xglm._problem.solution import Core
+from xglm._linalg.designs import Design, Stacked, turned_gram
+from xglm._problem.pieces import Piece, Response, design_of, response_of, rows_with_holes
+from xglm._problem.solution import Core, flagged
 from xglm._problem.spec import Data, Spec
+from xglm._status import Status
 from xglm_backends import Array
 
 
 def fitted_piece(spec: Spec, data: Data, core: Core, dead: Array) -> Piece:
     """A piece in which nothing is NaN or out of range: the `dead` fits have no rows at all."""
-    columns, absent = columns_of(spec, data.x, data.candidate, scrub=True)
+    design, absent = design_of(spec, data, core.center)
     absent = absent | dead[:, None]
-    design = Stacked(columns if core.center is None else columns - core.center[:, :, None])
     keep = None
     if data.weights is not None and spec.backend.tracks(data):
         keep = _could_join(spec, *spec.backend.stop_gradient((data, core, design)), absent)
     return Piece(design, response_of(spec, data, absent, scrub=True, keep=keep))
 
 
-def _could_join(spec: Spec, data: Data, core: Core, design: Stacked, absent: Array) -> Array:
+def fitted_response(spec: Spec, data: Data, core: Core) -> Piece:
+    """Like `fitted_piece` for the valid fits, but with the intercept's column alone, so that no design is formed."""
+    invalid = flagged(core, Status.INVALID_DATA)
+    if data.weights is not None and spec.backend.tracks(data):
+        return ones_only(spec, fitted_piece(spec, data, core, invalid).response)
+    absent = invalid[:, None] | spec.xp.zeros_like(data.y[:1, :], dtype=spec.xp.bool)
+    if spec.drop_missing:
+        absent = absent | rows_with_holes(spec, data.x)
+        absent = absent if data.candidate is None else absent | spec.xp.isnan(spec.doses(data.candidate))
+    return ones_only(spec, response_of(spec, data, absent, scrub=True))
+
+
+def ones_only(spec: Spec, response: Response) -> Piece:
+    return Piece(Stacked(spec.backend.full((1, 1, response.y.shape[1]), 1.0, response.y)), response)
+
+
+def _could_join(spec: Spec, data: Data, core: Core, design: Design, absent: Array) -> Array:
     """The rows that could be given weight. The derivative in a zero weight is the effect of that."""
     xp, model = spec.xp, spec.model
     piece = Piece(design, response_of(spec, data._replace(weights=None), absent, scrub=True))
@@ -38,7 +54,7 @@ def refreshed_root(spec: Spec, design: Design, weights: Array, root: Array, ridg
     It is smooth in the data, as the SVD is not: the matrix that it factorises is close to the identity.
     """
     xp, backend = spec.xp, spec.backend
-    gram = Stacked(xp.matmul(root.mT, design.dense(xp))).gram(weights, xp)
+    gram = turned_gram(design, root, weights, xp)
     if ridge is not None:
         gram = gram + xp.matmul(root.mT, root * ridge[:, :, None])
     unused = xp.astype(xp.all(root == 0, axis=1), spec.dtype)

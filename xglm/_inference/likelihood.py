@@ -4,10 +4,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from xglm._inference.fitted import fitted_piece
+from xglm._inference.fitted import fitted_response, ones_only
 from xglm._irls.finish import least_objective
 from xglm._irls.measures import measure, valid
-from xglm._linalg.designs import Stacked
 from xglm._linalg.products import row_sum
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
@@ -59,7 +58,7 @@ def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
 
 
 def response_sums(spec: Spec, data: Data, core: Core) -> ResponseSums:
-    return sum_response(spec, core.alpha, fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)))
+    return sum_response(spec, core.alpha, fitted_response(spec, data, core))
 
 
 def log_likelihood(spec: Spec, core: Core, sums: ResponseSums) -> Array:
@@ -80,7 +79,7 @@ def theta_se(spec: Spec, core: Core) -> Array:
 
 def null_deviance(spec: Spec, data: Data, core: Core) -> Array:
     invalid = flagged(core, Status.INVALID_DATA)
-    rows = Whole(fitted_piece(spec, data, core, invalid))
+    rows = Whole(fitted_response(spec, data, core))
     sums = sum_response(spec, core.alpha, rows.piece)
     return blank(spec, invalid, null_deviance_of(spec, rows, sums, core.alpha, data.offset is not None))
 
@@ -119,12 +118,7 @@ class _InterceptOnly(NamedTuple):
 
 
 def _without_columns(spec: Spec, question: Any, piece: Piece) -> Any:
-    return question(spec.backend.stop_gradient(_ones_only(spec, piece)))
-
-
-def _ones_only(spec: Spec, piece: Piece) -> Piece:
-    y = piece.response.y
-    return Piece(Stacked(spec.backend.full((1, 1, y.shape[1]), 1.0, y)), piece.response)
+    return question(spec.backend.stop_gradient(ones_only(spec, piece.response)))
 
 
 def _infinite_if_zeros(spec: Spec, piece: Piece, deviance: Array) -> Array:
@@ -143,12 +137,12 @@ def _deviance_at_mean(spec: Spec, alpha: Array | None, mean: Array, complement: 
 
 
 def _deviance_at_level(spec: Spec, alpha: Array | None, level: Array, piece: Piece) -> Array:
-    measured = measure(spec, alpha, piece.response, _ones_only(spec, piece).eta(level, spec.xp))
+    measured = measure(spec, alpha, piece.response, ones_only(spec, piece.response).eta(level, spec.xp))
     return _infinite_if_zeros(spec, piece, blank(spec, ~valid(spec, measured), measured.deviance))
 
 
 def _newton(spec: Spec, alpha: Array | None, level: Array, piece: Piece) -> Array:
     xp, response = spec.xp, piece.response
-    terms = response.likelihood(spec, alpha).terms(_ones_only(spec, piece).eta(level, xp), observed=True)
+    terms = response.likelihood(spec, alpha).terms(ones_only(spec, piece.response).eta(level, xp), observed=True)
     curvature = response.total(terms.observed, xp)
     return (response.total(terms.score, xp) / xp.where(curvature > 0, curvature, 1.0))[:, None]

@@ -5,7 +5,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
 from xglm._inference.derivatives import fit_with_derivatives
@@ -15,13 +15,12 @@ from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import InModel
 from xglm._inference.refits import refit
 from xglm._inputs.shapes import select
-from xglm._irls.least_squares import Equations, collect, factorise, good_for_results, trusted
+from xglm._irls.least_squares import Equations, Solved, collect, factorise, good_for_results, log_det, trusted
 from xglm._irls.null_space import live_rows, null_space
-from xglm._linalg.dependence import diagonal_matrix
 from xglm._linalg.designs import Stacked
-from xglm._linalg.factor import triangle
-from xglm._linalg.products import apply_transpose, join, stretch
-from xglm._problem.pieces import Piece
+from xglm._linalg.products import apply_transpose
+from xglm._linalg.sparse_design import Sparse
+from xglm._problem.pieces import Piece, rows_with_holes
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
 from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged
@@ -54,13 +53,13 @@ def _fit_null(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> _Nu
     xp, width = spec.xp, data.x.shape[-1]
     dropped = [j - spec.intercept for j in which]
     small = replace(spec, intercept=spec.intercept and 0 not in which, firth=False)
-    x = select(spec, data.x, tuple(j for j in range(width) if j not in dropped))
+    x = select(spec, data.x, tuple(sorted(set(range(width)) - set(dropped))))
     candidate = None if width in dropped else data.candidate
     if not small.intercept and x.shape[-1] == 0 and candidate is None:
-        x = xp.zeros_like(data.x[:1, :, :1]) if width else xp.zeros_like(data.y[:1, :, None])
+        x = replace(x, width=1, scattered=None) if spec.sparse else xp.zeros_like(spec.floats(data.y[:1, :, None]))
     weights = data.weights
     if spec.drop_missing:  # A row that lacks only a dropped column must stay out.
-        holes = xp.any(xp.isnan(spec.floats(select(spec, data.x, tuple(j for j in dropped if 0 <= j < width)))), axis=2)
+        holes = rows_with_holes(spec, select(spec, data.x, tuple(j for j in dropped if 0 <= j < width)))
         weights = without_holes(
             spec, weights, holes | xp.isnan(spec.doses(data.candidate)) if width in dropped else holes
         )
@@ -118,35 +117,41 @@ def _information_root(
     problem = Problem(spec=replace(spec, rank_tol=None), rows=Whole(piece), with_offset=True, center=center)
     problem = problem._replace(held=null_space(problem, partial(live_rows, spec), wanted).dependent)
 
-    def question(_: Piece) -> Equations:
-        return Equations(score=None, weights=weights)
-
-    solved = factorise(
-        problem, question, collect(problem, question), spec.xp.zeros_like(wanted), wanted, good_for_results
-    )
+    solved = _factorised(problem, weights, wanted)
     return solved.factor.root, wanted & trusted(problem, solved)
+
+
+def _factorised(problem: Problem, weights: Array, wanted: Array) -> Solved:
+    question, none = partial(_with_weights, weights), problem.spec.xp.zeros_like(wanted)
+    return factorise(problem, question, collect(problem, question), none, wanted, good_for_results)
+
+
+def _with_weights(weights: Array, _: Piece) -> Equations:
+    return Equations(score=None, weights=weights)
 
 
 def _penalised_ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Dropped:
     """The null holds the coefficients at 0 and keeps the full design's penalty (Heinze and Schemper, 2002)."""
-    xp, backend, (count, size) = spec.xp, spec.backend, core.coef.shape
+    xp, backend, size = spec.xp, spec.backend, core.coef.shape[1]
     unusable, weights = flagged(core, UNUSABLE), InModel.of(spec, data, core).score_and_weights()[1]
     if spec.intercept and 0 in which:  # Centring changes the meaning of the intercept.
         core = core._replace(center=None)
     piece = fitted_piece(spec, data, core, unusable)
 
     # With the tested columns last, those that depend on earlier ones can go without changing either model.
-    order = (*(j for j in range(size) if j not in which), *which)
-    columns = select(spec, piece.design.dense(xp).mT, order).mT
-    problem = Problem(spec=spec, rows=Whole(Piece(Stacked(columns), piece.response)), with_offset=True)
+    order = (*sorted(set(range(size)) - set(which)), *which)
+    design: Any = piece.design
+    if isinstance(design, Sparse):
+        design = design.rearranged(order, size - len(which))
+    else:
+        design = Stacked(select(spec, design.dense(xp).mT, order).mT)
+    problem = Problem(spec=spec, rows=Whole(Piece(design, piece.response)), with_offset=True)
     free = spec.floats(~null_space(problem, partial(live_rows, spec), ~unusable).dependent)
-    columns = columns * free[:, :, None]
+    design = design.scaled(free) if isinstance(design, Sparse) else Stacked(design.columns * free[:, :, None])
     held = free * spec.floats(backend.arange(size, free) >= size - len(which))
-
-    least = refit(spec, Piece(Stacked(columns), piece.response), held, xp.zeros_like(held), None)
-    weighted = (stretch(columns, count, xp) * xp.sqrt(weights)[:, None, :]).mT
-    pivots = xp.linalg.diagonal(triangle(join([weighted, diagonal_matrix(1 - free, backend)], 1, xp), backend))
-    fall = least.value - (core.deviance - 2 * xp.sum(xp.log(xp.abs(pivots)), axis=1))
+    least = refit(spec, Piece(design, piece.response), held, xp.zeros_like(held), None)
+    full = problem._replace(spec=replace(spec, rank_tol=None), held=free == 0)
+    fall = least.value - (core.deviance - log_det(spec, _factorised(full, weights, ~unusable)))
     unusable = unusable | (least.status & int(UNUSABLE) != 0)
     outcome = deviance_test(spec, core, blank(spec, unusable, fall), xp.sum(held, axis=1) * spec.floats(core.count > 0))
     return Dropped(deviance=blank(spec, unusable, least.deviance), outcome=outcome)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-from xglm._inference.fitted import fitted_piece, refreshed_root
-from xglm._linalg.designs import Stacked
-from xglm._linalg.products import apply_transpose, root
+from xglm._inference.fitted import fitted_piece, fitted_response, refreshed_root
+from xglm._linalg.designs import Design, Stacked, absolute
+from xglm._linalg.products import root
+from xglm._linalg.sparse_design import Sparse
 from xglm._model.likelihood import Likelihood
-from xglm._problem.pieces import Piece, columns_of, fill
+from xglm._problem.pieces import Piece, design_of, fill
 from xglm._problem.rows import separated_rows
 from xglm._problem.solution import Core, blank, finite_scale, flagged, null_of, parameters, root_of
 from xglm._problem.spec import Data, Spec
@@ -21,8 +22,7 @@ RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
 class Predictor(NamedTuple):
     """η for any rows, in the model or not. Holes are harmless inside and NaN only on the way out."""
 
-    given: Array
-    columns: Array  #: Centred.
+    design: Stacked | Sparse  #: Centred.
     eta: Array
     trials: Array
     holes: Array
@@ -31,19 +31,15 @@ class Predictor(NamedTuple):
     @classmethod
     def of(cls, spec: Spec, data: Data, core: Core) -> "Predictor":
         xp = spec.xp
-        given, holes = columns_of(spec, data.x, data.candidate, scrub=True)
-        columns = given if core.center is None else given - core.center[:, :, None]
-        eta, holes = (
-            Stacked(columns).times(core.coef, xp),
-            holes | flagged(core, Status.INVALID_DATA)[:, None],
-        )
+        design, holes = design_of(spec, data, core.center)
+        eta, holes = design.times(core.coef, xp), holes | flagged(core, Status.INVALID_DATA)[:, None]
         if data.offset is not None:
             offset = spec.floats(data.offset)
             eta, holes = eta + offset, holes | xp.isnan(offset)
         trials = 1.0 if data.trials is None else spec.floats(data.trials)
-        move = _move(spec, core, columns)
+        move = _move(spec, core, design)
         eta = fill(eta if move is None else eta + core.distance[:, None] * move, holes, spec.model.safe_eta, xp)
-        return cls(given=given, columns=columns, eta=eta, trials=trials, holes=holes, move=move)
+        return cls(design=design, eta=eta, trials=trials, holes=holes, move=move)
 
     def mean(self, spec: Spec) -> Array:
         xp, model, move = spec.xp, spec.model, self.move
@@ -58,14 +54,13 @@ class Predictor(NamedTuple):
         return fill(values, self.holes, spec.xp.nan, spec.xp)
 
 
-def _move(spec: Spec, core: Core, columns: Array) -> Array | None:
+def _move(spec: Spec, core: Core, design: Design) -> Array | None:
     """The columns times the direction, with an exact 0 for the rows that it leaves alone. None if there is none."""
     xp, backend, direction = spec.xp, spec.backend, core.direction
     if direction is None or backend.known_zero(direction):
         return None
-    columns, direction = backend.stop_gradient((columns, direction))
-    move = apply_transpose(columns, direction, xp)
-    rounding = spec.limits.clear * apply_transpose(xp.abs(columns), xp.abs(direction), xp)
+    design, direction = backend.stop_gradient((design, direction))
+    move, rounding = design.times(direction, xp), spec.limits.clear * absolute(design, xp).times(xp.abs(direction), xp)
     # An outlier leaves its rounding in the direction, and so in the moves of the other rows too.
     rounding = rounding + _DIRECTION_ROUNDINGS * spec.limits.rank * xp.vecdot(xp.abs(direction), core.lengths)[:, None]
     return xp.where((xp.abs(move) > rounding) | separated_rows(move, xp), move, 0.0)
@@ -94,7 +89,7 @@ class InModel(NamedTuple):
     def of(cls, spec: Spec, data: Data, core: Core) -> "InModel":
         piece = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA))
         xp, response = spec.xp, piece.response
-        eta, move = piece.eta(core.coef, xp), _move(spec, core, piece.design.dense(xp))
+        eta, move = piece.eta(core.coef, xp), _move(spec, core, piece.design)
         if move is not None:
             move = move * response.live
             perfect = separated_rows(move, xp) & (response.y == spec.model.limit_mean(move, xp))
@@ -189,4 +184,4 @@ def unchanged(spec: Spec, core: Core, deviance: Array) -> Array:
 
 
 def in_use(spec: Spec, data: Data, core: Core) -> Array:
-    return fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA)).response.weights != 0
+    return fitted_response(spec, data, core).response.weights != 0

@@ -1,8 +1,12 @@
 """Sandwich covariances, with the expected information as the bread."""
 
+import numpy as np
+
 from xglm._inference.per_row import InModel
 from xglm._inference.wald import with_diverging
 from xglm._linalg.centring import uncenter
+from xglm._linalg.designs import turned_gram
+from xglm._linalg.sparse_design import Sparse
 from xglm._problem.solution import Core, blank, flagged, parameters, root_of
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
@@ -17,14 +21,20 @@ def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
     score = rows.score_and_weights()[0]
     if kind in ("HC2", "HC3"):
         score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
-    scores = xp.matmul(root_of(spec, core).mT, rows.piece.design.dense(xp)) * score[:, None, :]
+    design, root, used = rows.piece.design, root_of(spec, core), spec.floats(rows.piece.response.weights != 0)
     if data.groups is None:
-        return xp.matmul(scores, scores.mT)
-    used = xp.astype(rows.piece.response.weights != 0, spec.dtype)[:, None, :]
-    totals = _cluster_totals(spec, xp.concat([used, scores], axis=1), data.groups)
-    clusters = xp.sum(xp.astype(totals[:, 0, :] > 0, spec.dtype), axis=1)
-    factor = blank(spec, clusters < 2, clusters / xp.maximum(clusters - 1, 1.0))
-    return xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT) * factor[:, None, None]
+        return turned_gram(design, root, score * score, xp)
+    if isinstance(design, Sparse):
+        totals, clusters = design.cluster_totals(score[0], data.groups[0]), np.unique(data.groups[used > 0]).size
+        middle, clusters = xp.matmul(xp.matmul(root.mT, (totals.T @ totals).toarray()), root), np.full(1, clusters)
+    else:
+        scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]
+        totals = _cluster_totals(spec, xp.concat([used[:, None, :], scores], axis=1), data.groups)
+        middle, clusters = (
+            xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT),
+            xp.sum(spec.floats(totals[:, 0, :] > 0), axis=1),
+        )
+    return middle * blank(spec, clusters < 2, clusters / xp.maximum(clusters - 1, 1.0))[:, None, None]
 
 
 def _cluster_totals(spec: Spec, values: Array, groups: Array) -> Array:

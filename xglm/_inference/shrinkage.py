@@ -16,8 +16,8 @@ from xglm_backends.generic import blocks
 _GROUPS, _MOST_IN_GROUP = 100, 40
 _TELLING_MEAN = 10  # Lower counts tell little of α, so fewer such genes are among those.
 _BLOCK = 2048  # Genes whose posteriors are taken at a time, which keeps them in the cache.
-_LOG_ALPHAS = np.arange(-18, 10, 0.15)  # Where the marginal likelihood is summed: finely enough for the least spread.
-_LEVELS = (-14.0, 7.0)  # The range of the prior's centre. Its low end is the Poisson limit for any count below 1e5.
+_LOG_ALPHAS = np.arange(-28, 10, 0.15)  # Where the marginal likelihood is summed: finely enough for the least spread.
+_LEVELS = (-24.0, 7.0)  # The range of the prior's centre. Its low end is the Poisson limit for any count below 1e9.
 _SPREADS, _USUAL_SPREAD = (0.1, 2.0), 0.5
 _OUTLIER_SHARES, _USUAL_SHARE = (0.002, 0.1), 0.02
 _OUTLIER_SHIFT, _OUTLIER_SPREAD = 1.5, 1.5  # Outliers have from the trend's α to about a hundred times as much.

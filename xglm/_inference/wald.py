@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 from xglm._inference.distributions import log_two_sided, quantile, two_sided
-from xglm._inference.estimable import is_estimable
+from xglm._inference.estimable import estimable_rows, is_estimable
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import Predictor
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import solve_positive
-from xglm._linalg.designs import Stacked
 from xglm._linalg.products import apply, apply_transpose, norms, root
 from xglm._problem.solution import Core, Solution, blank, finite_scale, root_of
 from xglm._problem.spec import Data, Spec
@@ -47,6 +46,8 @@ def covariance(spec: Spec, solution: Solution) -> Array:
 def with_diverging(spec: Spec, core: Core, cov: Array) -> Array:
     """A diverging coefficient has an infinite variance, and no covariance."""
     if core.direction is None:
+        return cov
+    if spec.backend.known_zero(core.diverging):
         return cov
     xp, either = spec.xp, core.diverging[:, :, None] | core.diverging[:, None, :]
     return xp.where(either, xp.where(spec.backend.eye(cov.shape[-1], cov) > 0, xp.inf, xp.full_like(cov, xp.nan)), cov)
@@ -137,7 +138,7 @@ def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Ou
 def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -> Prediction:
     xp, model, rows = spec.xp, spec.model, Predictor.of(spec, data, core)
     link, eta, (scale, undefined) = model.link, rows.eta, finite_scale(spec, core)
-    variance = Stacked(rows.columns).quadratic(root_of(spec, core), xp) * scale[:, None]
+    variance = rows.design.quadratic(root_of(spec, core), xp) * scale[:, None]
     eta_se, mean, slope = (
         root(variance, xp),
         rows.mean(spec),
@@ -155,7 +156,7 @@ def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -
     else:
         lower, upper = (end * rows.trials for end in _mean_interval(spec, eta, width * eta_se))
 
-    good = is_estimable(spec, core, rows.given.mT) & ~rows.holes
+    good = estimable_rows(spec, data, core) & ~rows.holes
     if rows.move is not None:  # A row that goes along with the diverging coefficients has no errors.
         eta_se, mean_se = xp.where(rows.move == 0, eta_se, xp.inf), xp.where(rows.move == 0, mean_se, xp.nan)
     eta_se, mean_se = (blank(spec, undefined, rows.shown(spec, se)) for se in (eta_se, mean_se))
@@ -166,7 +167,7 @@ def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -
 def arbitrary(spec: Spec, data: Data, core: Core) -> Array:
     """Which rows have a prediction that depends on the choice among equally good coefficients."""
     rows = Predictor.of(spec, data, core)
-    return ~is_estimable(spec, core._replace(unknown=core.aliased), rows.given.mT) & ~rows.holes
+    return ~estimable_rows(spec, data, core._replace(unknown=core.aliased)) & ~rows.holes
 
 
 def _mean_interval(spec: Spec, eta: Array, width: Array) -> tuple[Array, Array]:

@@ -48,6 +48,8 @@ def host_array(name: str, value: Any) -> Any:
         return _table_array(name, value)
     if library_of(value) in ("pandas", "polars"):
         value = _series_array(name, value)
+    if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
+        value = [host_array(name, part) for part in value]
     if isinstance(value, np.ma.MaskedArray):
         numbers = host_array(name, np.where(value.mask, 0, value.data) if value.dtype == object else value.data)
         return np.where(value.mask, np.nan, numbers) if np.ma.is_masked(value) else numbers
@@ -78,8 +80,10 @@ class _Untyped(np.ndarray[Any, Any]):
 def _refuse_sparse(name: str, value: Any) -> None:
     if is_scipy_sparse(value) and name != "x":
         return
-    if "sparse" in type(value).__module__.split(".") or getattr(value, "is_sparse", False) is True:
-        raise InputError(f"{name} is sparse, but xglm fits dense arrays. Make it dense, whole or for fit_chunks.")
+    if "sparse" in type(value).__module__.split(".") or str(getattr(value, "layout", "")).startswith("torch.sparse"):
+        raise InputError(
+            f"{name} is sparse, but only SciPy's sparse matrices are taken, by fit and fit_chunks. Convert it."
+        )
 
 
 def _complex(name: str) -> InputError:

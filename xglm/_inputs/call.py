@@ -11,9 +11,10 @@ from xglm._inputs.arrays import gather, is_table, library_of
 from xglm._inputs.batch_frames import Members, from_frames
 from xglm._inputs.labels import as_frame, by_name, is_labelled, row_labels
 from xglm._inputs.options import Options
+from xglm._inputs.sparse import is_sparse, sparse_rows, stand_in
 from xglm._inputs.stored import Stored
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
-from xglm_backends import Array
+from xglm_backends import Array, named
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,13 @@ def read_call(
         # Columns that are left out need not be numbers.
         columns = shapes.chosen_columns(options.columns, len(labels), labels)
         given = given | {"x": given["x"][[labels[j] for j in columns]]}
+    sparse = given["x"] if is_sparse(given["x"]) else None
+    given = given if sparse is None else given | {"x": stand_in(sparse)}
     extras = {"start": options.start, "ridge": options.ridge, "theta": options.theta}
     backend, bits, arrays = gather(given | extras)
     spec = options.spec(backend, bits)
+    if spec.missing_code is not None:
+        spec = replace(spec, missing_code=_code_as_stored(backend.xp, spec.missing_code, arrays["candidates"].dtype))
     x = shapes.as_matrix(arrays["x"])
     length, width = x.shape[-2:]
     picked = None
@@ -101,9 +106,20 @@ def read_call(
             shapes.check_size(length, size, "ridge" in arrays)
         ridge = shapes.penalty(spec, arrays["ridge"], width, columns, layout.scan) if "ridge" in arrays else None
         start = _start(spec, arrays["start"], size) if "start" in arrays else None
-        x, alpha = shapes.select(spec, x, picked if pick else None), _alpha(spec, arrays.get("theta"), x)
+        alpha = _alpha(spec, arrays.get("theta"), x)
+        if sparse is None:
+            x = shapes.select(spec, x, picked if pick else None)
+        else:
+            x, spec = sparse_rows(sparse, backend, picked), replace(spec, backend=named("sparse"), engine="arrays")
+            x = x.with_disjoint() if whole else x
         data = Data(x, *rows)._replace(ridge=ridge, start=start, alpha=alpha)
         return spec, shapes.align(data), layout
+
+
+def _code_as_stored(xp: Any, code: float, dtype: Any) -> float:
+    if xp.isdtype(dtype, "integral") and not (code.is_integer() and xp.iinfo(dtype).min <= code <= xp.iinfo(dtype).max):
+        raise InputError(f"missing_code is {code:g}, which candidates of type {dtype} cannot hold.")
+    return float(np.float32(code)) if dtype == xp.float32 else code
 
 
 def _by_name(options: Options, given: dict[str, Any]) -> Options:

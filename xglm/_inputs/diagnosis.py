@@ -11,6 +11,7 @@ from xglm._inputs.arrays import position
 from xglm._inputs.call import Layout
 from xglm._inputs.shapes import ARGUMENTS
 from xglm._inputs.stored import Stored
+from xglm._linalg.sparse_rows import SparseRows, no_faults
 from xglm._problem.spec import Data, Spec
 
 FLAG = 'To mark such fits and go on with the others, pass invalid="flag".'
@@ -32,6 +33,9 @@ def member(spec: Spec, data: Data, at: tuple[int, ...], origin: tuple[int, ...] 
             index = tuple(int(i) if size > 1 else 0 for i, size in zip(at, sizes, strict=True))
             first = next((k for k, size in enumerate(sizes) if size > 1), len(at))
             own[field] = tuple(i + c for i, c in zip(index, corner, strict=True))[first:]
+            if isinstance(array, SparseRows):
+                arrays.append(array[(*index, ...)])
+                continue
             array = array if isinstance(array, Stored) else spec.backend.unsharded(array)
             array = spec.backend.to_numpy(array[(*index, ...)]).astype(f"float{spec.bits}")
             if field == "candidate" and spec.missing_code is not None:
@@ -61,8 +65,13 @@ def conclude(spec: Spec, bad: str | None, used: int, size: int, at: tuple[int, .
     return f"{bad} {FLAG}" if at else bad
 
 
+def _entries(x: Any) -> Any:
+    """Of a sparse x, one column with what is not finite in each row."""
+    return (x.faults or no_faults(x.shape[0])).values[:, None] if isinstance(x, SparseRows) else x
+
+
 def rows_in_use(one: Data) -> Any:
-    used = ~np.isnan(one.x).any(axis=1)
+    used = ~np.isnan(_entries(one.x)).any(axis=1)
     for vector in one[1:6]:
         used &= True if vector is None else ~np.isnan(vector)
     for vector in (one.weights, one.trials):
@@ -72,6 +81,7 @@ def rows_in_use(one: Data) -> Any:
 
 def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None:
     """The first value of one fit that breaks a rule, if any."""
+    faults, one = getattr(one.x, "faults", None), one._replace(x=_entries(one.x))
 
     def first(field: str, wrong: Any, complaint: str) -> str | None:
         if not np.any(wrong):
@@ -80,7 +90,7 @@ def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None
         value = getattr(one, field)[index]
         label = ""
         if field == "x":
-            column = layout.used[index[1]]
+            column = layout.used[index[1] if faults is None else faults.columns[index[0]]]
             index, label = (index[0], column), f" (column {layout.labels[column]!r})" if layout.labels else ""
         coded = field == "candidate" and spec.missing_code is not None and np.isnan(value)
         return f"{place(field, index)}{label} is {spec.missing_code if coded else value:.10g}{complaint}"

@@ -22,12 +22,12 @@ def about_theta(theta: Any, data: Data) -> list[str]:
 def about_codes(spec: Spec, candidates: Array | None) -> list[str]:
     """Whether integer doses of 0, 1 and 2 have one negative value among them. Doses of −1, 0 and 1 are lawful."""
     xp, backend = spec.xp, spec.backend
-    if candidates is None or isinstance(candidates, Stored) or spec.missing_code is not None:
+    if candidates is None or isinstance(candidates, Stored):
         return []
     if not xp.isdtype(candidates.dtype, "signed integer") or backend.traced(xp.zeros_like(candidates[..., :0])):
         return []
     with backend.reading(candidates):
-        if backend.traced(candidates) or (code := int(xp.min(candidates))) >= 0:
+        if backend.traced(candidates) or (code := int(xp.min(candidates))) >= 0 or code == spec.missing_code:
             return []
         if int(xp.max(candidates)) not in ((2,) if code == -1 else (1, 2)):
             return []

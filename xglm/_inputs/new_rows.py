@@ -13,6 +13,7 @@ from xglm._inputs.arrays import gather, is_table, library_of, position
 from xglm._inputs.batch_frames import from_frames
 from xglm._inputs.call import Layout
 from xglm._inputs.labels import for_rows, in_order, is_labelled
+from xglm._inputs.sparse import dense_covariates, is_sparse, sparse_rows, stand_in
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, backend_of, is_array
 
@@ -32,7 +33,9 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
             if label not in list(x.columns):
                 raise InputError(f"x has no column {label!r}. The fit needs the columns {wanted}.")
         x, columns, width = x[wanted], None, len(wanted)
-    arrays = gather(from_frames(given | {"x": x})[0], like)[2]
+    x = dense_covariates(x) if layout.scan else x
+    sparse = x if is_sparse(x) else None
+    arrays = gather(from_frames(given | {"x": x if sparse is None else stand_in(x)})[0], like)[2]
     x = shapes.as_matrix(arrays["x"])
     if x.shape[-1] != width:
         raise InputError(
@@ -44,7 +47,9 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
     with spec.backend.running(like):
         for name in ("trials", "weights"):
             _refuse(spec, name, arrays.get(name), lambda values: values < 0, "must not be negative")
-        _refuse(spec, "x", x, spec.xp.isinf, "must be finite")
+        if sparse is not None:
+            x, columns = sparse_rows(sparse, spec.backend, columns), None
+        _refuse(spec, "x", x if sparse is None else x.faults and x.faults.values, spec.xp.isinf, "must be finite")
         if spec.missing_code is not None:
             x = spec.xp.concat([spec.floats(x[..., :-1]), spec.doses(x[..., -1:])], axis=-1)
         arrays.setdefault("y", spec.backend.full((x.shape[-2],), 0.0, like))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xglm._errors import InputError
+from xglm._linalg.sparse_rows import SparseRows
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -67,6 +68,8 @@ def chosen_columns(columns: Any, width: int, names: tuple[str, ...] | None) -> t
 def select(spec: Spec, array: Array, columns: tuple[int, ...] | None) -> Array:
     if columns is None:
         return array
+    if isinstance(array, SparseRows):
+        return array.select(columns).with_disjoint()
     return spec.xp.take(array, spec.backend.asarray(np.asarray(columns, dtype=np.int32), array), axis=array.ndim - 1)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from functools import reduce
 
 from xglm._irls.least_squares import Equations
-from xglm._linalg.designs import Stacked
+from xglm._linalg.designs import explicit
+from xglm._linalg.sparse_design import Sparse
 from xglm._model.links import slope_of
 from xglm._problem.pieces import Piece
 from xglm._problem.spec import Spec
@@ -35,7 +36,7 @@ def firth_equations(
         return Equations(score=leverage * slope / 2, weights=added)
 
     def own_terms() -> Array:
-        return Stacked(piece.design.dense(xp)).gram(added + leverage * (slope * slope / 2 - bound), xp)
+        return explicit(piece.design, xp).gram(added + leverage * (slope * slope / 2 - bound), xp)
 
     def sums() -> Iterator[Array]:
         columns = piece.design.dense(xp)
@@ -43,12 +44,14 @@ def firth_equations(
         return (xp.matmul(columns * (slope * q[:, k, :])[:, None, :], q.mT) for k in range(root.shape[-1]))
 
     bounded = Equations(score=leverage * slope / 2, weights=added, excess=xp.zeros_like(root))
+    if root.shape[-1] > _MOST_IN_PIECES and (in_pieces or isinstance(piece.design, Sparse)):
+        return bounded
     if not in_pieces:
         excess = backend.when(
             exact, lambda: _only(spec, exact, reduce(less_squares, sums(), own_terms())), bounded.excess
         )
         return bounded._replace(excess=excess)
-    if root.shape[-1] > _MOST_IN_PIECES or not xp.any(exact):
+    if not xp.any(exact):
         return bounded
     return bounded._replace(
         excess=_only(spec, exact, own_terms()), extra=_only(spec, exact, xp.concat(list(sums()), axis=2))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.dependence import diagonal_matrix, restricted
+from xglm._linalg.designs import weighted_triangle
 from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle, triangle_factor
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
 from xglm._problem.pieces import Piece
@@ -94,8 +95,7 @@ def sums_of(spec: Spec, piece: Piece, rows: Equations, with_triangle: bool = Fal
 
 
 def _triangle(spec: Spec, piece: Piece, weights: Array) -> Triangle:
-    xp = spec.xp
-    return Triangle(triangle((piece.design.dense(xp) * xp.sqrt(weights)[:, None, :]).mT, spec.backend))
+    return Triangle(weighted_triangle(piece.design, weights, spec.backend))
 
 
 def triangle_of(spec: Spec, question: Question, piece: Piece) -> Triangle:

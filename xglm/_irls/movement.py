@@ -9,7 +9,7 @@ from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.point import ROUNDINGS, Point, unit_of_decrement
 from xglm._irls.start import Facts
-from xglm._linalg.designs import Stacked
+from xglm._linalg.designs import absolute, explicit
 from xglm._linalg.products import choose
 from xglm._model.likelihood import Likelihood
 from xglm._model.model import End
@@ -107,7 +107,7 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
     xp, model, response = spec.xp, spec.model, piece.response
     likelihood = response.likelihood(spec, point.alpha)
     eta, move = piece.eta(point.coef, xp), piece.move(point.step.change, xp)
-    spread = Stacked(piece.design.dense(xp)).quadratic(point.step.root, xp) * live_rows(spec, piece)  # Of each η.
+    spread = explicit(piece.design, xp).quadratic(point.step.root, xp) * live_rows(spec, piece)  # Of each η.
     error = xp.sqrt(spread * point.score_noise[:, None])
     # A step that is mostly rounding can be short by luck, so the usual size of that is added to it.
     further = move + xp.where(move < 0, -error, error) / NOISE_MARGIN
@@ -152,7 +152,7 @@ def _follow(spec: Spec, mean_eta: Array, point: Point, barrier: Barrier | None, 
 
 def _eta_rounding(spec: Spec, coef: Array, piece: Piece) -> Array:
     xp, offset = spec.xp, piece.response.offset
-    terms = Stacked(xp.abs(piece.design.dense(xp))).times(xp.abs(coef), xp)
+    terms = absolute(piece.design, xp).times(xp.abs(coef), xp)
     return ROUNDINGS * spec.limits.eps * (terms if offset is None else terms + xp.abs(offset)) * live_rows(spec, piece)
 
 

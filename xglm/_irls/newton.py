@@ -21,8 +21,8 @@ from xglm._irls.measures import Measure, Span, measure, measure_at, span_of
 from xglm._irls.point import ROUNDINGS, Point, aim, noise_of, off_saddle, score_noise, unit_of_decrement
 from xglm._irls.start import Facts
 from xglm._irls.theta import ThetaStep, theta_step
-from xglm._linalg.designs import Stacked
-from xglm._linalg.products import choose, turn
+from xglm._linalg.designs import turned_gram
+from xglm._linalg.products import choose
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem, can_spare, unpenalised
 from xglm._problem.rows import Largest, is_whole, merge
@@ -258,7 +258,7 @@ def _excess(problem: Problem, found: Evaluation, solved: Solved, wanted: Array) 
 def _turned_excess(spec: Spec, trial: Trial, root: Array, piece: Piece) -> Array:
     xp = spec.xp
     terms = row_terms(spec, piece.response, piece.eta(trial.coef, xp), trial.alpha)
-    return Stacked(turn(root, piece.design.dense(xp), xp)).gram(terms.weights - terms.observed, xp)
+    return turned_gram(piece.design, root, terms.weights - terms.observed, xp)
 
 
 def steps_by_information(spec: Spec) -> bool:

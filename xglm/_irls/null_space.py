@@ -12,6 +12,7 @@ from xglm._irls.least_squares import Equations, collect, triangle_of
 from xglm._linalg.dependence import NullSpace, diagonal_matrix, eliminate, restricted
 from xglm._linalg.factor import Factor, triangle
 from xglm._linalg.products import apply_transpose, choose, join, norms, stretch, turn
+from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, Remaining, Whole, largest
@@ -58,7 +59,11 @@ def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpa
     ):
         return _null_space(problem, selection, wanted)
     xp, piece, count = spec.xp, whole.piece, wanted.shape[0]
-    if piece.design.dense(xp).shape[0] > 1 or (problem.center is not None and problem.center.shape[0] > 1):
+    if (
+        isinstance(piece.design, Sparse)
+        or piece.design.dense(xp).shape[0] > 1
+        or (problem.center is not None and problem.center.shape[0] > 1)
+    ):
         return _null_space(problem, selection, wanted)
     # On a shared design, fits that select the same rows have the same null space.
     chosen = xp.broadcast_to(rows.ask(selection), (count, piece.response.y.shape[1]))
@@ -157,8 +162,9 @@ def _refined(
         # dependent. Such traces cancel each other, so if they turn out to mix with real entries, they must stay.
         bold = xp.where((state.turns < _BOLD_TURNS)[:, None], spread, xp.minimum(spread, 1 / lengths))
         bold = xp.where((state.turns + 1 < _MOST_REFINEMENTS)[:, None], bold, 0.0)
-        traces = bold[:, :, None] * limits.rank * apply_transpose(xp.abs(vectors), lengths, xp)[:, None, :]
-        vectors = xp.where(state.exact[:, None, :], state.vectors, xp.where(xp.abs(vectors) > traces, vectors, 0.0))
+        traces = xp.maximum(limits.rank * apply_transpose(xp.abs(vectors), lengths, xp), limits.tiny)
+        real = xp.abs(vectors) / traces[:, None, :] > bold[:, :, None]
+        vectors = xp.where(state.exact[:, None, :], state.vectors, xp.where(real, vectors, 0.0))
         found: _Residuals = problem.rows.ask(partial(_residuals, spec, selection, vectors))
         allowed = limits.rank * found.sizes / count[:, None]
         if problem.center is not None:
@@ -175,7 +181,7 @@ def _refined(
     alone = diagonal_matrix(spec.floats(null.dependent), spec.backend)
     root = xp.where(empty[:, :, None], 0.0, root)
     start = _Refinement(
-        vectors=xp.where(empty[:, :, None] | empty[:, None, :], alone, null.vectors),
+        vectors=xp.where(empty[:, :, None], alone, xp.where(empty[:, None, :], alone, null.vectors)),
         exact=~null.dependent,
         normal=xp.zeros_like(root),
         turns=xp.zeros_like(root[:, 0, 0]),
@@ -185,12 +191,28 @@ def _refined(
 
 
 def _residuals(spec: Spec, selection: Selection, vectors: Array, piece: Piece) -> _Residuals:
+    if isinstance(piece.design, Sparse):
+        each = (
+            _sparse_residuals(spec, piece.design, *image) for image in piece.design.images(vectors, selection(piece))
+        )
+        return spec.backend.joined(each, vectors.shape[0], 0)
     xp, chosen, columns = spec.xp, selection(piece)[:, None, :], piece.design.dense(spec.xp)
     residuals, sizes = turn(vectors, columns, xp) * chosen, turn(xp.abs(vectors), xp.abs(columns), xp) * chosen
     return _Residuals(
         excess=largest(xp.abs(residuals) - spec.limits.rank * sizes, xp),
         sizes=xp.sum(sizes, axis=2),
         normal=xp.matmul(columns, residuals.mT),
+    )
+
+
+def _sparse_residuals(spec: Spec, design: Sparse, residuals: Array, sizes: Array) -> _Residuals:
+    """What is only rounding needs no refining, and leaving it out keeps the residuals sparse."""
+    residuals = residuals * (abs(residuals) > spec.limits.rank * sizes)
+    excess = abs(residuals) - spec.limits.rank * (sizes * residuals.astype(bool))
+    return _Residuals(
+        excess=Largest(excess.max(axis=0).toarray().reshape(1, -1)),
+        sizes=sizes.sum(axis=0)[None],
+        normal=design.transpose_times_sparse(residuals),
     )
 
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from xglm._irls.null_space import live_rows, null_space
 from xglm._irls.start import Facts
 from xglm._linalg.dependence import NullSpace
-from xglm._linalg.products import apply, apply_transpose, choose
+from xglm._linalg.designs import absolute
+from xglm._linalg.products import apply, choose
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, can_spare
 from xglm._problem.rows import Largest, Remaining, largest, separated_rows
@@ -158,7 +159,7 @@ def _outward(spec: Spec, coef: Array, piece: Piece) -> Array:
 def _outward_move(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
     """With an exact 0 where it is only rounding."""
     xp = spec.xp
-    rounding = spec.limits.clear * apply_transpose(xp.abs(piece.design.dense(xp)), suspects.terms, xp)
+    rounding = spec.limits.clear * absolute(piece.design, xp).times(suspects.terms, xp)
     move = outward * piece.move(suspects.direction, xp)
     return xp.where(xp.abs(move) > rounding, move, 0.0)
 

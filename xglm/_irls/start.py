@@ -20,9 +20,10 @@ from xglm._irls.measures import Measure, measure, valid
 from xglm._irls.null_space import live_rows, no_null_space, null_space
 from xglm._irls.validity import is_invalid, response_faults, unusable_columns
 from xglm._linalg.dependence import NullSpace
-from xglm._linalg.designs import Bordered
+from xglm._linalg.designs import Bordered, absolute
 from xglm._linalg.factor import Factor
 from xglm._linalg.products import join, stretch, stretch_all
+from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest
@@ -177,7 +178,7 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         level = model.link.link(mean, xp) + xp.zeros_like(response.y)
         level, live = level if offset is None else level - offset, live_rows(spec, piece)
         totals = totals._replace(
-            nonzero=spec.backend.when(squares == 0, lambda: xp.max(xp.abs(piece.design.dense(xp)), axis=2), squares),
+            nonzero=spec.backend.when(squares == 0, lambda: _sizes(spec, piece), squares),
             # Without weights, since rows with small ones would be extrapolated to.
             anchor=None if spec.intercept else sums_of(spec, piece, Equations(score=live * level, weights=live)),
             start=None if start is None else measure(spec, problem.alpha, response, given),
@@ -185,9 +186,16 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
     return Equations(score=score, weights=weights, extra=totals)
 
 
+def _sizes(spec: Spec, piece: Piece) -> Array:
+    """The sum of each column's absolute values."""
+    return absolute(piece.design, spec.xp).transpose_times(spec.xp.ones_like(piece.response.y[:1, :]), spec.xp)
+
+
 def _peaks(spec: Spec, piece: Piece, squares: Array) -> Array:
-    """A bound on the entries of each column. In a scan the true maxima cost little, and often save a step."""
+    """A bound on the entries of each column. For scans and factors the true maxima are cheap, and save steps."""
     xp, design = spec.xp, piece.design
+    if isinstance(design, Sparse):
+        return design.peaks()
     if not isinstance(design, Bordered):
         return xp.sqrt(squares)
     own, shared = xp.max(xp.abs(design.candidate), axis=1), xp.max(xp.abs(design.rest.dense(xp)), axis=2)

@@ -7,6 +7,7 @@ from typing import Any
 
 from xglm._linalg.products import apply, apply_transpose, join
 from xglm_backends import Array, Backend
+from xglm_backends.arrow import Arrow
 
 _FAR = 0.9  # The share of a column's sum of squares that its mean must explain. Less costs under one digit.
 
@@ -33,6 +34,8 @@ def uncenter(coef: Array, center: Array | None, xp: Any) -> Array:
     if center is None:
         return coef
     shift = (xp.vecdot(center, coef) if coef.ndim == 2 else apply_transpose(coef, center, xp))[:, None, ...]
+    if isinstance(coef, Arrow):
+        return coef.less_from_row(0, shift)
     return join([coef[:, :1, ...] - shift, coef[:, 1:, ...]], 1, xp)
 
 

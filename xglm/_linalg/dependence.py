@@ -21,7 +21,7 @@ class NullSpace(NamedTuple):
 
 def restricted(gram: Array, free: Array, backend: Backend) -> Array:
     """The Gram matrix of the columns where `free` is 1, with the identity in the place of the others."""
-    return gram * (free[:, :, None] * free[:, None, :]) + diagonal_matrix(1 - free, backend)
+    return gram * free[:, :, None] * free[:, None, :] + diagonal_matrix(1 - free, backend)
 
 
 def diagonal_matrix(entries: Array, backend: Backend) -> Array:
@@ -39,7 +39,7 @@ def eliminate(gram: Array, slack: Array, backend: Backend) -> tuple[NullSpace, A
     dependent = apply_transpose(inverse * inverse, slack, xp) > 0.5
     marks = xp.astype(dependent, gram.dtype)
     root = inverse_cholesky(restricted(gram, 1 - marks, backend), backend) * (1 - marks)[:, None, :]
-    vectors = (backend.eye(gram.shape[-1], gram) - xp.matmul(root, xp.matmul(root.mT, gram))) * marks[:, None, :]
+    vectors = diagonal_matrix(marks, backend) - xp.matmul(root, xp.matmul(root.mT, gram * marks[:, None, :]))
     return NullSpace(vectors=vectors, dependent=dependent), root
 
 

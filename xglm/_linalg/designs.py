@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from xglm._linalg.factor import triangle
 from xglm._linalg.products import apply, apply_transpose, join, turn
-from xglm_backends import Array, backend_of
+from xglm._linalg.sparse_design import Sparse
+from xglm_backends import Array, Backend, backend_of
 
 _MOST_PAIRS = 2**23  # Numbers in the pairwise products of the columns: 64 MB.
 
@@ -183,3 +185,34 @@ class Bordered(NamedTuple):
 def has_pairs(size: int, length: int) -> bool:
     """Whether the pairwise products of a shared design's columns are few enough to keep."""
     return size * size * length <= 2 * _MOST_PAIRS
+
+
+# What is rarely needed is done on the dense columns, which a sparse design must never form.
+
+
+def explicit(design: Design, xp: Any) -> Stacked | Sparse:
+    """The form whose `quadratic` squares no condition number."""
+    return design if isinstance(design, Sparse) else Stacked(design.dense(xp))
+
+
+def absolute(design: Design, xp: Any) -> Design:
+    return design.absolute() if isinstance(design, Sparse) else Stacked(xp.abs(design.dense(xp)))
+
+
+def turned_gram(design: Design, root: Array, weights: Array, xp: Any) -> Array:
+    """rootᵀ·XᵀWX·root. Dense rows are turned first, which keeps more digits."""
+    if isinstance(design, Sparse):
+        return xp.matmul(xp.matmul(root.mT, design.gram(weights, xp)), root)
+    return Stacked(turn(root, design.dense(xp), xp)).gram(weights, xp)
+
+
+def weighted_triangle(design: Design, weights: Array, backend: Backend) -> Array:
+    """R of √W·X by Householder QR."""
+    xp = backend.xp
+    if not isinstance(design, Sparse):
+        return triangle((design.dense(xp) * xp.sqrt(weights)[:, None, :]).mT, backend)
+    roots = xp.broadcast_to(xp.sqrt(weights), (len(weights), design.x.shape[-2]))
+    found: list[Array] = []
+    for rows, columns in design.slices():
+        found = [triangle(join([*found, (columns * roots[:, None, rows]).mT], 1, xp), backend)]
+    return found[0]

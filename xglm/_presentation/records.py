@@ -19,6 +19,7 @@ class Heading(NamedTuple):
     link: str
     remarks: tuple[str, ...]  #: Such as a penalty.
     formula: str | None
+    terms: dict[str, tuple[int, ...]]  #: The coefficients of each of its terms.
     success: str | None
     by: str | None
     scale_estimated: bool

@@ -1,12 +1,17 @@
 """The report of a fit, as text and as HTML from the same parts."""
 
 import html
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xglm._presentation.records import Estimates, Goodness, Heading, Outcome, WaldTests
 from xglm._status import ADVICE, FAILED, Status
+
+_MOST_ROWS = 100  # In a table of coefficients: about two screens.
+_ROWS_OF_A_TERM = 5  # Of a factor with many levels, in a table that would else be longer.
+_MOST_NAMED = 12  # Coefficients in a note.
 
 
 class _Parts(NamedTuple):
@@ -72,12 +77,16 @@ def summarise_one(
         notes += _naming(
             names, ~estimates.estimable & ~estimates.diverging, "Not estimable, and shown with the least norm"
         )
-    table = [["", "coef", "se", "t" if heading.scale_estimated else "z", "p", "2.5%", "97.5%"]]
     smallest = 1e-300 if tests.p_values.dtype == np.float64 else 1e-37  # Near where a p-value underflows.
-    for name, coef, se, z, p, (low, high) in zip(names, estimates.coef, estimates.se, *tests, strict=True):
-        shown = f"<{smallest:g}" if p < smallest else _number(p, 3)
-        table.append([name, _number(coef), _number(se), _number(z, 4), shown, _number(low), _number(high)])
-    return _summary(_Parts(title=f"GLM with {_title(heading)}", facts=facts, table=table, notes=notes))
+
+    def cells(j: int) -> list[str]:
+        p = f"<{smallest:g}" if tests.p_values[j] < smallest else _number(tests.p_values[j], 3)
+        estimate = map(_number, (estimates.coef[j], estimates.se[j]))
+        return [*estimate, _number(tests.z_values[j], 4), p, *map(_number, tests.interval[j])]
+
+    header = ["coef", "se", "t" if heading.scale_estimated else "z", "p", "2.5%", "97.5%"]
+    table, cut = _table(header, heading, names, cells)
+    return _summary(_Parts(title=f"GLM with {_title(heading)}", facts=facts, table=table, notes=notes + cut))
 
 
 def _likelihood_facts(heading: Heading, outcome: Outcome, goodness: Goodness) -> list[tuple[str, str]]:
@@ -93,7 +102,31 @@ def _likelihood_facts(heading: Heading, outcome: Outcome, goodness: Goodness) ->
 
 def _naming(all_names: tuple[str, ...], chosen: Any, lead: str) -> list[str]:
     names = [name for name, yes in zip(all_names, chosen, strict=True) if yes]
-    return [f"{lead}: {', '.join(names)}."] if names else []
+    more = f", and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return [f"{lead}: {', '.join(names[:_MOST_NAMED])}{more}."] if names else []
+
+
+def _rows_to_show(heading: Heading, size: int) -> list[int | str]:
+    """The coefficients, and in a long table a line in the place of most of each long term."""
+    if size <= _MOST_ROWS:
+        return list(range(size))
+    long = {name: places for name, places in heading.terms.items() if len(places) > 2 * _ROWS_OF_A_TERM}
+    gaps = {
+        places[_ROWS_OF_A_TERM]: f"… {len(places) - _ROWS_OF_A_TERM:,} more of {name}" for name, places in long.items()
+    }
+    hidden = {j for places in long.values() for j in places[_ROWS_OF_A_TERM:]}
+    shown: list[int | str] = [gaps.get(j, j) for j in range(size) if j in gaps or j not in hidden]
+    if len(shown) <= _MOST_ROWS:
+        return shown
+    first, last = shown[: _MOST_ROWS // 2], shown[-_ROWS_OF_A_TERM:]
+    return [*first, f"… {len(shown) - len(first) - len(last):,} more rows", *last]
+
+
+def _table(header: list[str], heading: Heading, names: tuple[str, ...], cells: Callable[[int], list[str]]) -> Any:
+    """The rows, and a note if some are left out."""
+    shown = _rows_to_show(heading, len(names))
+    rows = [[j, *[""] * len(header)] if isinstance(j, str) else [names[j], *cells(j)] for j in shown]
+    return [["", *header], *rows], [f"to_frame() has all {len(names):,} coefficients."] * (len(shown) < len(names))
 
 
 def summarise_batch(heading: Heading, outcome: Outcome, estimates: Estimates) -> Summary:
@@ -119,19 +152,18 @@ def summarise_batch(heading: Heading, outcome: Outcome, estimates: Estimates) ->
         ("Scale", f"{span(outcome.scale)} {_origin(heading.scale_estimated)}"),
         *([("Theta", span(outcome.theta))] if outcome.theta is not None else []),
     ]
-    table = [["", "mean", "sd", "2.5%", "median", "97.5%", "median se"]]
     coef, se, known = (a.reshape(-1, size).T for a in (estimates.coef, estimates.se, estimates.estimable))
-    for name, values, errors, counted in zip(estimates.names, coef, se, known & good, strict=True):
-        values, errors = values[counted], errors[counted & ~np.isnan(errors)]
+
+    def cells(j: int) -> list[str]:
+        values, errors = coef[j, known[j] & good], se[j, known[j] & good & ~np.isnan(se[j])]
         spread = [np.nan] * 5
         if values.size:
-            spread = [
-                values.mean(),
-                values.std(ddof=1) if values.size > 1 else np.nan,
-                *np.percentile(values, [2.5, 50, 97.5]),
-            ]
-        table.append([name, *map(_number, spread), _number(np.median(errors) if errors.size else np.nan)])
-    notes = ["Each coefficient's spread is over the converged fits in which it is estimable."]
+            deviation = values.std(ddof=1) if values.size > 1 else np.nan
+            spread = [values.mean(), deviation, *np.percentile(values, [2.5, 50, 97.5])]
+        return [*map(_number, spread), _number(np.median(errors) if errors.size else np.nan)]
+
+    table, cut = _table(["mean", "sd", "2.5%", "median", "97.5%", "median se"], heading, estimates.names, cells)
+    notes = ["Each coefficient's spread is over the converged fits in which it is estimable.", *cut]
     notes += [f"{flag.name}: {ADVICE[flag]}." for flag, count in counts.items() if count]
     notes += _naming(estimates.names, estimates.diverging.reshape(-1, size).any(axis=0), "These diverge in some fit")
     return _summary(_Parts(title=f"{status.size:,} GLMs with {_title(heading)}", facts=facts, table=table, notes=notes))

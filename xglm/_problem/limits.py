@@ -3,6 +3,10 @@
 from functools import cache
 from typing import NamedTuple
 
+#: The inflation of a factor's dummies grows with its levels, and QR would need the rows dense. This leaves the
+#: covariance seven digits.
+_SPARSE_RESULTS = 1e9
+
 
 class Limits(NamedTuple):
     """Each comment gives the value in float64, then in float32.
@@ -37,10 +41,10 @@ class Limits(NamedTuple):
 
 
 @cache
-def limits_of(bits: int) -> Limits:
+def limits_of(bits: int, sparse: bool = False) -> Limits:
     wide = bits == 64
     eps, smallest = (2.0**-52, 2.0**-1022) if wide else (2.0**-23, 2.0**-126)
-    cholesky_results = 25 * eps**-0.23
+    cholesky_results = _SPARSE_RESULTS if sparse else 25 * eps**-0.23
     return Limits(
         eps=eps,
         tiny=smallest / eps,

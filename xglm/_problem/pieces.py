@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xglm._linalg.designs import Design, InPlace, Stacked
 from xglm._linalg.products import row_sum, stretch
+from xglm._linalg.sparse_design import Sparse
+from xglm._linalg.sparse_rows import SparseRows
 from xglm._model.likelihood import Likelihood
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
@@ -136,8 +140,37 @@ def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:
     return Stacked(spec.backend.unless_skipped(center != 0, lambda: columns - center[:, :, None], unchanged))
 
 
+def design_of(spec: Spec, data: Data, center: Array | None) -> tuple[Stacked | Sparse, Array]:
+    """The centred design with zeros for whatever is not finite, and the rows where that was."""
+    if isinstance(data.x, SparseRows):
+        return Sparse.of(data.x, spec.intercept, center), rows_with_holes(spec, data.x)
+    columns, holes = columns_of(spec, data.x, data.candidate, scrub=True)
+    return Stacked(columns if center is None else columns - center[:, :, None]), holes
+
+
+def rows_with_holes(spec: Spec, x: Array) -> Array:
+    """Those in which something is not finite. It makes no copy of an x that has the fit's dtype."""
+    if isinstance(x, SparseRows):
+        return np.zeros((1, x.shape[-2]), bool) if x.faults is None else (x.faults.values != 0)[None]
+    return ~spec.xp.isfinite(spec.xp.sum(spec.floats(x), axis=2))
+
+
+def _sparse_piece(spec: Spec, data: Data, center: Array | None) -> Piece:
+    design = Sparse.of(data.x, spec.intercept, center)
+    if data.x.faults is None:
+        return Piece(design, response_of(spec, data, None))
+    faults = data.x.faults.values[None]
+    absent = np.isnan(faults) & spec.drop_missing
+    response = response_of(spec, data, absent)
+    return Piece(
+        design, response._replace(y=response.y + 0 * np.where(absent, 0.0, faults))
+    )  # For the first pass to see.
+
+
 def piece_of(spec: Spec, data: Data, center: Array | None) -> Piece:
     """A slice of rows for one use. Unless it needs mending, copying it would cost as much as using it."""
+    if isinstance(data.x, SparseRows):
+        return _sparse_piece(spec, data, center)
     if spec.drop_missing or data.candidate is not None or data.x.shape[2] == 0:
         columns, absent = columns_of(spec, data.x, data.candidate)
         return Piece(centred(spec, columns, center), response_of(spec, data, absent))

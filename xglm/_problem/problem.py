@@ -7,7 +7,8 @@ from xglm._linalg.centring import find_center, recenter
 from xglm._linalg.designs import Design, Shared, has_pairs
 from xglm._linalg.factor import Factor, Rank, kept_columns
 from xglm._linalg.products import apply
-from xglm._problem.pieces import Piece, centred, columns_of, response_of
+from xglm._linalg.sparse_rows import SparseRows
+from xglm._problem.pieces import Piece, centred, columns_of, response_of, rows_with_holes
 from xglm._problem.rows import Remaining, Rows, Whole
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
@@ -74,7 +75,13 @@ def own_problem(spec: Spec, data: Data) -> Problem:
 def rough_center(spec: Spec, data: Data) -> Array | None:
     """A centre from a thin sample of the rows. Any point amid the data serves."""
     sample = data.rows(slice(0, data.y.shape[1], max(1, data.y.shape[1] // _CENTER_ROWS)))
-    return own_problem(spec, sample).center
+    return _sparse_center(spec, sample.x) if isinstance(sample.x, SparseRows) else own_problem(spec, sample).center
+
+
+def _sparse_center(spec: Spec, x: SparseRows) -> Array | None:
+    x, used = x.with_ones(), spec.floats(~rows_with_holes(spec, x))
+    found = find_center(x.dense[None], used, spec.backend) if spec.intercept else None
+    return None if found is None else found @ (x.dense_columns[:, None] == spec.backend.arange(x.width, used))
 
 
 def can_spare(problem: Problem, passes: int) -> bool:

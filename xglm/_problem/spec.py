@@ -82,7 +82,12 @@ class Spec:
 
     @cached_property
     def limits(self) -> Limits:
-        return limits_of(self.bits)
+        return limits_of(self.bits, self.sparse)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the design is `SparseRows`."""
+        return self.backend.name == "sparse"
 
     @property
     def rank_cut(self) -> float:

@@ -17,6 +17,7 @@ T = TypeVar("T")
 _GROUPS = 32  # Fixed, so that the order of the sums does not depend on the number of threads.
 #: A kernel takes runs of rows side by side, as fits. The first pass starts each from its own mean response.
 _SHORTEST_RUN = 64
+_SPARSE_SLICE = 2**18  # Rows. With fewer, the time goes into putting small tables together.
 _KERNEL_SLICES = 8  # A kernel makes no temporaries, so it takes so many slices at a time.
 
 
@@ -90,6 +91,9 @@ def _as_runs(spec: Spec, data: Data) -> Data:
 
 def slice_length(spec: Spec, data: Data) -> int:
     elements, size = spec.backend.slice_elements(data.y), spec.coefficients(data)
+    if spec.sparse:  # Each slice gives a Gram matrix, which should be no larger than the slice.
+        most, length = max(_SPARSE_SLICE, size * (size - len(data.x.diagonal_columns)) // 8), data.y.shape[-1]
+        return most if 2 * length <= most else -(-length // (2 * -(-length // (2 * most))))  # An even number of them.
     if elements is None:
         return max(1, data.y.shape[-1])
     return max(8 * size, elements // (max(size, 4) * data.batch[0]))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from xglm._errors import InputError
 from xglm._inputs.shapes import ARGUMENTS, align, as_rows
 from xglm._linalg.products import stretch
+from xglm._linalg.sparse_rows import SparseRows
 from xglm._problem.solution import Core
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.batch import Flat, dense_elements, over_fits
@@ -79,7 +80,7 @@ class InMemory(NamedTuple):
     def guarding(cls, backend: Backend, data: Data) -> "InMemory":
         if not backend.mutable:
             return cls(data)
-        large = [a is not None and math.prod(a.shape) > _MOST_COPIED for a in data]
+        large = [a is not None and not isinstance(a, SparseRows) and math.prod(a.shape) > _MOST_COPIED for a in data]
         kept = Data(*(a if a is None or big else backend.copy(a) for a, big in zip(data, large, strict=True)))
         return cls(kept, tuple(backend.checksum(a) if big else None for a, big in zip(data, large, strict=True)))
 

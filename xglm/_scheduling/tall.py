@@ -39,8 +39,8 @@ _MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it 
 def is_tall(spec: Spec, data: Data) -> bool:
     """Whether one fit's rows are too many to prepare at once."""
     limit = spec.backend.slice_elements(data.y)
-    if limit is None:
-        return False
+    if limit is None or spec.sparse:
+        return spec.sparse
     limit = max(limit, _MOST_SHARED) if shares_design(data) else limit
     return data.y.shape[-1] * spec.coefficients(data) > limit
 
@@ -68,7 +68,8 @@ class SampleFit(NamedTuple):
 def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunks: int = 1) -> SampleFit | None:
     """The rough fit of a sample of the rows, if that determines the coefficients. `chunks` is as in `Sliced`."""
     size = spec.coefficients(sample)
-    if _is_linear(spec) or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
+    # A sample of a sparse design would lack its rare levels.
+    if _is_linear(spec) or spec.sparse or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
     xp, steps = spec.xp, _SampleSteps()
     spec = replace(spec, householder=False, firth=False)
@@ -93,6 +94,8 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     length, size, center, sample = data.y.shape[1], spec.coefficients(data), rough_center(spec, data), None
     plain = spec.tol is None and spec.max_iter > 20 and not (spec.householder or spec.firth or spec.estimate_alpha)
     by_chords = plain and spec.model.convex and size >= _CHORD_FROM_COLUMNS and length >= _CHORD_ROWS_PER_COLUMN * size
+    if spec.sparse:
+        return run(_sliced_problem(spec, data, center), count, STEP_HALVING)
     some = data.rows(slice(0, length, _SAMPLE_STRIDE))
     if data.start is None and by_chords:  # float32 will do for the factors that only steer, if it does for the sample.
         narrow = replace(spec, bits=32)

@@ -1,0 +1,193 @@
+"""The `Design` for `SparseRows`. For factors, Xβ is a gather, Xᵀv a weighted count, and XᵀWX cross-tabulations."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xglm._linalg.crossed import Crossed, crossings
+from xglm._linalg.sparse_rows import SparseRows
+from xglm_backends import Array
+from xglm_backends.arrow import Arrow, Split, nonzero_entries
+from xglm_backends.caching import cached_property
+from xglm_backends.generic import blocks
+
+_MOST_DENSE = 2**20  # Numbers in the rows that are made dense, or turned by a dense matrix, at a time.
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """One matrix for all the fits, with its column of ones and its centring."""
+
+    x: SparseRows
+    intercept: bool = False  #: Whether the first dense column is known to be all ones.
+
+    @classmethod
+    def of(cls, x: SparseRows, intercept: bool, center: Array | None) -> "Sparse":
+        """Only dense columns are centred, and alike for all the fits."""
+        x = x.with_ones() if intercept else x
+        dense = x.dense if center is None else x.dense - center[0, x.dense_columns, None]
+        return cls(replace(x, dense=dense), intercept)
+
+    @cached_property
+    def split(self) -> Split:
+        return Split.of(np.isin(np.arange(self.x.width), self.x.diagonal_columns))
+
+    @cached_property
+    def factors(self) -> list[Crossed]:
+        return crossings(self.x.coded)
+
+    def times(self, coef: Array, xp: Any) -> Array:
+        x, coef = self.x, np.asarray(coef)
+        total = coef[:, x.dense_columns] @ x.dense
+        for factor in self.factors:
+            total += factor.own.weigh(factor.by_cell(coef).take(factor.own.codes, axis=1))
+        return total if x.scattered is None else total + (x.scattered @ coef.T).T
+
+    def transpose_times(self, values: Array, xp: Any) -> Array:
+        x = self.x
+        values = np.broadcast_to(values, (len(values), x.shape[-2]))
+        total = np.zeros((len(values), x.width)) if x.scattered is None else (x.scattered.T @ values.T).T
+        total[:, x.dense_columns] = values @ x.dense.T
+        for factor in self.factors if len(values) else ():
+            total[:, factor.own.columns] = factor.by_column(np.array([factor.counts(vector) for vector in values]))
+        return total
+
+    def gram(self, weights: Array, xp: Any) -> Array:
+        grams = [self._gram(np.broadcast_to(own, self.x.shape[-2:-1]) + 0.0) for own in weights]
+        return grams[0] if len(grams) == 1 else np.concatenate(grams, axis=0)
+
+    def _gram(self, weights: Array) -> Array:
+        x, split = self.x, self.split
+        place, size = np.argsort(np.append(split.first, split.rest)), split.first.size
+        diagonal, tall = np.zeros(x.width), np.zeros((x.width, split.rest.size))
+
+        def enter(rows: Any, columns: Any, table: Any) -> None:
+            for down, across, values in ((rows, columns, table), (columns, rows, table.T)):
+                if (kept := place[across] >= size).any():
+                    tall[_crossing(place[down], place[across[kept]] - size)] = values if kept.all() else values[:, kept]
+
+        weighted = x.dense * weights
+        enter(x.dense_columns, x.dense_columns, weighted @ x.dense.T)
+        for factor in self.factors:
+            tables, columns = (
+                np.reshape([factor.counts(row) for row in weighted], (-1, factor.cells)),
+                factor.own.columns,
+            )
+            enter(x.dense_columns, columns, factor.by_column(tables))
+            counts = (
+                tables[0] if self.intercept and factor.own.values is None else factor.counts(factor.own.weigh(weights))
+            )
+            if factor.coding is None:
+                diagonal[columns] = counts[1:]
+            else:
+                enter(columns, columns, factor.by_column(factor.coding.T * counts))
+        for a, b in combinations(self.factors, 2):
+            cells = a.own.codes * b.cells
+            cells += b.own.codes
+            table = np.bincount(cells, a.own.weigh(b.own.weigh(weights)), a.cells * b.cells).reshape(a.cells, b.cells)
+            enter(b.own.columns, a.own.columns, a.by_column(b.by_column(table).T))
+        if x.scattered is not None:
+            others = np.setdiff1d(np.arange(x.width), x.dense_columns)
+            enter(others, x.dense_columns, (x.scattered.T @ weighted.T)[others])
+        corner = tall[size:] + np.diag(diagonal[split.rest])
+        gram = Arrow(split, diagonal[None, split.first, None], tall[:size], tall[:size].T, corner)
+        if x.scattered is None:
+            return gram
+        return gram + Arrow.of_sparse(x.scattered.T @ sparse.csr_array(x.scattered * weights[:, None]), split)
+
+    def squares(self, xp: Any) -> Array:
+        return self._entrywise(np.square).transpose_times(np.ones((1, 1)), xp)
+
+    def absolute(self) -> "Sparse":
+        return self._entrywise(np.abs)
+
+    def _entrywise(self, function: Any) -> "Sparse":
+        x, scattered = self.x, self.x.scattered
+        coded = tuple(own if own.values is None else own._replace(values=function(own.values)) for own in x.coded)
+        if scattered is not None:
+            scattered = sparse.csr_array(
+                (function(scattered.data), scattered.indices, scattered.indptr), scattered.shape
+            )
+        found = Sparse(replace(x, dense=function(x.dense), coded=coded, scattered=scattered))
+        if all(own.values is None for own in coded):
+            vars(found)["factors"] = self.factors
+        return found
+
+    def peaks(self) -> Array:
+        """A bound on the entries of each column."""
+        x = self.absolute().x
+        peaks = np.zeros(x.width)
+        if x.scattered is not None:
+            np.maximum.at(peaks, x.scattered.indices, x.scattered.data)
+        peaks[x.dense_columns] = x.dense.max(axis=1, initial=0)
+        for own in x.coded:
+            peaks[own.columns] = 1.0 if own.values is None else own.values.max(initial=0)
+        return peaks[None]
+
+    def quadratic(self, root: Array, xp: Any) -> Array:
+        return np.stack([self._quadratic(root[i, ...]) for i in range(root.shape[0])])
+
+    def _quadratic(self, root: Array) -> Array:
+        matrix, total = self.x.matrix(), np.zeros(self.x.shape[-2])
+        if isinstance(root, Arrow) and not root.rank and not root.blocks.lower.any():
+            alone = np.zeros(self.x.width)
+            alone[root.split.first] = root.blocks.diagonal[:, 0] ** 2
+            total, root = (matrix * matrix) @ alone, root @ (np.arange(self.x.width)[:, None] == root.split.rest)
+        root = np.ascontiguousarray(root)
+        for rows in blocks(len(total), max(1, _MOST_DENSE // max(1, root.shape[1]))):
+            turned = matrix[rows] @ root
+            total[rows] += np.vecdot(turned, turned)
+        return total
+
+    def images(self, vectors: Array, chosen: Array = None) -> Iterator[tuple[Any, Any]]:
+        """For each fit, X·vectors and |X|·|vectors| as sparse arrays. Rows that are not `chosen` give zeros."""
+        for i in range(vectors.shape[0]):
+            own = vectors[i, ...]
+            values, rows, columns = own.entries() if isinstance(own, Arrow) else nonzero_entries(own)
+            own = sparse.csr_array((values, (rows, columns)), own.shape)
+            matrix = self.x.matrix(np.diff(own.indptr) > 0)
+            if chosen is not None:
+                counts = np.broadcast_to(chosen[i % len(chosen)], matrix.shape[:1])
+                matrix.data *= np.repeat(counts, np.diff(matrix.indptr))
+                matrix.eliminate_zeros()
+            yield matrix @ own, abs(matrix) @ abs(own)
+
+    def transpose_times_sparse(self, columns: Any) -> Array:
+        """Xᵀ times a sparse matrix of p columns."""
+        rows = np.flatnonzero(np.diff(columns.indptr))
+        return Arrow.of_sparse(self.x[rows, :].matrix().T @ columns[rows], self.split)
+
+    def cluster_totals(self, values: Array, groups: Array) -> Any:
+        """The sum of the rows times `values` in each cluster, as a sparse array."""
+        codes = np.unique(groups, return_inverse=True)[1]
+        return sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
+
+    def slices(self) -> Iterator[tuple[slice, Array]]:
+        """Xᵀ, a few rows at a time, for Householder QR."""
+        for rows in blocks(self.x.shape[-2], max(2 * self.x.width, _MOST_DENSE // self.x.width)):
+            yield rows, Sparse(self.x[rows, :]).dense(np)
+
+    def dense(self, xp: Any) -> Array:
+        return self.x.matrix().T.toarray()[None]
+
+    def rearranged(self, order: tuple[int, ...], leading: int) -> "Sparse":
+        """With the columns in that order. A factorisation takes all the `leading` ones before any other."""
+        x = SparseRows.of(self.x.matrix()).select(order).with_disjoint()
+        return Sparse(replace(x, disjoint=x.disjoint[x.disjoint < leading]))
+
+    def scaled(self, factors: Array) -> "Sparse":
+        """Each column times its factor, for a design that has been `rearranged`."""
+        x, own = self.x, factors[0]
+        return Sparse(
+            replace(x, dense=x.dense * own[x.dense_columns, None], scattered=sparse.csr_array(x.scattered * own))
+        )
+
+
+def _crossing(rows: Any, columns: Any) -> tuple[Any, Any]:
+    """An index for a block, by slices where it can be."""
+    down, across = (slice(at[0], at[-1] + 1) if at.size and np.all(np.diff(at) == 1) else at for at in (rows, columns))
+    return np.ix_(rows, columns) if down is rows and across is columns else (down, across)
