@@ -232,3 +232,15 @@ def test_a_summary_copies_no_design():
     x, y = rng.normal(size=(20_000, 120)), rng.poisson(1, 20_000)
     fit = xglm.fit(x, y, "poisson", offset=0.1 * x[:, 0], missing="drop")
     assert peak_bytes(fit.summary) < x.nbytes / 3 and "more rows" in fit.summary()
+
+
+def test_a_centred_column_may_be_sparse_in_other_rows(both):
+    data = frame(0, "poisson").assign(usual=lambda d: np.where(d.index % 40 == 0, "no", "yes"))
+    x, rare = np.c_[data.usual == "yes", data.u], data[data.usual == "no"]
+    weights = np.stack([data.w + 1, (data.index % 40 < 2) * 1.0])
+    for fit in (xglm.fit(form, data.y, "poisson", weights=weights) for form in (x, sparse.csr_array(x))):
+        wanted = np.exp(fit.coef[:, :1] + fit.coef[:, 1:] @ x[::40].T)
+        np.testing.assert_allclose(fit.predict(sparse.csr_array(x[::40])), wanted, 1e-10)
+    _, fit = both(lambda _: xglm.fit_formula("y ~ usual + a", data, "poisson"))
+    for predicted in both(lambda _: fit.predict(rare)):
+        np.testing.assert_allclose(predicted, fit.fitted[::40], 1e-10)

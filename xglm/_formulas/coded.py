@@ -36,7 +36,8 @@ def coded_rows(spec: Any, values: dict[str, Any], length: int, intercept: bool) 
     ][intercept:]
     if not all(part.selects for _, own in terms for part in own if isinstance(part, _Category)):
         return SparseRows.of(sparse.hstack([scale * _row_products(own, length) for scale, own in terms]))
-    dense, dense_columns, coded, width, faults = [], [], [], 0, None
+    dense: list[Any] = []
+    dense_columns, coded, width, faults = [], [], 0, None
     for scale, own in terms:
         widths = [part.width if isinstance(part, _Category) else len(part) for part in own]
         strides = [math.prod(widths[:k]) for k in range(len(own))]  # The first factor varies fastest.

@@ -104,7 +104,7 @@ def as_levels(values: Any, levels: Iterable[Any]) -> Any:
 
 
 def _as_objects(values: Any) -> Any:
-    choices = np.append(values.cat.categories.to_numpy(), None)  # The last is for missing values.
+    choices = np.append(values.cat.categories.to_numpy(), np.array([None]))  # The last is for missing values.
     return pd.Series(choices[values.cat.codes.to_numpy()], dtype=object)
 
 

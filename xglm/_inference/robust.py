@@ -25,8 +25,9 @@ def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
     if data.groups is None:
         return turned_gram(design, root, score * score, xp)
     if isinstance(design, Sparse):
-        totals, clusters = design.cluster_totals(score[0], data.groups[0]), np.unique(data.groups[used > 0]).size
-        middle, clusters = xp.matmul(xp.matmul(root.mT, (totals.T @ totals).toarray()), root), np.full(1, clusters)
+        totals = design.cluster_totals(score[0], data.groups[0])
+        middle = xp.matmul(xp.matmul(root.mT, (totals.T @ totals).toarray()), root)
+        clusters: Array = np.full(1, np.unique(data.groups[used > 0]).size)
     else:
         scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]
         totals = _cluster_totals(spec, xp.concat([used[:, None, :], scores], axis=1), data.groups)

@@ -26,7 +26,7 @@ def member(spec: Spec, data: Data, at: tuple[int, ...], origin: tuple[int, ...] 
     """
     *corner, first_row = origin or (0,) * (len(at) + 1)
     own: dict[str, tuple[int, ...]] = {}
-    arrays = []
+    arrays: list[Any] = []
     for field, array in zip(Data._fields, data, strict=True):
         if array is not None:
             sizes = array.shape[: len(at)]

@@ -27,7 +27,9 @@ class Sparse:
 
     @classmethod
     def of(cls, x: SparseRows, intercept: bool, center: Array | None) -> "Sparse":
-        """Only dense columns are centred, and alike for all the fits."""
+        """The `center` is that of all the fits. It may come from other rows, in which other columns were dense."""
+        if center is not None and np.setdiff1d(centred := np.flatnonzero(center[0]) - 1, x.dense_columns).size:
+            x = x.with_dense(np.union1d(centred, x.dense_columns))
         x = x.with_ones() if intercept else x
         dense = x.dense if center is None else x.dense - center[0, x.dense_columns, None]
         return cls(replace(x, dense=dense), intercept)
@@ -187,7 +189,7 @@ class Sparse:
         )
 
 
-def _crossing(rows: Any, columns: Any) -> tuple[Any, Any]:
+def _crossing(rows: Any, columns: Any) -> Any:
     """An index for a block, by slices where it can be."""
     down, across = (slice(at[0], at[-1] + 1) if at.size and np.all(np.diff(at) == 1) else at for at in (rows, columns))
-    return np.ix_(rows, columns) if down is rows and across is columns else (down, across)
+    return (down, across) if slice in (type(down), type(across)) else np.ix_(rows, columns)

@@ -44,8 +44,8 @@ class SparseRows:
     dtype = np.dtype(np.float64)
 
     @classmethod
-    def of(cls, matrix: Any) -> "SparseRows":
-        """A copy of a SciPy matrix."""
+    def of(cls, matrix: Any, dense_columns: Any = None) -> "SparseRows":
+        """A copy of a SciPy matrix. By default the columns that are mostly full are stored dense."""
         matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
         (length, width), faults = matrix.shape, None
@@ -54,6 +54,7 @@ class SparseRows:
             faults, rows = no_faults(length), np.searchsorted(matrix.indptr, bad, side="right") - 1
             faults.values[rows], faults.columns[rows], matrix.data[bad] = matrix.data[bad], matrix.indices[bad], 0
         full = np.bincount(matrix.indices, minlength=width) > _DENSE_SHARE * length
+        full = full if dense_columns is None else np.isin(np.arange(width), dense_columns)
         dense = np.ascontiguousarray(matrix[:, np.flatnonzero(full)].T.toarray())
         matrix.data[full[matrix.indices]] = 0
         matrix.eliminate_zeros()
@@ -124,6 +125,13 @@ class SparseRows:
             disjoint=None,
             faults=faults,
         )
+
+    def with_dense(self, columns: Any) -> "SparseRows":
+        """The same matrix, with just those columns stored dense."""
+        if np.array_equal(columns, self.dense_columns):
+            return self
+        disjoint = np.setdiff1d(self.diagonal_columns, columns).astype(int)
+        return replace(SparseRows.of(self.matrix(), columns), disjoint=disjoint, faults=self.faults, axes=self.axes)
 
     def with_ones(self) -> "SparseRows":
         """With an intercept's column first."""

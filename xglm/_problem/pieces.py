@@ -143,7 +143,10 @@ def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:
 def design_of(spec: Spec, data: Data, center: Array | None) -> tuple[Stacked | Sparse, Array]:
     """The centred design with zeros for whatever is not finite, and the rows where that was."""
     if isinstance(data.x, SparseRows):
-        return Sparse.of(data.x, spec.intercept, center), rows_with_holes(spec, data.x)
+        holes = rows_with_holes(spec, data.x)
+        if center is None or np.all(center == center[:1]):
+            return Sparse.of(data.x, spec.intercept, center), holes
+        return Stacked(Sparse.of(data.x, spec.intercept, None).dense(np) - center[:, :, None]), holes  # Dense fits.
     columns, holes = columns_of(spec, data.x, data.candidate, scrub=True)
     return Stacked(columns if center is None else columns - center[:, :, None]), holes
 

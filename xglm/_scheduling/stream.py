@@ -61,7 +61,7 @@ class Stream:
             )
         self._source, self._options = source, options
         self._rows: int | None = None
-        self._disjoint: Any = None
+        self._form: Any = None
         self._center: Array | None = None
         self._used: Any = 0
         self.with_offset = False
@@ -96,8 +96,8 @@ class Stream:
             except InputError as error:
                 raise InputError(f"In chunk {number}: {error}") from None
             if spec.sparse and data.y.shape[-1]:  # Gram matrices add cheaply only if they have one form.
-                self._disjoint = data.x.with_disjoint().disjoint if self._disjoint is None else self._disjoint
-                data = data._replace(x=replace(data.x, disjoint=self._disjoint))
+                dense, disjoint = self._form = self._form or (data.x.dense_columns, data.x.with_disjoint().disjoint)
+                data = data._replace(x=replace(data.x.with_dense(dense), disjoint=disjoint))
             if data.y.shape[-1]:
                 yield number, spec, tree_map(spec.backend.unsharded, data), layout
             number += 1  # noqa: SIM113
