@@ -19,6 +19,7 @@ nav:
   - batching.md
   - families.md
   - formulas.md
+  - sparse.md
   - inference.md
   - genomics.md
   - rank.md

@@ -1,7 +1,6 @@
 """Poisson fits that are mostly factors, from a pandas frame through to standard errors, beside glum. Linux only."""
 
 import json
-import resource
 import subprocess
 import sys
 import warnings
@@ -70,4 +69,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rows, levels = workloads.FACTORS[sys.argv[2]]
     {"xglm": by_xglm, "glum": by_glum}[sys.argv[1]](workloads.policies(rows * int(sys.argv[3]), levels))
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    # getrusage would report the peak of the parent.
+    print(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3)

@@ -79,7 +79,7 @@ def _adjusted(spec: Spec, data: Data, core: Core) -> Array:
 def _saturated(spec: Spec, data: Data) -> Array:
     """With the prior weight w, it is w·y that is negative binomial, with the shape w·θ."""
     xp, response = spec.xp, response_of(spec, data, None)
-    assert data.alpha is not None
+    assert data.alpha is not None and response.live is not None
     counts, alpha = response.weigh(response.y), data.alpha[:, None] / (response.weights + (1 - response.live))
     return xp.sum(stirling_gap(counts, xp) - saturated_loss(counts, alpha, xp), axis=1)
 

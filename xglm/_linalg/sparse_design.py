@@ -191,5 +191,5 @@ class Sparse:
 
 def _crossing(rows: Any, columns: Any) -> Any:
     """An index for a block, by slices where it can be."""
-    down, across = (slice(at[0], at[-1] + 1) if at.size and np.all(np.diff(at) == 1) else at for at in (rows, columns))
+    down, across = (slice(at[0], at[-1] + 1) if at.size and (at[1:] - at[:-1] == 1).all() else at for at in (rows, columns))
     return (down, across) if slice in (type(down), type(across)) else np.ix_(rows, columns)

@@ -17,7 +17,7 @@ T = TypeVar("T")
 _GROUPS = 32  # Fixed, so that the order of the sums does not depend on the number of threads.
 #: A kernel takes runs of rows side by side, as fits. The first pass starts each from its own mean response.
 _SHORTEST_RUN = 64
-_SPARSE_SLICE = 2**18  # Rows. With fewer, the time goes into putting small tables together.
+_SPARSE_SLICE = 2**19  # Rows. With fewer, the time goes into putting small tables together.
 _KERNEL_SLICES = 8  # A kernel makes no temporaries, so it takes so many slices at a time.
 
 
