@@ -28,6 +28,7 @@ nav:
   - kernels.md
   - derivatives.md
   - large-data.md
+  - saving.md
   - coming-from.md
   - nag.md
   - method.md

@@ -16,7 +16,8 @@ import xglm
 fahrenheit = [66, 70, 69, 68, 67, 72, 73, 70, 57, 63, 70, 78, 67, 53, 67, 75, 70, 81, 76, 79, 75, 76, 58]
 distressed = [0, 1, 0, 0, 0, 0, 0, 0, 1, 1, 1, 0, 0, 2, 0, 0, 0, 0, 0, 0, 2, 0, 1]
 
-fit = xglm.fit(fahrenheit, distressed, "binomial", trials=6)
+flights = {"fahrenheit": fahrenheit}  # A dict or a frame names the predictors.
+fit = xglm.fit(flights, distressed, "binomial", trials=6)
 print(fit.summary())
 
 # A resample is a set of weights: how often each flight was drawn. Each row of weights is a fit.
@@ -24,7 +25,7 @@ draws = np.random.default_rng(0).multinomial(23, np.full(23, 1 / 23), size=10_00
 began = time.perf_counter()
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", xglm.FitWarning)  # A few resamples are separated; the summary counts them.
-    resamples = xglm.fit(fahrenheit, distressed, "binomial", trials=6, weights=draws)
+    resamples = xglm.fit(flights, distressed, "binomial", trials=6, weights=draws)
 print(f"\nThe bootstrap took {time.perf_counter() - began:.2f} s.\n")
 print(resamples.summary())
 

@@ -153,3 +153,12 @@ def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         xglm.fit(X, Y).plot()
+
+
+def test_a_dict_names_its_columns_without_pandas(monkeypatch):
+    monkeypatch.setattr("xglm._inputs.labels.find_spec", lambda _: None)
+    fit = xglm.fit({"a": [0, 1, 0, 1], "site": list("wxyz"), "b": [0, 0, 1, 1]}, [1, 3, 6, 8], columns=["b", "a"])
+    assert fit.names == ("Intercept", "b", "a")
+    np.testing.assert_allclose(fit.predict({"a": [1, 2], "b": 1}), [8, 10])
+    with pytest.raises(xglm.InputError, match="not columns of one length"):
+        xglm.fit({"a": [0, 1, 2], "b": [1]}, [1, 2, 3])

@@ -10,7 +10,7 @@ ROOT = Path(xglm.__file__).parent
 # From the bottom up. Those in one row do not import each other.
 LAYERS = [
     ["_errors", "_status"],
-    ["_progress"],
+    ["_progress", "_storage"],
     ["_model", "_linalg"],
     ["_problem"],
     ["_inputs", "_irls"],
@@ -19,6 +19,7 @@ LAYERS = [
     ["_presentation"],
     ["_api"],
     ["_formulas"],
+    ["_loading"],
     ["__init__"],
     ["nag", "sklearn", "conformance"],
 ]

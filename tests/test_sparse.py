@@ -244,3 +244,47 @@ def test_a_centred_column_may_be_sparse_in_other_rows(both):
     _, fit = both(lambda _: xglm.fit_formula("y ~ usual + a", data, "poisson"))
     for predicted in both(lambda _: fit.predict(rare)):
         np.testing.assert_allclose(predicted, fit.fitted[::40], 1e-10)
+
+
+@pytest.mark.parametrize(("first", "degree"), [(2020, 2), (2000, 3)])
+def test_powers_of_years_in_each_level(first, degree, both):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"g": rng.integers(20, size=2400), "t": rng.integers(first, 2025, 2400), "x": rng.normal(size=2400)}
+    )
+    data["y"] = rng.poisson(3, 2400)
+
+    def found(is_sparse):
+        t = "t" if is_sparse else "(t - 2020)"
+        powers = " + ".join(f"I({t} ** {k + 1})" for k in range(degree))
+        fit = xglm.fit_formula(f"y ~ x + C(g) * ({powers})", data, "poisson")
+        last = {kind: fit.robust(kind).se[[1, -1]] for kind in ("HC0", "HC3")}
+        return last | {"leverage": fit.leverage, "clusters": fit.robust(groups=data.index % 300).se[[1, -1]]}
+
+    assert_same(*both(found))
+
+
+def test_a_row_that_fits_itself_has_no_standardized_residual(both):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.r_[np.arange(20) // 2, rng.integers(10, 20, 400)], "y": 1 + rng.poisson(3, 420)})
+    data["day"] = 19_000 + rng.permutation(420)
+    for fit in both(lambda _: xglm.fit_formula("y ~ C(g) * day", data, "poisson")):
+        assert np.isnan(fit.residuals(standardized=True)).tolist() == [True] * 20 + [False] * 400
+        assert np.isnan(fit.robust_cov("HC3")).all()
+
+
+def test_formats_mean_what_toarray_gives():
+    twice = sparse.csr_array((np.ones(3, bool), [0, 0, 0], [0, 0, 0, 2, 3]), (4, 1))
+    for x in (twice, sparse.dok_array(twice.toarray() * 1.0)):
+        fit = xglm.fit(x, [1, 2, 4, 6])
+        np.testing.assert_allclose([*fit.coef, *fit.predict(x)], [1.5, 3.5, 1.5, 1.5, 5, 5])
+
+
+def test_the_form_of_chunks_is_not_that_of_the_first(monkeypatch):
+    rng = np.random.default_rng(0)
+    shop, kind, y = rng.integers(300, size=6000), np.arange(6000) // 2000, rng.poisson(2, 6000)
+    x = sparse.csr_array(np.c_[np.eye(300)[shop][:, 1:], np.eye(3)[kind][:, 1:]])
+    wanted = xglm.fit(x, y, "poisson")
+    monkeypatch.setattr(Arrow, "__array__", None)
+    got = xglm.fit_chunks([(x[a:b], y[a:b]) for a, b in ((0, 1), (1, 2000), (2000, 6000))], "poisson")
+    np.testing.assert_allclose([got.coef, got.se], [wanted.coef, wanted.se], 1e-5, 1e-8)

@@ -11,11 +11,12 @@ from xglm._api.fit import Fit
 from xglm._api.fitting import fit, scan
 from xglm._errors import FitWarning, InputError
 from xglm._formulas.fitting import fit_formula
+from xglm._inputs.chunk import Chunk
+from xglm._loading import load
 from xglm._model.family import Family
 from xglm._model.links import Link, Power
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Tweedie
-from xglm._scheduling.stream import Chunk
 from xglm._status import Status
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ __all__ = [
     "fit",
     "fit_chunks",
     "fit_formula",
+    "load",
     "scan",
 ]
 

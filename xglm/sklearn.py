@@ -19,6 +19,7 @@ from xglm._model.model import find_model
 optional("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.metrics import r2_score  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -27,13 +28,20 @@ __all__ = ["GLMClassifier", "GLMRegressor"]
 _FALLBACK_RIDGE = 1.0
 
 
+def _exposure(exposure: Any, length: int) -> Any:
+    if exposure is not None and np.shape(exposure) not in ((), (length,)):
+        raise InputError(f"exposure has shape {np.shape(exposure)}, but needs one entry for each of the {length} rows.")
+    return None if exposure is None else np.asarray(exposure)
+
+
 class _GLM(BaseEstimator):
     link: Any
     fit_intercept: bool
     ridge: Any
+    firth: bool
     max_iter: int | None
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any, firth: bool) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any, exposure: Any = None) -> None:
         weights = None if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if weights is not None and weights.shape not in ((), (len(X),)):
             raise InputError(
@@ -43,12 +51,12 @@ class _GLM(BaseEstimator):
             raise InputError("sample_weight is zero for every row. At least one weight must be positive.")
         used = len(X) if weights is None else np.count_nonzero(np.broadcast_to(weights, len(X)))
         ridge = self.ridge
-        if ridge is None and not firth and used < X.shape[1] + self.fit_intercept:
+        if ridge is None and not self.firth and used < X.shape[1] + self.fit_intercept:
             # scikit-learn requires an estimator to fit wide data.
             ridge = _FALLBACK_RIDGE
             warn(FitWarning(f"There are more coefficients than rows, so ridge={ridge} was used. Set ridge to choose."))
-        options = {"intercept": self.fit_intercept, "ridge": ridge, "firth": firth, "max_iter": self.max_iter}
-        self.result_ = xglm.fit(X, y, family, self.link, weights=weights, **options).without_data()
+        options = {"intercept": self.fit_intercept, "ridge": ridge, "firth": self.firth, "max_iter": self.max_iter}
+        self.result_ = xglm.fit(X, y, family, self.link, weights=weights, exposure=exposure, **options).without_data()
         coef = np.array(self.result_.coef)
         self.coef_ = coef[..., int(self.fit_intercept) :]
         self.intercept_ = (coef[..., 0] if self.fit_intercept else np.zeros(coef.shape[:-1]))[()]
@@ -79,16 +87,20 @@ class GLMRegressor(RegressorMixin, _GLM):
         self.family, self.link, self.fit_intercept = family, link, fit_intercept
         self.ridge, self.firth, self.max_iter = ridge, firth, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. `sample_weight` holds the prior weights."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
+        """Fit the model. `sample_weight` holds the prior weights. A mean is its `exposure` times a rate."""
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        self._fit(X, y, sample_weight, self.family, self.firth)
+        self._fit(X, y, sample_weight, self.family, _exposure(exposure, len(X)))
         return self
 
-    def predict(self, X: Any) -> Any:
-        """The means."""
+    def predict(self, X: Any, exposure: Any = None) -> Any:
+        """The means. Without an `exposure`, they are for an exposure of 1."""
         rows = self._rows(X)
-        return np.array(self.result_.predict(rows))
+        return np.array(self.result_.predict(rows, exposure=_exposure(exposure, len(rows))))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """R² of the predictions."""
+        return r2_score(y, self.predict(X, exposure), sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -123,7 +135,7 @@ class GLMClassifier(ClassifierMixin, _GLM):
         if len(self.classes_) < 2:
             raise InputError(f"y has only one class, {self.classes_[0]!r}, but a classifier needs at least 2.")
         targets = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        self._fit(X, y == targets[:, None], sample_weight, "binomial", self.firth)
+        self._fit(X, y == targets[:, None], sample_weight, "binomial")
         return self
 
     def decision_function(self, X: Any) -> Any:

@@ -197,6 +197,23 @@ def nonzero_entries(matrix: Any) -> tuple[Any, Any, Any]:
     return matrix[rows, columns], rows, columns
 
 
+def nonzero_columns(matrix: Any) -> tuple[Any, Any]:
+    """Those of an arrow as a plain array, and a function that puts as many columns back in their places."""
+    split, size = matrix.split, matrix.shape[-1]
+    blocks = matrix.blocks
+    used = np.zeros(size, bool)
+    used[split.first] = _used(blocks.diagonal, -2) | _used(blocks.lower, -1) | _used(blocks.right, -1)
+    used[split.rest] = _used(blocks.upper, -1) | _used(blocks.corner, -1)
+    picker = (np.arange(size)[:, None] == np.flatnonzero(used)).astype(float)
+
+    def put_back(columns: Any) -> Arrow:
+        top, bottom = columns[..., split.first, :], columns[..., split.rest, :]
+        first, rest = picker[split.first].T, picker[split.rest].T
+        return Arrow(split, np.zeros((split.first.size, 1)), top @ rest, bottom @ first, bottom @ rest, top, first)
+
+    return matrix @ picker, put_back
+
+
 def _is_all(key: Any) -> bool:
     return isinstance(key, slice) and key == _ALL
 

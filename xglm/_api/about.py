@@ -1,13 +1,17 @@
 """What a result knows besides its numbers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from xglm._inputs.call import Layout
 from xglm._problem.spec import Data
 from xglm._scheduling.source import Source
 
-LACKS_OFFSET = "The fit had an offset that these rows lack, so they get none. Pass offset=, or 0 to go without."
+#: What new rows get, if the fit had such a vector and they have not.
+LACKING = {
+    "offset": "The fit had an offset that these rows lack, so they get none. Pass offset=, or 0 to go without.",
+    "exposure": "The fit had an exposure that these rows lack, so they get 1. Pass exposure=, or 1 for rates.",
+}
 
 
 class Formula(Protocol):
@@ -21,6 +25,10 @@ class Formula(Protocol):
         """Which level of a two-level response counts as a success."""
 
     @property
+    def references(self) -> dict[str, str]:
+        """The reference level of each factor that has one."""
+
+    @property
     def terms(self) -> dict[str, tuple[int, ...]]:
         """The coefficients of each term."""
 
@@ -31,24 +39,60 @@ class Formula(Protocol):
     def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         """The arrays for a new frame, and what to warn of."""
 
-    def by_group(self, frame: Any, data: Data, by: str, known: tuple[Any, ...]) -> Source:
-        """The rows of a new frame, each in the group that its column `by` names."""
+    def by_group(self, frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Source:
+        """The rows of a new frame, each in the group that its columns `by` name."""
+
+    def record(self) -> dict[str, Any]:
+        """For a file."""
+
+
+class Frame(Protocol):
+    """The frame of a fit from a formula, as it was then."""
+
+    def labels(self, name: str) -> Any:
+        """One column, as a NumPy array."""
+
+    def some(self, rows: Any) -> "Frame": ...
 
 
 @dataclass(frozen=True)
 class About:
     layout: Layout
     penalised: bool = False
-    with_offset: bool = False
     constrained: bool = False
     formula: Formula | None = None
-    by: str | None = None
-    groups: tuple[Any, ...] | None = None  #: The label of each fit, under `by` or from a frame's index.
+    frame: Frame | None = field(default=None, compare=False)
+    by: tuple[str, ...] = ()  #: What labels the members: the columns of `by=`, or a frame's index.
+    groups: tuple[Any, ...] | None = None  #: The label of each member. It is a tuple if several columns make it.
+    ungrouped: int = 0  #: The rows that were dropped for want of a group.
+    member: str | None = None  #: Which group this fit is, if it was taken from such a batch.
+    sandwich: str | None = None  #: The kind of a robust covariance.
 
     @classmethod
     def of(cls, layout: Layout, data: Data) -> "About":
         """For a fit of arrays."""
-        about = cls(layout=layout, penalised=data.ridge is not None, with_offset=data.offset is not None)
+        about = cls(layout=replace(layout, members=None), penalised=data.ridge is not None)
         if layout.members is None or data.batch != (len(layout.members.labels),):
             return about
-        return replace(about, by=layout.members.name, groups=layout.members.labels)
+        return replace(about, by=(layout.members.name,), groups=layout.members.labels)
+
+    def without_rows(self) -> "About":
+        return replace(self, layout=replace(self.layout, rows=None), frame=None)
+
+    def of_members(self, index: Any, rows: Any) -> "About":
+        """For the fits at some flat positions, which have those `rows`."""
+        about = replace(
+            self,
+            layout=replace(self.layout, rows=None if self.layout.rows is None else self.layout.rows[rows]),
+            frame=self.frame and self.frame.some(rows),
+            ungrouped=0,
+        )
+        if self.groups is None:
+            return about
+        if index.ndim == 1:
+            return replace(about, groups=tuple(self.groups[i] for i in index))
+        if index.ndim == 0:
+            label = self.groups[int(index)]
+            parts = zip(self.by, label if len(self.by) > 1 else [label], strict=True)
+            about = replace(about, member=", ".join(f"{name} = {value}" for name, value in parts))
+        return replace(about, by=(), groups=None)

@@ -187,5 +187,5 @@ def _raise_for_bad_values(spec: Spec, data: Data, layout: Layout, status: Any) -
 
 def _labels(layout: Layout, batch: tuple[int, ...]) -> Labels:
     if layout.members is None or batch[-1:] != (len(layout.members.labels),):
-        return Labels(batch=batch, by=None, groups=None, library=layout.frames)
-    return Labels(batch=batch, by=layout.members.name, groups=layout.members.labels, library=layout.frames)
+        return Labels(batch=batch, by=(), groups=None, library=layout.frames)
+    return Labels(batch=batch, by=(layout.members.name,), groups=layout.members.labels, library=layout.frames)

@@ -11,6 +11,7 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError
+from xglm._inputs.call import PER_ROW
 from xglm._inputs.options import Options, switch
 from xglm._model.family import Family
 from xglm._model.links import Link
@@ -33,7 +34,7 @@ def fit_chunks(
     source
         A list, or a function that returns a fresh iterable for each pass, of `(x, y)` pairs or `Chunk`s.
     family, link, **options
-        As in `fit`. Trials, weights and offsets belong in the chunks.
+        As in `fit`. Trials, weights and the other vectors belong in the chunks.
 
     Examples
     --------
@@ -42,7 +43,7 @@ def fit_chunks(
     >>> xglm.fit_chunks(chunks).coef.round(6)
     array([1., 2.])
     """
-    for name in ("trials", "weights", "offset"):
+    for name in PER_ROW:
         if options.pop(name, None) is not None:
             raise InputError(f"{name} belongs to the rows, so pass it in each chunk: xglm.Chunk(x, y, {name}=...).")
     checked = Options.of("fit_chunks", family, link, options)
@@ -63,7 +64,7 @@ def solve_chunks(source: Any, options: Options, most_passes: int | None = None) 
             )
     return make_fit(
         spec,
-        About(layout=stream.layout, penalised=options.ridge is not None, with_offset=stream.with_offset),
+        About(layout=stream.layout, penalised=options.ridge is not None),
         solution,
         None,
         kept,

@@ -18,10 +18,11 @@ from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError
 from xglm._inference.likelihood import Kept
-from xglm._inputs import diagnosis
-from xglm._inputs.arrays import library_of
-from xglm._inputs.call import Layout, read_call
+from xglm._inputs import diagnosis, shapes
+from xglm._inputs.arrays import host_array, library_of
+from xglm._inputs.call import PER_ROW, Layout, read_call
 from xglm._inputs.doubts import about_codes, about_theta
+from xglm._inputs.exposure import check_link, with_exposure
 from xglm._inputs.options import Options, switch
 from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
@@ -74,11 +75,17 @@ def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
     if labels is not None and options.columns is not None:
         options = replace(options, columns=[labels.index(c) if c in labels else c for c in options.columns])
     lazy = {name: _as_array(name, value) for name, value in given.items() if library_of(value) == "dask"}
-    stand_ins = {name: np.broadcast_to(np.zeros((), array.dtype), array.shape) for name, array in lazy.items()}
+    vectors = tuple((name, "") for name in PER_ROW if given[name] is not None)
+    if given["exposure"] is not None and lazy.keys() & {"exposure", "offset"}:
+        lazy["offset"] = _lazy_offset(given | lazy)
+        given, _ = given | {"exposure": None}, lazy.pop("exposure", None)
+    stand_ins = {name: np.broadcast_to(np.ones((), array.dtype), array.shape) for name, array in lazy.items()}
     for name, value in given.items():
         if name not in lazy and is_array(value) and library_of(value) != "numpy":
             raise InputError(f"{name} is a {library_of(value)} array, but beside Dask arrays it must be a NumPy one.")
     spec, data, layout = read_call(options, given | stand_ins, pick="x" not in lazy)
+    if "exposure" in dict(vectors):
+        check_link(spec)
     for name, array in lazy.items():
         field = _FIELDS.get(name, name)
         shape = getattr(data, field).shape
@@ -86,7 +93,17 @@ def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
         if name == "x" and layout.columns is not None:
             array = array[..., list(layout.columns)]
         data = data._replace(**{field: array})
-    return spec, data, replace(layout, labels=labels or layout.labels)
+    return spec, data, replace(layout, labels=labels or layout.labels, vectors=vectors)
+
+
+def _lazy_offset(given: dict[str, Any]) -> Any:
+    """With the log of the exposure."""
+    length, vectors = np.shape(given["x"])[-2:][0], {}
+    for name in ("offset", "exposure"):
+        if (value := given[name]) is not None:
+            value = value if isinstance(value, da.Array) else np.asarray(host_array(name, value))
+            vectors[name] = shapes.as_rows(name, value, length, np) if value.ndim else float(value)
+    return da.asarray(with_exposure(vectors.get("offset"), vectors["exposure"], np))
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -148,4 +165,4 @@ def _search(
     spec: Spec, layout: Layout, at: tuple[int, ...], origin: tuple[int, ...], data: Data
 ) -> tuple[str | None, int]:
     one, place = diagnosis.member(spec, data, at, origin)
-    return diagnosis.bad_value(spec, one, layout, place), int(diagnosis.rows_in_use(one).sum())
+    return diagnosis.bad_value(spec, one, layout, place), diagnosis.count_in_use(one)

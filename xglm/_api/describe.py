@@ -1,11 +1,18 @@
 """Reads a fit into the plain records from which it is presented."""
 
+from typing import Any
+
 import numpy as np
 
 from xglm._api.inference import Inference
+from xglm._errors import FitWarning, InputError, warn
 from xglm._inference import per_row
+from xglm._inputs.options import switch
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
 from xglm._scheduling.source import Task
+from xglm._status import Status
+
+_RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
 
 
 def labels(fit: Inference) -> Labels:
@@ -13,7 +20,21 @@ def labels(fit: Inference) -> Labels:
     return Labels(batch=fit._batch, by=about.by, groups=about.groups, library=about.layout.frames)
 
 
-def heading(fit: Inference) -> Heading:
+def wants_ratios(fit: Inference, exponentiate: Any) -> bool:
+    link = fit._spec.model.link.name
+    if switch("exponentiate", exponentiate) and link not in _RATIOS:
+        warn(FitWarning(f"Under the {link} link, the exponential of a coefficient is no odds or rate ratio."))
+    return bool(exponentiate)
+
+
+def _ratio_name(fit: Inference) -> str:
+    model = fit._spec.model
+    if model.link.name == "log" and (fit._spec.counts_successes or model.family.scale is None):
+        return "risk ratio" if fit._spec.counts_successes else "mean ratio"
+    return _RATIOS.get(model.link.name, "exp(coef)")
+
+
+def heading(fit: Inference, ratios: bool) -> Heading:
     spec, about, formula = fit._spec, fit._about, fit._about.formula
     remarks = {"Firth's penalty": spec.firth, "ridge penalty": about.penalised, "constrained": about.constrained}
     return Heading(
@@ -23,7 +44,13 @@ def heading(fit: Inference) -> Heading:
         formula=None if formula is None else formula.text,
         terms={} if formula is None else formula.terms,
         success=None if formula is None else formula.success,
-        by=about.by if formula else None,
+        by=about.by if formula else (),
+        member=about.member,
+        vectors=dict(about.layout.vectors),
+        references={} if formula is None else formula.references,
+        sandwich=about.sandwich,
+        ratio=_ratio_name(fit) if ratios else None,
+        drops_missing=spec.drop_missing,
         scale_estimated=spec.scale is None,
         theta_estimated=spec.estimate_alpha,
     )
@@ -35,13 +62,26 @@ def outcome(fit: Inference) -> Outcome:
             status=fit.status,
             n_iter=fit.n_iter,
             rows_in_use=fit._core.count,
+            rows_dropped=None,
             rank=fit.rank,
             df_resid=fit.df_resid,
             deviance=fit.deviance,
             scale=fit.scale,
             theta=fit.theta,
         )
-    )
+    )._replace(rows_dropped=_rows_dropped(fit))
+
+
+def _rows_dropped(fit: Inference) -> Any:
+    about = fit._about
+    if not (fit._spec.drop_missing or any(map(about.layout.has, ("trials", "weights", "frequencies")))):
+        return None
+    try:
+        sums = fit._host(fit._sums)
+    except InputError:  # The rest of a batch's summary needs no rows.
+        return None
+    dropped = np.where(fit._host(fit.has(Status.INVALID_DATA)), np.nan, sums.rows_given - sums.rows_used)
+    return np.nansum(dropped) + about.ungrouped if about.formula and about.by else dropped
 
 
 def goodness(fit: Inference) -> Goodness:
@@ -55,14 +95,21 @@ def goodness(fit: Inference) -> Goodness:
     )
 
 
-def estimates(fit: Inference) -> Estimates:
-    return fit._host(
+def estimates(fit: Inference, ratios: bool = False) -> Estimates:
+    found = fit._host(
         Estimates(names=fit.names, coef=fit.coef, se=fit.se, estimable=fit.estimable, diverging=fit.diverging)
     )
+    return found._replace(coef=_exponential(found.coef)) if ratios else found
 
 
-def tests(fit: Inference, level: float) -> WaldTests:
-    return fit._host(WaldTests(interval=fit.conf_int(level), z_values=fit.z_values, p_values=fit.p_values))
+def tests(fit: Inference, level: float, ratios: bool = False) -> WaldTests:
+    found = fit._host(WaldTests(interval=fit.conf_int(level), z_values=fit.z_values, p_values=fit.p_values))
+    return found._replace(interval=_exponential(found.interval)) if ratios else found
+
+
+def _exponential(values: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return np.exp(values)
 
 
 def rows(fit: Inference) -> RowFigures:
@@ -76,6 +123,6 @@ def rows(fit: Inference) -> RowFigures:
             standardized_pearson=fit.residuals("pearson", standardized=True),
             leverage=fit.leverage,
             cooks_distance=fit.cooks_distance,
-            in_use=fit._per_row("plot", Task(per_row.in_use)),
+            frequencies=fit._per_row("plot", Task(per_row.frequencies)),
         )
     )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._api.about import LACKS_OFFSET, About
+from xglm._api.about import LACKING, About
 from xglm._errors import FitWarning, InputError, warn
 from xglm._inference import likelihood, per_row, wald
 from xglm._inference.likelihood import Kept, ResponseSums
@@ -21,7 +21,7 @@ from xglm._inputs.shapes import with_axes
 from xglm._problem.solution import Core, Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._scheduling.panels import InPanels
-from xglm._scheduling.source import InMemory, Source, Task
+from xglm._scheduling.source import InMemory, Padded, Source, Task
 from xglm._status import FAILED, Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
@@ -79,7 +79,7 @@ class Figures:
 
     @property
     def se(self) -> Array:
-        """Their standard errors, from the expected information. Infinite for a coefficient that diverges."""
+        """Their standard errors, from the expected information or a sandwich. Infinite where they diverge."""
         return self._spec.backend.expose(self._solution.se)
 
     @once
@@ -174,6 +174,8 @@ class Figures:
     @once
     def log_likelihood(self) -> Array:
         """The log-likelihood by R's conventions, without any penalty. NaN for a quasi-likelihood."""
+        if self._kept is not None and self._kept.log_likelihood is not None:
+            return self._kept.log_likelihood
         return self._run(Task(likelihood.log_likelihood), self._core, self._sums)
 
     @once
@@ -244,6 +246,7 @@ class Figures:
         weights: Any = None,
         offset: Any = None,
         kind: str = "deviance",
+        exposure: Any = None,
     ) -> Diagnostics:
         """η, fitted values, residuals and leverages of the given rows. It needs none of the fit's own data.
 
@@ -251,16 +254,17 @@ class Figures:
         """
         if y is None and self._about.formula is None:
             raise InputError("y is None, but residuals need the response of each row.")
-        given = {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset}
+        given = {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
         return self._on_rows(Task(_diagnostics, (one_of("kind", kind, per_row.RESIDUALS),)), given)
 
-    def predict(self, x: Any, offset: Any = None, trials: Any = None) -> Array:
+    def predict(self, x: Any, offset: Any = None, trials: Any = None, *, exposure: Any = None) -> Array:
         """The means for new rows `x`, shape (..., m, columns), laid out as in the fit.
 
-        A frame is matched by column name. The offset is 0 and the trials are 1, unless they are given or the formula
-        names them. A row that the fit does not determine gets a warning.
+        A frame is matched by column name. The offset is 0, and the trials and the exposure are 1, unless they are given
+        or the formula names them. A row that the fit does not determine gets a warning.
         """
-        return self._on_rows(Task(per_row.fitted), {"x": x, "trials": trials, "offset": offset}, warn_arbitrary=True)
+        given = {"x": x, "trials": trials, "offset": offset, "exposure": exposure}
+        return self._on_rows(Task(per_row.fitted), given, warn_arbitrary=True)
 
     def prediction(
         self,
@@ -270,6 +274,8 @@ class Figures:
         weights: Any = None,
         future: bool = False,
         level: float = 0.95,
+        *,
+        exposure: Any = None,
     ) -> Prediction:
         """Predictions for new rows, with standard errors and intervals.
 
@@ -277,7 +283,9 @@ class Figures:
         are for a new observation of the given weight: a normal approximation, cut to the valid range.
         """
         task = Task(wald.prediction, (switch("future", future), confidence_level(level)))
-        return self._on_rows(task, {"x": x, "trials": trials, "weights": weights, "offset": offset})
+        return self._on_rows(
+            task, {"x": x, "trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+        )
 
     # Plumbing
 
@@ -293,7 +301,9 @@ class Figures:
     def _sums(self) -> ResponseSums:
         if self._kept is not None:
             return self._kept.sums
-        return self._needing_data("log_likelihood").summed(self._spec, Task(likelihood.response_sums), self._core)
+        source = self._needing_data("log_likelihood")
+        sums = source.summed(self._spec, Task(likelihood.response_sums), self._core)
+        return sums._replace(rows_given=source.lengths) if isinstance(source, Padded) else sums
 
     def _parameters(self) -> Array:
         spec, core = self._spec, self._core
@@ -329,10 +339,13 @@ class Figures:
         return tree_map(self._spec.backend.expose, task.run(self._spec, len(self._batch), *arrays))
 
     def _per_row(self, what: str, task: Task, needs_leverage: bool = False) -> Array:
-        source, core = self._needing_data(what), self._core
-        if needs_leverage and isinstance(source, InMemory | InPanels):
-            core = core._replace(packed=source.per_fit(self._spec, Task(per_row.refreshed), core))
-        return source.per_row(self._spec, task, core)
+        source = self._needing_data(what)
+        return source.per_row(self._spec, task, self._for_leverages(source) if needs_leverage else self._core)
+
+    def _for_leverages(self, source: Source) -> Core:
+        if not isinstance(source, InMemory | InPanels):
+            return self._core
+        return self._core._replace(packed=source.per_fit(self._spec, Task(per_row.refreshed), self._core))
 
     def _on_rows(self, task: Task, given: dict[str, Any], warn_arbitrary: bool = False) -> Any:
         spec, about, core, frame = self._spec, self._about, self._core, as_frame("x", given["x"])
@@ -340,9 +353,9 @@ class Figures:
         notes: list[str] = []
         if about.formula is not None:
             given, notes = about.formula.rows(frame, given)
-        elif about.with_offset and given["offset"] is None and about.layout.labels is not None:
-            notes.append(LACKS_OFFSET)
-        if about.formula and about.by and about.groups is not None and about.by in frame.columns:
+        elif about.layout.labels is not None:
+            notes += [note for name, note in LACKING.items() if about.layout.has(name) and given[name] is None]
+        if about.formula and about.groups is not None and any(name in frame.columns for name in about.by):
             data = read_rows(spec, about.layout, core.coef, (), given)
             source = about.formula.by_group(frame, data, about.by, about.groups)
         else:

@@ -1,33 +1,38 @@
 """The result of a fit."""
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from xglm._api import describe
+from xglm._api import describe, saving
 from xglm._api.about import About
 from xglm._api.inference import Inference
 from xglm._errors import InputError
-from xglm._inference import estimable, null_tests
+from xglm._inference import estimable, null_tests, robust
 from xglm._inference.likelihood import Kept
-from xglm._inputs.new_rows import read_functions
-from xglm._presentation.plots import plot_batch, plot_rows
-from xglm._presentation.summary import Summary, summarise_batch, summarise_one
-from xglm._presentation.tables import coefficient_table, deviance_table
+from xglm._inputs.contrasts import read_functions
+from xglm._inputs.members import positions
+from xglm._inputs.options import one_of
+from xglm._presentation.batch_plots import plot_few, plot_many
+from xglm._presentation.records import FEW_FITS
+from xglm._presentation.rendering import Summary
+from xglm._presentation.row_plots import plot_rows
+from xglm._presentation.summary import summarise_few, summarise_many, summarise_one
+from xglm._presentation.tables import coefficient_table, deviance_table, sequence_table
 from xglm._problem.solution import Core, Solution
 from xglm._problem.spec import Spec
 from xglm._scheduling.source import Source, Task, take_members
 from xglm._status import Status
-from xglm_backends import is_array
 
 
 class Fit(Inference):
     """One fitted model, or a batch of them. `xglm.fit` and its kin make it.
 
     Every entry has the batch axes first; below, `p` counts the coefficients and `n` the rows. A `Fit` is
-    immutable, and a JAX pytree. It can be pickled to pass it between processes, but not to store it.
+    immutable, and a JAX pytree. It can be pickled to pass it between processes. To store it, use `save`.
     """
 
     __slots__ = ()
@@ -55,12 +60,14 @@ class Fit(Inference):
         """The same fit with the coefficients that satisfy c·β = 0 for each row of `c`, shape (m, p).
 
         It takes p − rank rows, which must make the coefficients unique. In a batch, a fit that they
-        do not suit gets NaN and the status `INVALID_DATA`.
+        do not suit gets NaN and the status `INVALID_DATA`. The rows may go by name, as in `estimate`.
         """
         spec, backend = self._spec, self._spec.backend
         if self._about.constrained:
             raise InputError("This fit is already constrained. Apply the new constraints to the original fit.")
-        rows = read_functions(spec, "c", c, self.names, self._core.coef, self._batch)
+        rows, constants, _ = read_functions(spec, "c", c, self.names, self._core.coef, self._batch)
+        if constants is not None:
+            raise InputError(f"c is {c!r}, but a constraint can only set a sum of coefficients to 0.")
         solution = Task(estimable.constrain).run(spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
         if tuple(solution.scale.shape) != self._batch:
             raise InputError(
@@ -71,65 +78,111 @@ class Fit(Inference):
             raise InputError(estimable.complaint(rows.shape[-2], needed))
         return make_fit(spec, replace(self._about, constrained=True), solution, self._source, self._kept)
 
+    def robust(self, kind: str = "HC0", groups: Any = None) -> "Fit":
+        """The same fit, with the sandwich of `robust_cov` as its covariance.
+
+        It reaches `cov`, `se`, Wald tests and intervals, predictions, tables and the summary.
+        """
+        solution, name = self._with_sandwich("robust", kind, groups), one_of("kind", kind, robust.KINDS)
+        if groups is not None:
+            name += f", clustered by {groups}" if isinstance(groups, str) else ", clustered"
+        return make_fit(self._spec, replace(self._about, sandwich=name), solution, self._source, self._kept)
+
     def drop1(self) -> Any:
         """A frame that tests each term by refitting without it. Terms inside an interaction are not dropped.
 
         An estimated theta is held at its estimate, where `test` estimates it again. A Firth fit gets the
         penalised ratio.
         """
-        self._refuse_ridge("drop1")
-        source, formula = self._needing_data("drop1"), self._about.formula
-        terms: dict[str, tuple[int, ...]] = {
-            name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept
+        source, terms, formula = self._for_refits("drop1"), self._terms(), self._about.formula
+        tasks = {
+            name: null_tests.ratio_task(self._spec, terms[name], True)
+            for name in (formula.outermost if formula else terms)
         }
-        terms = {name: formula.terms[name] for name in formula.outermost} if formula else terms
-        tasks = {name: null_tests.ratio_task(self._spec, which, True) for name, which in terms.items()}
-        dropped = {name: source.per_fit(self._spec, task, self._core) for name, task in tasks.items()}
-        return deviance_table(describe.labels(self), {name: self._host(result) for name, result in dropped.items()})
+        dropped = {name: self._host(source.per_fit(self._spec, task, self._core)) for name, task in tasks.items()}
+        return deviance_table(describe.labels(self), dropped)
 
-    def summary(self) -> Summary:
-        """A report as text, which a notebook shows as HTML."""
-        heading, outcome, estimates = describe.heading(self), describe.outcome(self), describe.estimates(self)
+    def anova(self) -> Any:
+        """The sequential deviance table: a frame that adds each term in turn, and tests it against those before.
+
+        `df_resid` and `deviance` are those of the model up to that term, and `fall` is what the term takes off the
+        deviance. The scale and theta are the full model's.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> table = xglm.fit([0, 0, 1, 1, 2, 2], [2, 3, 6, 7, 8, 15], "poisson").anova()
+        >>> table[["term", "df", "fall"]].round(2).values.tolist()
+        [['x0', 1, 12.32]]
+        """
+        if self._spec.firth:
+            raise InputError("anova cannot compare Firth fits, whose penalties differ. Use drop1() or test().")
+        source, terms = self._for_refits("anova"), self._terms()
+        task = Task(null_tests.sequence, (tuple(terms.values()),), dense=False)
+        steps = self._host(source.per_fit(self._spec, task, self._core)) if terms else ()
+        return sequence_table(describe.labels(self), dict(zip(terms, steps, strict=True)))
+
+    def _for_refits(self, what: str) -> Source:
+        self._refuse_ridge(what)
+        self._warn_if_robust(what)
+        return self._needing_data(what)
+
+    def _terms(self) -> dict[str, tuple[int, ...]]:
+        if self._about.formula is not None:
+            return self._about.formula.terms
+        return {name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept}
+
+    def summary(self, exponentiate: bool = False) -> Summary:
+        """A report as text, which a notebook shows as HTML. `exponentiate` is as in `to_frame`."""
+        ratios = describe.wants_ratios(self, exponentiate)
+        heading, outcome = describe.heading(self, ratios), describe.outcome(self)
+        if math.prod(self._batch) > FEW_FITS:
+            return summarise_many(heading, outcome, describe.estimates(self, ratios))
+        estimates, tests = describe.estimates(self, ratios), describe.tests(self, 0.95, ratios)
         if self._batch:
-            return summarise_batch(heading, outcome, estimates)
-        return summarise_one(heading, outcome, estimates, describe.tests(self, 0.95), describe.goodness(self))
+            return summarise_few(heading, outcome, estimates, tests, describe.labels(self))
+        return summarise_one(heading, outcome, estimates, tests, describe.goodness(self))
 
-    def to_frame(self, level: float = 0.95) -> Any:
-        """A frame with one row for each coefficient of each fit: in Polars if the data were, else in pandas."""
-        return coefficient_table(
-            describe.labels(self), describe.estimates(self), describe.tests(self, level), self._host(self.status)
-        )
+    def to_frame(self, level: float = 0.95, exponentiate: bool = False) -> Any:
+        """A frame with one row for each coefficient of each fit: in Polars if the data were, else in pandas.
+
+        With `exponentiate`, the columns `coef`, `lower` and `upper` hold odds or rate ratios. `se` stays on the
+        scale of the link.
+        """
+        ratios = describe.wants_ratios(self, exponentiate)
+        estimates, tests = describe.estimates(self, ratios), describe.tests(self, level, ratios)
+        return coefficient_table(describe.labels(self), estimates, tests, self._host(self.status))
 
     def plot(self) -> Any:
-        """A matplotlib figure: four diagnostic panels for one fit, or the coefficients of a batch."""
-        if self._batch:
-            return plot_batch(describe.estimates(self), self._host(self.converged))
-        return plot_rows(describe.rows(self))
+        """A matplotlib figure: diagnostic panels for one fit, intervals for a few, and histograms for many."""
+        if not self._batch:
+            return plot_rows(describe.rows(self))
+        if math.prod(self._batch) > FEW_FITS:
+            return plot_many(describe.estimates(self), self._host(self.converged))
+        return plot_few(
+            describe.estimates(self), describe.tests(self, 0.95), self._host(self.status), describe.labels(self)
+        )
 
     def without_data(self) -> "Fit":
         """The same fit without its rows. What needs them then raises, and `diagnostics` takes its place."""
-        about = replace(self._about, layout=replace(self._about.layout, rows=None))
-        return make_fit(self._spec, about, self._solution, None, Kept(self._sums, self.null_deviance))
+        kept = self._kept or Kept(sums=self._sums, null_deviance=self.null_deviance)
+        return make_fit(self._spec, self._about.without_rows(), self._solution, None, kept)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without its rows, to one file that `xglm.load` of this or any later version reads.
+
+        A file that is there already is replaced at once or not at all. A family, link or function of your own
+        cannot be stored.
+        """
+        saving.save(self, path)
 
     def __getitem__(self, key: Any) -> "Fit":
-        """Members of a batch, chosen as from a NumPy array of the batch's shape."""
-        spec, batch, about = self._spec, self._batch, self._about
-        if not batch:
-            raise IndexError("This is a single fit, not a batch, so it has no members.")
-        parts = key if isinstance(key, tuple) else (key,)
-        parts = tuple(
-            spec.backend.to_numpy(k) if is_array(k) and not isinstance(k, np.ndarray | np.generic) else k for k in parts
-        )
-        index = np.asarray(np.arange(math.prod(batch)).reshape(batch)[parts])
-        if index.size == 0:
-            raise IndexError("The index chooses no member of the batch.")
-        if about.groups is not None:
-            labels = tuple(about.groups[i] for i in index) if index.ndim == 1 else None
-            about = replace(about, groups=labels, by=about.by if labels else None)
-        if about.layout.rows is not None and self._source is not None:
-            about = replace(about, layout=replace(about.layout, rows=about.layout.rows[self._source.rows_of(index)]))
+        """Members of a batch, chosen as from a NumPy array of the batch's shape, or by their labels in `groups`."""
+        spec, batch, about, source = self._spec, self._batch, self._about, self._source
+        index = positions(key, batch, about.groups, len(about.by))
         solution, kept = take_members(spec, (self._solution, self._kept), batch, index, expand=True)
-        return make_fit(spec, about, solution, self._source and self._source.members(spec, batch, index), kept)
+        about = about.of_members(index, slice(None) if source is None else source.rows_of(index))
+        return make_fit(spec, about, solution, source and source.members(spec, batch, index), kept)
 
     def __len__(self) -> int:
         if not self._batch:

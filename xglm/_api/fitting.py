@@ -13,7 +13,7 @@ from xglm._api.report import report
 from xglm._errors import InputError
 from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inputs.arrays import library_of
-from xglm._inputs.call import read_call
+from xglm._inputs.call import PER_ROW, read_call
 from xglm._inputs.diagnosis import explain
 from xglm._inputs.doubts import about_codes, about_theta
 from xglm._inputs.options import Options, switch
@@ -28,8 +28,6 @@ from xglm._scheduling.panels import InPanels, by_panels, has_stored, like_of, so
 from xglm._scheduling.source import InMemory
 from xglm._scheduling.tall import is_tall
 from xglm_backends import is_array
-
-PER_ROW = ("trials", "weights", "offset")
 
 
 def fit(
@@ -56,6 +54,8 @@ def fit(
     firth: bool = Options.firth,
     progress: bool = Options.progress,
     engine: str = Options.engine,
+    exposure: Any = None,
+    frequencies: Any = None,
 ) -> Fit:
     """Fit a generalized linear model, or a batch of them.
 
@@ -78,6 +78,11 @@ def fit(
         default is the canonical link, but the log for Tweedie and negative binomial errors.
     trials, weights, offset
         Scalars, or shape (..., n). A row with zero trials or zero weight is out of the model.
+    exposure
+        Likewise. It is positive, and its log is added to the offset. For the log and cloglog links.
+    frequencies
+        Likewise: how often each row occurs, in whole numbers. Every figure is that of the fit with the rows
+        repeated, and a per-row result is that of one copy.
     intercept
         Whether to add an intercept, as coefficient 0.
     columns
@@ -146,7 +151,8 @@ def fit(
         progress=progress,
         engine=engine,
     )
-    return _fit(options, {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset})
+    vectors = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure, "frequencies": frequencies}
+    return _fit(options, {"x": x, "y": y} | vectors)
 
 
 def scan(
@@ -174,9 +180,8 @@ def scan(
     """
     if candidates is None:
         raise InputError("candidates is None, but must have shape (..., rows).")
-    given = {"x": dense_covariates(x), "y": y, "candidates": candidates} | {
-        name: options.pop(name, None) for name in PER_ROW
-    }
+    given = {"x": dense_covariates(x), "y": y, "candidates": candidates}
+    given |= {name: options.pop(name, None) for name in PER_ROW}
     return _fit(replace(Options.of("scan", family, link, options), missing_code=missing_code), given)
 
 

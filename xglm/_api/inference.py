@@ -1,5 +1,6 @@
 """The tests and intervals that a fit gives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from xglm._inference import null_tests, per_row, profile, robust, wald
 from xglm._inference.outcome import Test, as_test
 from xglm._inference.wald import Estimate
 from xglm._inputs.arrays import position
-from xglm._inputs.new_rows import read_functions, read_groups, read_which
+from xglm._inputs.contrasts import read_functions, read_which
+from xglm._inputs.new_rows import read_groups
 from xglm._inputs.options import one_of
+from xglm._problem.solution import Solution
 from xglm._scheduling.source import Task
-from xglm_backends import Array, is_array
+from xglm_backends import Array
 from xglm_backends.trees import tree_map
 
 _UNPROVED_ENDS = (
@@ -51,6 +54,7 @@ class Inference(Figures):
         """
         if one_of("method", method, ("wald", "profile")) == "wald":
             return self._run(Task(wald.wald_interval, (confidence_level(level),)), self._solution)
+        self._warn_if_robust("A profile interval")
         if self._about.constrained:
             raise InputError(
                 "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
@@ -64,14 +68,26 @@ class Inference(Figures):
         return ends
 
     def estimate(self, f: Any) -> Estimate:
-        """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out."""
-        result = self._on_functions(Task(wald.estimate, (self._about.constrained,)), "f", f)
-        single = (f.ndim if is_array(f) else np.ndim(f)) == 1
+        """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out.
+
+        `f` may also go by name: a dict or Series keyed by `names`, text such as "a - b", or a list of those.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"a": [0, 1, 0, 0], "b": [0, 0, 1, 1]}, [1, 5, 2, 4])
+        >>> round(float(fit.estimate("a - b").value), 6)
+        2.0
+        """
+        result, single = self._on_functions(wald.estimate, f)
         return tree_map(lambda a: self._spec.backend.expose(a[..., 0]), result) if single else result
 
     def wald_test(self, f: Any) -> Test:
-        """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable."""
-        return as_test(self._spec.backend, self._on_functions(Task(wald.wald_test, (self._about.constrained,)), "f", f))
+        """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable.
+
+        `f` is as in `estimate`. Text may hold equations, such as "a = b, c = 1".
+        """
+        return as_test(self._spec.backend, self._on_functions(wald.wald_test, f)[0])
 
     def test(self, which: Any, method: str = "lr") -> Test:
         """Test that some coefficients are all 0, in each fit, on its own rows.
@@ -100,6 +116,7 @@ class Inference(Figures):
             raise InputError('A constrained fit has only Wald tests. Use method="wald", or test the original fit.')
         self._refuse_ridge(f'method="{method}"')
         source = self._needing_data(f'method="{method}"')
+        self._warn_if_robust(f'method="{method}"')
         if method == "score":
             outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._core)
         else:
@@ -114,18 +131,27 @@ class Inference(Figures):
         kind
             "HC0", "HC1", "HC2" or "HC3". With groups, only the first two.
         groups
-            A cluster label for each row in use; a pandas Series is matched by its index.
-            The result then has the factor G/(G − 1) for G clusters.
+            A cluster label for each row in use; a pandas Series is matched by its index. For a formula, it may
+            be the name of a column. The result then has the factor G/(G − 1) for G clusters.
         """
-        kind, source = one_of("kind", kind, robust.KINDS), self._needing_data("robust_cov")
-        task = Task(robust.meat, (kind,))
+        return self._run(Task(wald.covariance), self._with_sandwich("robust_cov", kind, groups))
+
+    def _with_sandwich(self, what: str, kind: str, groups: Any) -> Solution:
+        kind, source = one_of("kind", kind, robust.KINDS), self._needing_data(what)
+        task, solution = Task(robust.meat, (kind,)), self._solution
+        if kind in ("HC2", "HC3"):
+            solution = solution._replace(core=self._for_leverages(source))
         if groups is None:
-            meat = source.summed(self._spec, task, self._core)
+            meat = source.summed(self._spec, task, solution.core)
         elif kind in ("HC2", "HC3"):
             raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
         else:
             meat = source.per_fit(self._spec, task, self._core, self._clusters(groups))
-        return self._run(Task(robust.sandwich, (kind, groups is not None)), self._core, meat)
+        return Task(robust.with_sandwich, (kind, groups is not None)).run(self._spec, len(self._batch), solution, meat)
+
+    def _warn_if_robust(self, what: str) -> None:
+        if self._core.middle is not None:
+            warn(FitWarning(f"{what} rests on the likelihood, not the sandwich. Only Wald's method is robust."))
 
     def _refuse_ridge(self, what: str) -> None:
         if self._about.penalised:
@@ -134,15 +160,21 @@ class Inference(Figures):
                 'Use wald_test, or conf_int(method="profile").'
             )
 
-    def _on_functions(self, task: Task, name: str, functions: Any) -> Any:
-        rows = read_functions(self._spec, name, functions, self.names, self._core.coef, self._batch)
-        result = task.run(self._spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
-        return tree_map(self._spec.backend.expose, result)
+    def _on_functions(self, function: Callable[..., Any], f: Any) -> tuple[Any, bool]:
+        rows, constants, single = read_functions(self._spec, "f", f, self.names, self._core.coef, self._batch)
+        task, axes = Task(function, (self._about.constrained,)), rows.ndim - 2
+        return tree_map(
+            self._spec.backend.expose, task.run(self._spec, axes, self._with_axes(axes), rows, constants)
+        ), single
 
     def _clusters(self, groups: Any) -> Array:
+        if isinstance(groups, str):
+            if self._about.frame is None:
+                raise InputError(f"groups is {groups!r}, but only a fit from a formula has columns. Pass the labels.")
+            groups = self._about.frame.labels(groups)
         codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
         if np.any(missing):
-            used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.in_use))))
+            used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.frequencies)))) > 0
             missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing
             for at in np.argwhere(missing & used)[:1] if missing.shape[-1:] == used.shape[-1:] else ():
                 place = position(tuple(at[-missing.ndim :]))

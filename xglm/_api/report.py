@@ -28,7 +28,7 @@ def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: S
         if explain is not None and invalid.any():
             raise InputError(explain(tuple(int(i) for i in np.unravel_index(invalid.argmax(), status.shape))))
         notes += status_notes(status, ADVICE)
-    grouped = fit._about.formula is not None and fit._about.by is not None
+    grouped = fit._about.formula is not None and fit._about.by
     if fit._spec.intercept and not grouped and (rank < core.coef.shape[-1]).any():
         notes += _constant_column(fit)
     if notes:

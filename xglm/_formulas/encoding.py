@@ -30,6 +30,7 @@ class Encoded(NamedTuple):
     names: tuple[str, ...]  #: With it.
     columns: dict[Any, list[int]]  #: Of each term.
     levels: dict[str, tuple[Any, ...]]  #: Of each categorical factor.
+    references: dict[str, str]  #: The level that has no column, for each factor that is coded so.
 
 
 def prepared(transform: Transform, values: Any, learnt: bool) -> Any:
@@ -89,7 +90,20 @@ def encode(terms: tuple[Any, ...], values: dict[str, Any], length: int, may_be_s
         levels={
             name: tuple(state["categories"]) for name, (_, state) in spec.encoder_state.items() if "categories" in state
         },
+        references=_references(spec),
     )
+
+
+def _references(spec: Any) -> dict[str, str]:
+    scoped = (factor for term in spec.structure for part in term.scoped_terms for factor in part.factors)
+    found = {}
+    for name in dict.fromkeys(factor.factor.expr for factor in scoped if factor.reduced):
+        state = spec.encoder_state[name][1] if name in spec.encoder_state else {}
+        if "contrasts" in state:
+            coding = state["contrasts"].get_coding_matrix(reduced_rank=True, sparse=True)
+            for level in np.flatnonzero(abs(coding).sum(axis=1) == 0)[:1] if coding.sum() > 0.5 else ():
+                found[name] = str(state["categories"][level])
+    return found
 
 
 def _sizes(terms: tuple[Any, ...], values: dict[str, Any]) -> tuple[dict[Any, int], int]:

@@ -10,11 +10,11 @@ import numpy as np
 
 from xglm._api.about import About
 from xglm._api.fit import Fit, make_fit
-from xglm._api.fitting import PER_ROW, fit_data
+from xglm._api.fitting import fit_data
 from xglm._api.report import report
 from xglm._errors import InputError, optional
 from xglm._inputs.arrays import check_indexes, library_of
-from xglm._inputs.call import read_call
+from xglm._inputs.call import PER_ROW, read_call
 from xglm._inputs.diagnosis import explain
 from xglm._inputs.labels import as_frame, by_name, row_labels
 from xglm._inputs.options import Options, switch
@@ -33,7 +33,7 @@ def fit_formula(
     family: str | Family = "gaussian",
     link: str | Link | None = None,
     *,
-    by: str | None = None,
+    by: str | list[str] | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model given as a formula, such as "y ~ age + C(site)", on a pandas or Polars frame.
@@ -48,9 +48,9 @@ def fit_formula(
     data
         The frame, or a dict of columns.
     by
-        The name of a column. Each of its values gets a fit, and the result is their batch.
+        The name of a column, or a list of them. Each of their values gets a fit, and the result is their batch.
     family, link, **options
-        As in `fit`. `trials`, `weights` and `offset` may be names of columns.
+        As in `fit`. `trials`, `weights`, `offset`, `exposure` and `frequencies` may be names of columns.
 
     Examples
     --------
@@ -62,7 +62,7 @@ def fit_formula(
     for library in ("formulaic", "narwhals"):
         optional(library, "formula")
     from xglm._formulas import doubts, grouped
-    from xglm._formulas.frames import Table, row_vector
+    from xglm._formulas.frames import KeptFrame, Table, row_vector
     from xglm._formulas.training import train
 
     for name in options.keys() & {"intercept", "columns"}:
@@ -78,15 +78,17 @@ def fit_formula(
     vectors = {key: row_vector(table, key, value) for key, value in given.items()}
 
     absent, notes = np.zeros(table.length, dtype=bool), []
-    if by is not None:
-        codes, labels = grouped.group_codes(table, by, spec.drop_missing)
-        absent, notes = codes < 0, doubts.about_levels(f"The column {by!r}", labels, declared=True)
+    if names := grouped.group_columns(by):
+        codes, groups = grouped.group_codes(table, names, spec.drop_missing)
+        absent, labels = codes < 0, grouped.as_labels(groups)
+        for name, values in zip(names, zip(*groups, strict=True), strict=False):
+            notes += doubts.about_levels(f"The column {name!r}", tuple(dict.fromkeys(values)), declared=True)
         checked = grouped.with_own_theta(checked, labels)
     for vector in vectors.values():
         if spec.drop_missing and vector is not None and vector.shape == absent.shape:
             absent |= np.isnan(vector)
     scope, complain = caller.f_globals | dict(caller.f_locals), checked.raises and not spec.drop_missing
-    training = train(formula, table, scope, given, by, absent, spec.counts_successes, complain, checked)
+    training = train(formula, table, scope, given, names, absent, spec.counts_successes, complain, checked)
     learnt, notes = training.formula, notes + training.notes
     vectors["trials"] = vectors["trials"] if training.trials is None else training.trials
     if training.offset is not None:
@@ -99,7 +101,8 @@ def fit_formula(
         raise InputError(f"fit_formula works on NumPy, but was given a {spec.backend.name} array. Convert it.")
     frames = "polars" if library_of(data) == "polars" else "pandas"
     layout = replace(layout, labels=learnt.labels, frames=frames, rows=row_labels({"data": data} | given, table.length))
-    about = About(layout=layout, penalised=arrays.ridge is not None, formula=learnt)
+    layout = replace(layout, vectors=tuple((name, learnt.source_of(name)) for name, _ in layout.vectors))
+    about = About(layout=layout, penalised=arrays.ridge is not None, formula=learnt, frame=KeptFrame.of(data))
     if by is None:
         fit = fit_data(checked, spec, arrays, about)[0]
         return report(fit, partial(explain, spec, arrays, layout) if checked.raises else None, notes)
@@ -112,5 +115,5 @@ def fit_formula(
         progress_bar("fit", len(labels)) if switch("progress", checked.progress) else nullcontext(),
     ):
         solution = source.by_group(lambda bucket, _: fit_in_memory(spec, bucket))
-    fit = make_fit(spec, replace(about, by=by, groups=labels), solution, source)
+    fit = make_fit(spec, replace(about, by=names, groups=labels, ungrouped=int((codes < 0).sum())), solution, source)
     return report(fit, partial(source.explain, spec, layout, labels) if checked.raises else None, notes)

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from xglm._api.about import LACKS_OFFSET
+from xglm._api.about import LACKING
 from xglm._errors import InputError
 from xglm._formulas.columns import Column
 from xglm._formulas.encoding import encode, prepared
 from xglm._formulas.frames import Table, row_vector
 from xglm._formulas.grouped import in_known_groups
 from xglm._formulas.parsing import Parsed
+from xglm._formulas.records import formula_record
 from xglm._formulas.response import response_arrays, total_offset
 from xglm._formulas.transforms import Transform, candidate_rows, read_frame
 from xglm._formulas.values import holes, spread, take
 from xglm._formulas.vocabulary import Vocabulary
 from xglm._inputs.arrays import check_indexes, is_table
+from xglm._inputs.call import PER_ROW
 from xglm._inputs.sparse import is_sparse
 
 
@@ -28,29 +30,43 @@ class Learnt:
     parsed: Parsed
     records: dict[str, Column]
     vocabulary: Vocabulary
-    named: dict[str, str]  #: The columns that hold the trials, weights or offset.
+    named: dict[str, str]  #: The columns that hold the trials, the weights and their kin.
     outcomes: tuple[Any, Any] | None  #: The failure and the success of a labelled response.
     success: str | None
     intercept: bool
     labels: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]
     outermost: tuple[str, ...]
-    offset_was_array: bool
+    references: dict[str, str]
+    arrays: tuple[str, ...]  #: Which of the offset and the exposure were given as arrays.
     sparse: bool  #: Whether new rows may be encoded sparse.
 
     by_group = staticmethod(in_known_groups)
+
+    def source_of(self, vector: str) -> str:
+        """Where the formula's fit had its offset or such a vector from, for the summary."""
+        parts = [self.named.get(vector, "given" * (vector in self.arrays))]
+        if vector == "offset":
+            parts += [transform.expression.removeprefix("offset(")[:-1] for transform in self.parsed.offsets]
+        return (
+            self.parsed.response.expression
+            if vector == "trials" and self.parsed.counts
+            else " + ".join(filter(None, parts))
+        )
+
+    def record(self) -> dict[str, Any]:
+        return formula_record(self)
 
     def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         if not is_table(frame):
             raise InputError(f"x is a {type(frame).__name__}, but a fit from a formula needs a frame of new rows.")
         check_indexes(given)
-        table, given, parsed, notes = Table(frame, "x"), dict(given), self.parsed, []
+        table, given, parsed = Table(frame, "x"), dict(given), self.parsed
         offsets = parsed.offsets if given["offset"] is None else ()
-        if given["offset"] is None and self.offset_was_array:
-            notes.append(LACKS_OFFSET)
-        for key in given.keys() & {"trials", "weights", "offset"}:
+        notes = [LACKING[key] for key in self.arrays if given[key] is None]
+        for key in given.keys() & PER_ROW:
             # Without its offset a prediction would be wrong; without trials it is for one trial.
-            usual = self.named.get(key) if key == "offset" or self.named.get(key) in table.names else None
+            usual = self.named.get(key) if key in LACKING or self.named.get(key) in table.names else None
             given[key] = row_vector(table, key, usual if given[key] is None else given[key])
 
         rows, values = self._apply(table, parsed.predictors)

@@ -1,6 +1,7 @@
 """Columns of any frame library as plain pandas columns, which is what the formula library knows best."""
 
 import re
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals as nw
@@ -55,7 +56,30 @@ class Table:
 
 
 def row_vector(table: Table, key: str, value: Any) -> Any:
-    """Trials, weights or an offset, which may be given as the name of a column."""
+    """Trials, weights or their kin, which may be given as the name of a column."""
     if value is None:
         return None
     return np.asarray(host_array(*((value, table.column(value)) if isinstance(value, str) else (key, value))))
+
+
+@dataclass(frozen=True, eq=False)
+class KeptFrame:
+    """A fit's own frame, for the columns that may be named later as clusters. Changes to the user's do not reach it."""
+
+    frame: Any
+    rows: Any = None  #: Positions, or None for all.
+
+    @classmethod
+    def of(cls, frame: Any) -> "KeptFrame":
+        if isinstance(frame, pd.DataFrame):  # From pandas 3 on, a shallow copy is copied when either is written to.
+            return cls(frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3))
+        return cls(nw.from_native(frame, eager_only=True).clone().to_native())
+
+    def labels(self, name: str) -> Any:
+        codes = pd.factorize(Table(self.frame).column(name))[0]
+        return np.where(codes < 0, np.nan, codes)[slice(None) if self.rows is None else self.rows]
+
+    def some(self, rows: Any) -> "KeptFrame":
+        if isinstance(rows, slice):
+            return self
+        return KeptFrame(self.frame, np.flatnonzero(rows) if self.rows is None else self.rows[rows])

@@ -42,9 +42,13 @@ class Grouped(NamedTuple):
     def is_lazy(self) -> bool:
         return False
 
+    @property
+    def lengths(self) -> Any:
+        return np.bincount(self.codes[self.codes >= 0], minlength=self.size).astype(np.int32)
+
     def _buckets(self) -> Iterator[_Bucket]:
         order = np.argsort(self.codes, kind="stable")[np.count_nonzero(self.codes < 0) :]
-        sizes = np.bincount(self.codes[order], minlength=self.size)
+        sizes = self.lengths.astype(int)
         starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
         classes = np.ceil(np.log(sizes[present]) / np.log(1.5))
         for size_class in np.unique(classes):
@@ -105,20 +109,40 @@ class Grouped(NamedTuple):
         rows = np.flatnonzero(self.codes == at[0])
         one, place = diagnosis.member(spec, self.data.rows(rows), at)
         bad = diagnosis.bad_value(spec, one, layout, lambda field, i: place(field, (rows[i[0]], *i[1:]) if i else i))
-        text = diagnosis.conclude(spec, bad, int(diagnosis.rows_in_use(one).sum()), spec.coefficients(self.data), ())
+        text = diagnosis.conclude(spec, bad, diagnosis.count_in_use(one), spec.coefficients(self.data), ())
         return f"In the group {labels[at[0]]!r}: {text} {diagnosis.FLAG}"
 
 
-def group_codes(table: Table, by: Any, drop: bool) -> tuple[Any, tuple[Any, ...]]:
-    """Each row's group, and the groups' labels in sorted order."""
-    if not isinstance(by, str):
-        raise InputError(f"by is {by!r}, but must be the name of one column. Combine several columns into one first.")
-    codes, labels = pd.factorize(table.column(by), sort=True)
-    if (codes < 0).any() and not drop:
-        raise InputError(
-            f'The column {by!r} is missing in row {codes.argmin()}. To leave such rows out, pass missing="drop".'
-        )
-    return codes, tuple(labels.tolist())
+def group_columns(by: Any) -> tuple[str, ...]:
+    names = tuple(by) if isinstance(by, list | tuple) else () if by is None else (by,)
+    if by is not None and not (
+        names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    ):
+        shown = repr(by) if isinstance(by, list | tuple | int) else f"a {type(by).__name__}"
+        raise InputError(f"by is {shown}, but must be the name of a column, or a list of different ones.")
+    return names
+
+
+def group_codes(table: Table, by: tuple[str, ...], drop: bool) -> tuple[Any, list[tuple[Any, ...]]]:
+    """Each row's group, and the groups in sorted order, each with its value in every column."""
+    columns = [pd.factorize(table.column(name), sort=True) for name in by]
+    for name, (own, _) in zip(by, columns, strict=True):
+        if (own < 0).any() and not drop:
+            raise InputError(
+                f'The column {name!r} is missing in row {own.argmin()}. To leave such rows out, pass missing="drop".'
+            )
+    rows = np.flatnonzero(np.logical_and.reduce([own >= 0 for own, _ in columns]))
+    codes = np.full(table.length, -1)
+    codes[rows] = 0
+    for own, values in columns:
+        codes[rows] = pd.factorize(codes[rows] * len(values) + own[rows], sort=True)[0]
+    examples = np.zeros(codes.max(initial=-1) + 1, int)
+    examples[codes[rows]] = rows
+    return codes, list(zip(*(values[own[examples]].tolist() for own, values in columns), strict=True))
+
+
+def as_labels(groups: list[tuple[Any, ...]]) -> tuple[Any, ...]:
+    return tuple(group if len(group) > 1 else group[0] for group in groups)
 
 
 def with_own_theta(options: Options, labels: tuple[Any, ...]) -> Options:
@@ -139,14 +163,16 @@ def grouped(data: Data, codes: Any, count: int) -> Grouped:
     return Grouped(data, codes, count)
 
 
-def in_known_groups(frame: Any, data: Data, by: str, known: tuple[Any, ...]) -> Grouped:
-    """New rows, each in the group that its column `by` names."""
-    codes, labels = group_codes(Table(frame, "x"), by, False)
-    found, numbers = match_levels(labels, known), {label: number for number, label in enumerate(known)}
-    for label in labels:
-        if label not in found:
-            raise InputError(
-                f"The column {by!r} has the level {label!r}, which the fit has not seen. Leave such rows out."
-            )
-    own = np.array([numbers[found[label]] for label in labels], dtype=int)[codes]
-    return grouped(data, own, len(known))
+def in_known_groups(frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Grouped:
+    """New rows, each in the group that its columns `by` name."""
+    codes, groups = group_codes(Table(frame, "x"), by, False)
+    numbers = {label if len(by) > 1 else (label,): number for number, label in enumerate(known)}
+    meanings = [match_levels({group[k] for group in groups}, {key[k] for key in numbers}) for k in range(len(by))]
+    own = []
+    for group, label in zip(groups, as_labels(groups), strict=True):
+        key = tuple(meaning.get(value) for meaning, value in zip(meanings, group, strict=True))
+        if key not in numbers:
+            what = f"The column {by[0]!r} has the level" if len(by) == 1 else f"The columns {list(by)} have the values"
+            raise InputError(f"{what} {label!r}, which the fit has not seen. Leave such rows out.")
+        own.append(numbers[key])
+    return grouped(data, np.array(own, dtype=int)[codes], len(known))

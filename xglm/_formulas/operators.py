@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from xglm._formulas.values import bare, holes
-from xglm._formulas.vocabulary import QUOTED, unquoted
+from xglm._formulas.vocabulary import LEARNERS, QUOTED, unquoted
 
+LEARNER = "_xglm_learner"  # Gives a function that learns, from its place among such calls and its name.
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Mult)  # A product of booleans is right as it is.
 
 
@@ -38,9 +39,12 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
 
 class _Rewriter(ast.NodeTransformer):
     def __init__(self, keeps_holes: bool) -> None:
-        self._keeps_holes = keeps_holes
+        self._keeps_holes, self._learners = keeps_holes, 0
 
     def visit(self, node: Any) -> Any:
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in LEARNERS:
+            node.func = _call(LEARNER, ast.Constant(self._learners), ast.Constant(node.func.id))
+            self._learners += 1
         self.generic_visit(node)
         match node:
             case ast.BinOp(op=operator) if not isinstance(operator, _LOGICAL):

@@ -1,17 +1,19 @@
 """Learns a formula from the training frame: the rows in use, and what each factor makes of them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from xglm._api.about import LACKING
 from xglm._errors import InputError
 from xglm._formulas import doubts
 from xglm._formulas.columns import Column, present_levels
 from xglm._formulas.encoding import encode, expands_otherwise, prepared, too_many_columns
 from xglm._formulas.formula import Learnt
-from xglm._formulas.frames import Table
+from xglm._formulas.frames import Table, row_vector
 from xglm._formulas.operators import about_brackets
 from xglm._formulas.parsing import parse
 from xglm._formulas.response import outcomes_of, response_arrays, total_offset
@@ -22,6 +24,8 @@ from xglm._inputs.options import Options
 from xglm._inputs.sparse import is_sparse
 
 _FEW_COLUMNS = 5  # A term with no more is no identifier, however few the rows.
+_MOST_REPEATED = 2**22  # Rows from which knots and means are learnt. Larger frequencies are scaled down to that.
+_IGNORES_FREQUENCIES = "{} depends on the other rows, and sees each once, whatever its frequency. Make it a column."
 
 
 class Training(NamedTuple):
@@ -40,7 +44,7 @@ def train(
     table: Table,
     scope: dict[str, Any],
     vectors: dict[str, Any],
-    by: str | None,
+    by: tuple[str, ...],
     absent: Any,
     binomial: bool,
     complain: bool,
@@ -48,12 +52,12 @@ def train(
 ) -> Training:
     """The `absent` rows, and those that some factor leaves without a value, teach the transforms nothing.
 
-    `vectors` holds the trials, weights and offset as they were given.
+    `vectors` holds the trials, the weights and their kin as they were given.
     """
     if not isinstance(text, str):
         raise InputError(f'formula is a {type(text).__name__}, but must be a string such as "y ~ x".')
     named, vocabulary = {k: v for k, v in vectors.items() if isinstance(v, str)}, Vocabulary(text, scope, table.names)
-    parsed = parse(text, table, vocabulary, [by, *named.values()])
+    parsed = parse(text, table, vocabulary, [*by, *named.values()])
     if parsed.counts and (not binomial or vectors["trials"] is not None):
         raise InputError('cbind(successes, failures) is for family="binomial", and takes the place of trials=.')
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
@@ -65,17 +69,23 @@ def train(
         error.args = (" ".join([str(error), *about_brackets(text)]),)
         raise
 
-    first = 1 + len(parsed.offsets)
+    first, size = 1 + len(parsed.offsets), rows.size
     notes = about_brackets(text) + doubts.about_total(table, names, rows)
+    if (copies := _copies(table, vectors["frequencies"], rows)) is not None:
+        learnt, values = map(
+            list, zip(*map(partial(_from_repeats, reading, rows, copies), learnt, values), strict=True)
+        )
+        notes += [_IGNORES_FREQUENCIES.format(t.title) for t in learnt if t.relearns or (t.as_given and t.learns)]
+        size = int(copies.sum())
     for transform, own in zip(learnt[first:], values[first:], strict=True):
         notes += _check_predictor(transform, own, reading, rows)
     ready = {
         t.expression: prepared(t, own, learnt=False) for t, own in zip(learnt[first:], values[first:], strict=True)
     }
     # Groups are padded into dense batches, and QR needs the dense rows anyway.
-    may_be_sparse = by is None and options.method == Options.method and options.rank_tol is None
+    may_be_sparse = not by and options.method == Options.method and options.rank_tol is None
     encoded = encode(parsed.terms, ready, rows.size, may_be_sparse)
-    if len(encoded.names) > rows.size and options.ridge is None and options.raises and by is None:
+    if len(encoded.names) > size and options.ridge is None and options.raises and not by:
         widths = {term: len(columns) for term, columns in encoded.columns.items()}
         if max(widths.values()) > max(rows.size / 2, _FEW_COLUMNS):
             raise too_many_columns(widths, f"there are only {rows.size:,} rows")
@@ -111,13 +121,37 @@ def train(
         labels=encoded.names[intercept:],
         terms={str(term): tuple(encoded.columns[term]) for term in factors},
         outermost=tuple(map(str, outermost)),
-        offset_was_array=vectors["offset"] is not None and "offset" not in named,
-        sparse=by is None,
+        references=encoded.references,
+        arrays=tuple(key for key in LACKING if vectors[key] is not None and key not in named),
+        sparse=not by,
     )
     y, trials = response_arrays(parsed, outcomes, rows, values[0], table.length)
     offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
     x = encoded.x.spread(rows, table.length) if is_sparse(encoded.x) else spread(encoded.x, rows, table.length)
     return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, notes=notes)
+
+
+def _copies(table: Table, frequencies: Any, rows: Any) -> Any:
+    """How often each of the rows is to teach the transforms. None for once, or if the fit will refuse them anyway."""
+    copies = row_vector(table, "frequencies", frequencies)
+    if copies is None or copies.shape not in ((), (table.length,)):
+        return None
+    copies = np.broadcast_to(copies, table.length)[rows].astype(float)
+    if not (np.isfinite(copies).all() and copies.min() >= 0 and copies.any()):
+        return None
+    return np.ceil(copies * min(1, max(_MOST_REPEATED, rows.size) / copies.sum())).astype(int)
+
+
+def _from_repeats(reading: Reading, rows: Any, copies: Any, transform: Transform, values: Any) -> tuple[Transform, Any]:
+    """With the knots or the mean that the repeated rows would give."""
+    if not transform.learns or transform.as_given:
+        return transform, values
+    try:
+        repeated = transform.learn(reading, np.repeat(rows, copies))[0]
+        return repeated, repeated.apply(reading, rows)
+    except InputError:  # A row that never occurs lies beyond a spline's bounds.
+        repeated = transform.learn(reading, np.repeat(rows, np.maximum(copies, 1)))[0]
+        return repeated, repeated.apply(reading, rows)
 
 
 def _using(reading: Reading, rows: Any) -> Reading:

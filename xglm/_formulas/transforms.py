@@ -9,6 +9,7 @@ import copy
 import re
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from xglm._errors import InputError
 from xglm._formulas.columns import Column
 from xglm._formulas.frames import Table
-from xglm._formulas.operators import OPERATORS, with_operators
+from xglm._formulas.operators import LEARNER, OPERATORS, with_operators
 from xglm._formulas.values import bare, differing, each_part, holes, is_categorical, parts, take
 from xglm._formulas.vocabulary import Vocabulary, advice, unquoted
 
@@ -54,12 +55,17 @@ class Transform:
     whole: bool = False  #: Whether it sees whole numbers as integers: to label levels by them, or to index.
     as_given: bool = False  #: Whether it sees every row of the frame, holes and all.
     relearns: bool = False  #: Whether a row's value depends on a statistic of the others.
-    state: dict[str, Any] = field(default_factory=dict)  #: What formulaic's transforms have learnt: knots, means.
+    #: Knots and means, by the place and name of the call that learnt them. formulaic keeps a user's own by their text.
+    state: dict[Any, Any] = field(default_factory=dict)
     levels: tuple[Any, ...] | None = None
 
     @property
     def title(self) -> str:
         return f"The {'column' if self.is_column else 'term'} {self.expression!r}"
+
+    @property
+    def learns(self) -> bool:
+        return any(self.state.values())
 
     def candidates(self, reading: Reading) -> Any:
         """Which rows could have a value."""
@@ -67,14 +73,14 @@ class Transform:
 
     def learn(self, reading: Reading, rows: Any) -> tuple["Transform", Any]:
         """The transform as these rows teach it, and its values for them."""
-        state: dict[str, Any] = {}
+        state: dict[Any, Any] = {}
         values = self._values(reading, rows, state)
         return replace(self, state=state), values
 
     def apply(self, reading: Reading, rows: Any) -> Any:
         return self._values(reading, rows, copy.deepcopy(self.state))
 
-    def _values(self, reading: Reading, rows: Any, state: dict[str, Any]) -> Any:
+    def _values(self, reading: Reading, rows: Any, state: dict[Any, Any]) -> Any:
         seen = np.arange(reading.length) if self.as_given else rows
         columns = {n: reading.records[n].typed(reading.some(n, seen), self.whole) for n in self.columns}
         if self.is_column:
@@ -88,10 +94,20 @@ class Transform:
         return take(values, rows)
 
     def _evaluate(
-        self, reading: Reading, columns: dict[str, Any], length: int, in_use: Any, state: dict[str, Any]
+        self, reading: Reading, columns: dict[str, Any], length: int, in_use: Any, state: dict[Any, Any]
     ) -> Any:
         # A column may share its name with a function, as offset and scale often do.
         names = reading.vocabulary.names(in_use) | OPERATORS
+
+        def learner(place: int, name: str) -> Any:
+            function: Any = names[name]
+            return (
+                function
+                if reading.vocabulary.is_own(name)
+                else partial(function, _state=state.setdefault((place, name), {}))
+            )
+
+        names[LEARNER] = learner
         scope = LayeredMapping(LayeredMapping(columns, name="data"), LayeredMapping(names, name="context"))
         expression = with_operators(self.expression, not re.search(_HANDLES_HOLES, self.expression))
         for name in columns.keys() & names.keys():
@@ -121,7 +137,7 @@ class Transform:
         return values
 
     def _with_lost_holes(
-        self, reading: Reading, columns: dict[str, Any], in_use: Any, state: dict[str, Any], values: Any
+        self, reading: Reading, columns: dict[str, Any], in_use: Any, state: dict[Any, Any], values: Any
     ) -> Any:
         """NaN > 5 is False, so a comparison hides the holes that a lag makes. pandas' nullable types keep them."""
         nullable = {

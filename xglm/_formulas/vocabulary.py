@@ -41,6 +41,8 @@ _SPELLINGS = {
     r"\w\$\w": "the column's name alone",
     r"\bnp\.diff\(|(?<![\w.])diff\(": "x.diff()",
 }
+#: The functions that learn from the rows, and whose state can be stored.
+LEARNERS = ("bs", "cc", "center", "cr", "cs", "ns", "poly", "relevel", "scale", "standardize")
 QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
 
@@ -145,13 +147,22 @@ class Vocabulary:
         }
         self._helpers |= copy.deepcopy(constants)
 
+    @classmethod
+    def of_words(cls, scope: Mapping[str, Any]) -> "Vocabulary":
+        """With all that is in the `scope`."""
+        return cls(" ".join(scope), scope, [])
+
+    def scope(self) -> dict[str, Any]:
+        """What was taken from the caller."""
+        return self._helpers | {word: import_module(name) for word, name in self._modules.items()}
+
     def is_own(self, name: str) -> bool:
         """Whether the caller has given a name another meaning."""
-        return name in self._helpers
+        return name in self._helpers and self._helpers[name] is not (TRANSFORMS | _FROM_R).get(name)
 
     def names(self, in_use: Any) -> dict[str, Any]:
         """Every name, with the transforms that learn made to learn from the rows `in_use`. None means all."""
-        names = {**TRANSFORMS, **_FROM_R, **self._helpers, **{w: import_module(m) for w, m in self._modules.items()}}
+        names = {**TRANSFORMS, **_FROM_R, **self.scope()}
         learners = {w: v for w, v in names.items() if getattr(v, "__is_stateful_transform__", False) is True}
         return names | {
             word: _learning(value, in_use) for word, value in learners.items() if word not in ("Q", "relevel")

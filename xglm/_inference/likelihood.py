@@ -26,6 +26,8 @@ class ResponseSums(NamedTuple):
     offsets: Array  #: (batch, 3): Σw|o|, Σwo and Σwoy, which tell fits with different offsets apart.
     failures: Array | None  #: Σw(1 − y), for binomial errors.
     likelihood: tuple[Array, ...]
+    rows_given: Array
+    rows_used: Array  #: Each is counted once, whatever its frequency.
     adjustment: Array | None  #: The adjusted deviance of a gamma fit, less its deviance.
 
 
@@ -34,6 +36,7 @@ class Kept(NamedTuple):
 
     sums: ResponseSums
     null_deviance: Array
+    log_likelihood: Array | None = None  #: From a file, which has this in the place of its sums.
 
 
 def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
@@ -49,11 +52,17 @@ def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
     failures = None
     if spec.counts_successes:
         failures = response.total(1 - y if response.failures is None else response.failures, xp)
-    likelihood = tuple(row_sum(term, xp) for term in terms)
+    likelihood = tuple(row_sum(response.every_copy(term), xp) for term in terms)
     offset = 0 * y if response.offset is None else response.offset * ones
     offsets = xp.stack([response.total(values, xp) for values in (xp.abs(offset), offset, offset * y)], axis=1)
     return ResponseSums(
-        moments=moments, offsets=offsets, failures=failures, likelihood=likelihood, adjustment=adjustment
+        moments=moments,
+        offsets=offsets,
+        failures=failures,
+        likelihood=likelihood,
+        rows_given=xp.full_like(y[:1, 0], y.shape[1], dtype=xp.int32),
+        rows_used=xp.astype(response.distinct_count(xp), xp.int32),
+        adjustment=adjustment,
     )
 
 

@@ -5,6 +5,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
@@ -23,7 +24,7 @@ from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import Piece, rows_with_holes
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
-from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged
+from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged, present
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm._scheduling.batch import dense_elements, over_fits
 from xglm._scheduling.source import Task
@@ -86,6 +87,35 @@ def ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...], hold_
         fall = 2 * (log_likelihood(unit, core, large_sums) - log_likelihood(unit, small, small_sums))
     outcome = deviance_test(spec, core, blank(spec, incomparable(spec, small, core), fall), _df(spec, core, small))
     return Dropped(deviance=blank(spec, flagged(core, Status.INVALID_DATA), null.solution.deviance), outcome=outcome)
+
+
+class Step(NamedTuple):
+    """A model that has one more term than the one before."""
+
+    df_resid: Array
+    deviance: Array
+    fall: Array
+    outcome: Outcome
+
+
+def sequence(spec: Spec, data: Data, core: Core, terms: tuple[tuple[int, ...], ...]) -> tuple[Step, ...]:
+    """Each term is tested against those before it, at the full model's scale and θ."""
+    held, invalid = replace(spec, estimate_alpha=False), flagged(core, Status.INVALID_DATA)
+    fits = [_fit_null(held, data, core, sum(terms[k:], ())).solution for k in range(len(terms))]
+    fits.append(present(spec, core))
+    steps = []
+    for before, after in pairwise(fits):
+        fall = blank(
+            spec, invalid | incomparable(spec, before.core, after.core), before.core.deviance - after.core.deviance
+        )
+        no_scale = flagged(core, UNUSABLE if spec.scale is None else Status.INVALID_DATA)
+        df = spec.xp.where(invalid, 0.0, _df(spec, after.core, before.core))
+        outcome = deviance_test(spec, core, blank(spec, no_scale, fall), df)
+        deviance = blank(spec, invalid, after.deviance)
+        steps.append(
+            Step(df_resid=after.core.df_resid, deviance=deviance, fall=spec.xp.maximum(fall, 0.0), outcome=outcome)
+        )
+    return tuple(steps)
 
 
 def _df(spec: Spec, large: Core, small: Core) -> Array:

@@ -97,6 +97,14 @@ class InModel(NamedTuple):
             eta = fill(eta + core.distance[:, None] * move, perfect, spec.model.safe_eta, xp)
         return cls(spec=spec, core=core, piece=piece, eta=eta, likelihood=piece.response.likelihood(spec, core.alpha))
 
+    @classmethod
+    def of_one_copy(cls, spec: Spec, data: Data, core: Core) -> "InModel":
+        """With the weight that each row has by itself, whatever its frequency."""
+        rows = cls.of(spec, data, core)
+        response = rows.piece.response
+        single = response._replace(weights=response.one_copy(response.weights, spec.xp))
+        return rows._replace(piece=rows.piece._replace(response=single))
+
     def score_and_weights(self) -> tuple[Array, Array]:
         response = self.piece.response
         terms = self.likelihood.terms(self.eta)
@@ -132,17 +140,17 @@ class InModel(NamedTuple):
 
 
 def working_weights(spec: Spec, data: Data, core: Core) -> Array:
-    rows = InModel.of(spec, data, core)
+    rows = InModel.of_one_copy(spec, data, core)
     return rows.shown(rows.score_and_weights()[1])
 
 
 def leverage(spec: Spec, data: Data, core: Core) -> Array:
-    rows = InModel.of(spec, data, core)
+    rows = InModel.of_one_copy(spec, data, core)
     return rows.shown(rows.leverage())
 
 
 def residuals(spec: Spec, data: Data, core: Core, kind: str, standardized: bool) -> Array:
-    rows = InModel.of(spec, data, core)
+    rows = InModel.of_one_copy(spec, data, core)
     if not standardized:
         return rows.shown(rows.residuals(kind))
     # Divided by its own standard deviation, a response or working residual is Pearson's.
@@ -152,7 +160,7 @@ def residuals(spec: Spec, data: Data, core: Core, kind: str, standardized: bool)
 
 
 def cooks_distance(spec: Spec, data: Data, core: Core) -> Array:
-    rows, (scale, undefined) = InModel.of(spec, data, core), finite_scale(spec, core)
+    rows, (scale, undefined) = InModel.of_one_copy(spec, data, core), finite_scale(spec, core)
     size = parameters(spec, core)
     size = spec.xp.where(size > 0, size, 1.0)  # Every row is separated, and has no influence.
     deleted = rows.residuals("pearson") / rows.remainder()
@@ -183,5 +191,7 @@ def unchanged(spec: Spec, core: Core, deviance: Array) -> Array:
         )
 
 
-def in_use(spec: Spec, data: Data, core: Core) -> Array:
-    return fitted_response(spec, data, core).response.weights != 0
+def frequencies(spec: Spec, data: Data, core: Core) -> Array:
+    """How often each row is in the model."""
+    response = fitted_response(spec, data, core).response
+    return response.every_copy(spec.floats(response.weights != 0))

@@ -3,11 +3,9 @@
 import numpy as np
 
 from xglm._inference.per_row import InModel
-from xglm._inference.wald import with_diverging
-from xglm._linalg.centring import uncenter
 from xglm._linalg.designs import turned_gram
 from xglm._linalg.sparse_design import Sparse
-from xglm._problem.solution import Core, blank, flagged, parameters, root_of
+from xglm._problem.solution import Core, Solution, blank, flagged, parameters, present, root_of
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -17,16 +15,17 @@ KINDS = ("HC0", "HC1", "HC2", "HC3")
 
 def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
     """The sum of squares of the rows' or the clusters' scores, in coordinates where the bread is the identity."""
-    xp, rows = spec.xp, InModel.of(spec, data, core)
+    xp, rows = spec.xp, InModel.of_one_copy(spec, data, core)
     score = rows.score_and_weights()[0]
     if kind in ("HC2", "HC3"):
         score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
     design, root, used = rows.piece.design, root_of(spec, core), spec.floats(rows.piece.response.weights != 0)
     if data.groups is None:
-        return turned_gram(design, root, score * score, xp)
+        return turned_gram(design, root, rows.piece.response.every_copy(score * score), xp)
+    score = rows.piece.response.every_copy(score)
     if isinstance(design, Sparse):
         totals = design.cluster_totals(score[0], data.groups[0])
-        middle = xp.matmul(xp.matmul(root.mT, (totals.T @ totals).toarray()), root)
+        middle = totals.turned_gram(root, np.ones((1, 1)))
         clusters: Array = np.full(1, np.unique(data.groups[used > 0]).size)
     else:
         scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]
@@ -53,12 +52,12 @@ def _cluster_totals(spec: Spec, values: Array, groups: Array) -> Array:
     return xp.concat([inner, values[:, :, -1:]], axis=2)
 
 
-def sandwich(spec: Spec, core: Core, middle: Array, kind: str, clustered: bool) -> Array:
-    xp = spec.xp
-    half = uncenter(root_of(spec, core), core.center, xp)
-    cov = xp.matmul(half, xp.matmul(middle, half.mT))
+def with_sandwich(spec: Spec, solution: Solution, middle: Array, kind: str, clustered: bool) -> Solution:
+    xp, core = spec.xp, solution.core
     undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED) | (core.df_scale <= 0)
     if kind == "HC1":
         df = xp.where(undefined, 1.0, spec.floats(core.df_scale))
-        cov = cov * ((df + parameters(spec, core) - int(clustered)) / df)[:, None, None]
-    return blank(spec, undefined, with_diverging(spec, core, cov))
+        middle = middle * ((df + parameters(spec, core) - int(clustered)) / df)[:, None, None]
+    core = core._replace(middle=blank(spec, undefined, spec.backend.expose(middle) if spec.sparse else middle))
+    held = (solution.se == 0) & (solution.coef == 0)  # By constraints.
+    return solution._replace(core=core, se=xp.where(held, 0.0, present(spec, core).se))

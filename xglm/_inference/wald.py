@@ -8,8 +8,18 @@ from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import Predictor
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import solve_positive
+from xglm._linalg.designs import Design
 from xglm._linalg.products import apply, apply_transpose, norms, root
-from xglm._problem.solution import Core, Solution, blank, finite_scale, root_of
+from xglm._problem.solution import (
+    Core,
+    Solution,
+    blank,
+    covariance_scale,
+    finite_middle,
+    finite_scale,
+    root_of,
+    standard_errors,
+)
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -38,16 +48,15 @@ class Prediction(NamedTuple):
 
 def covariance(spec: Spec, solution: Solution) -> Array:
     xp, core = spec.xp, solution.core
-    scale, undefined = finite_scale(spec, core)
+    scale, undefined = covariance_scale(spec, core)
     half = xp.where(solution.se[:, :, None] == 0, 0.0, uncenter(root_of(spec, core), core.center, xp))
-    return blank(spec, undefined, with_diverging(spec, core, xp.matmul(half, half.mT) * scale[:, None, None]))
+    left = half if core.middle is None else xp.matmul(half, finite_middle(spec, core))
+    return blank(spec, undefined, _with_diverging(spec, core, xp.matmul(left, half.mT) * scale[:, None, None]))
 
 
-def with_diverging(spec: Spec, core: Core, cov: Array) -> Array:
+def _with_diverging(spec: Spec, core: Core, cov: Array) -> Array:
     """A diverging coefficient has an infinite variance, and no covariance."""
-    if core.direction is None:
-        return cov
-    if spec.backend.known_zero(core.diverging):
+    if core.direction is None or spec.backend.known_zero(core.diverging):
         return cov
     xp, either = spec.xp, core.diverging[:, :, None] | core.diverging[:, None, :]
     return xp.where(either, xp.where(spec.backend.eye(cov.shape[-1], cov) > 0, xp.inf, xp.full_like(cov, xp.nan)), cov)
@@ -106,19 +115,19 @@ def _functions(spec: Spec, core: Core, functions: Array, constrained: bool) -> t
     return value, spread
 
 
-def estimate(spec: Spec, core: Core, functions: Array, constrained: bool) -> Estimate:
-    xp, (scale, undefined) = spec.xp, finite_scale(spec, core)
-    good = is_estimable(spec, core, functions)
+def estimate(spec: Spec, core: Core, functions: Array, constants: Array | None, constrained: bool) -> Estimate:
+    xp, good = spec.xp, is_estimable(spec, core, functions)
     value, spread = _functions(spec, core, functions, constrained)
-    se = blank(spec, undefined, root(xp.vecdot(spread, spread) * scale[:, None], xp))
+    value, se = value if constants is None else value + constants, standard_errors(spec, core, spread)
     z = _ratio(spec, core, value, se, norms(spread, xp), good)
     return Estimate(xp.where(good, value, xp.nan), xp.where(good, se, xp.nan), z, two_sided(spec, core, z), good)
 
 
-def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Outcome:
+def wald_test(spec: Spec, core: Core, functions: Array, constants: Array | None, constrained: bool) -> Outcome:
     """Rows that repeat what others say add no degrees of freedom."""
-    xp, (scale, undefined) = spec.xp, finite_scale(spec, core)
+    xp, (scale, undefined) = spec.xp, covariance_scale(spec, core)
     value, spread = _functions(spec, core, functions, constrained)
+    value = value if constants is None else value + constants
     good = xp.all(is_estimable(spec, core, functions) & xp.all(xp.isfinite(spread), axis=2), axis=1) & ~undefined
     spread = xp.where(good[:, None, None], spread, 0.0)
     lengths = norms(spread, xp)
@@ -129,21 +138,43 @@ def wald_test(spec: Spec, core: Core, functions: Array, constrained: bool) -> Ou
     whiten = left / xp.where(kept, values, xp.inf)[:, None, :]
     # Whitened, the covariance is the identity. Solving with it all the same carries its derivatives.
     white, turned = xp.matmul(whiten.mT, unit), apply_transpose(whiten, value / lengths, xp)
-    gram = xp.matmul(white, white.mT) + xp.astype(~kept, spec.dtype)[:, None, :] * spec.backend.eye(kept.shape[1], unit)
+    gram = xp.matmul(white if core.middle is None else xp.matmul(white, finite_middle(spec, core)), white.mT)
+    identity = spec.backend.eye(kept.shape[1], unit)
+    gram = gram + xp.astype(~kept, spec.dtype)[:, None, :] * identity
+    if core.middle is not None:
+        good = good & _is_regular(spec, core, gram, kept)
+        gram = xp.where(good[:, None, None], gram, identity)
     df = xp.sum(xp.astype(kept, spec.dtype), axis=1)
     chi_square = xp.vecdot(turned, solve_positive(gram, turned, spec.backend)) / scale
     return outcome_of(spec, core, blank(spec, ~good, chi_square), df)
 
 
+def _is_regular(spec: Spec, core: Core, gram: Array, kept: Array) -> Array:
+    """Whether a sandwich gives every tested direction a variance. With fewer clusters than those, it cannot."""
+    xp = spec.xp
+    size = xp.max(xp.linalg.diagonal(finite_middle(spec, core)), axis=1)[:, None, None]
+    relative = xp.where(kept[:, :, None] & (size > 0), gram / xp.where(size > 0, size, 1.0), gram)
+    values = xp.linalg.svd(spec.backend.stop_gradient(relative), full_matrices=False)[1]
+    return xp.min(values, axis=1) > spec.limits.eps**0.5
+
+
+def _row_variances(spec: Spec, core: Core, design: Design) -> Array:
+    xp, half = spec.xp, root_of(spec, core)
+    if core.middle is None:
+        return design.quadratic(half, xp) * finite_scale(spec, core)[0][:, None]
+    # A sandwich may have no Cholesky factor, but a·b is (|a + b|² − |a − b|²)/4. Their sizes are made alike first.
+    middle = finite_middle(spec, core)
+    size = xp.maximum(xp.mean(xp.linalg.diagonal(spec.backend.stop_gradient(middle)), axis=1), spec.limits.tiny)
+    other = xp.matmul(half, middle / size[:, None, None])
+    products = (design.quadratic(half + other, xp) - design.quadratic(half - other, xp)) / 4
+    return xp.maximum(products, 0.0) * size[:, None]
+
+
 def prediction(spec: Spec, data: Data, core: Core, future: bool, level: float) -> Prediction:
     xp, model, rows = spec.xp, spec.model, Predictor.of(spec, data, core)
-    link, eta, (scale, undefined) = model.link, rows.eta, finite_scale(spec, core)
-    variance = rows.design.quadratic(root_of(spec, core), xp) * scale[:, None]
-    eta_se, mean, slope = (
-        root(variance, xp),
-        rows.mean(spec),
-        link.derivative(eta, xp) * rows.trials,
-    )
+    eta, scale, undefined = rows.eta, finite_scale(spec, core)[0], covariance_scale(spec, core)[1]
+    variance = _row_variances(spec, core, rows.design)
+    eta_se, mean, slope = root(variance, xp), rows.mean(spec), model.link.derivative(eta, xp) * rows.trials
     variance = variance * slope * slope
     if future:
         own = scale[:, None] * rows.trials * model.variance(eta, core.alpha, xp)

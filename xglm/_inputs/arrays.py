@@ -1,10 +1,12 @@
 """Brings the arguments of a call into one array library."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from xglm._errors import InputError
+from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend, backend_of, is_array, named
 
 _NUMPY = named("numpy")
@@ -15,9 +17,27 @@ def library_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+class Columns:
+    """A dict of columns, with as much of a frame as a fit of arrays needs. It serves where pandas is not installed."""
+
+    def __init__(self, columns: dict[Any, Any]) -> None:
+        self._arrays = dict(zip(columns, np.broadcast_arrays(*map(np.atleast_1d, columns.values())), strict=True))
+        self.columns, first = list(columns), next(iter(self._arrays.values()), np.empty(0))
+        if first.ndim != 1 or any(np.ndim(column) and len(column) != len(first) for column in columns.values()):
+            raise ValueError("they differ, or have several axes")
+        self.shape = (len(first), len(columns))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Any:
+        return Columns({label: self._arrays[label] for label in key}) if isinstance(key, list) else self._arrays[key]
+
+
 def is_table(value: Any) -> bool:
-    """Whether it is a pandas or Polars frame."""
-    return library_of(value) in ("pandas", "polars") and type(value).__name__.endswith("Frame")
+    """Whether it is a frame."""
+    is_frame = library_of(value) in ("pandas", "polars") and type(value).__name__.endswith("Frame")
+    return is_frame or isinstance(value, Columns)
 
 
 def is_scipy_sparse(value: Any) -> bool:
@@ -201,3 +221,13 @@ def _bits(backend: Backend, arrays: dict[str, Array]) -> int:
         if votes and name not in _PARAMETERS:
             bits = max(bits, 64 if backend.xp.finfo(array.dtype).bits > 32 else 32)
     return bits
+
+
+def refuse_values(spec: Spec, name: str, values: Array | None, is_wrong: Callable[[Array], Array], rule: str) -> None:
+    """Raise for the first value that `is_wrong`, unless the values are traced."""
+    if values is None or spec.backend.traced(values):
+        return
+    wrong = is_wrong(spec.floats(values))
+    if not spec.backend.traced(wrong) and spec.xp.any(wrong):
+        at = tuple(np.argwhere(spec.backend.to_numpy(wrong))[0]) if values.ndim else ()
+        raise InputError(f"{name}{position(at)} is {spec.backend.to_numpy(values)[at]:g}, but {rule}.")

@@ -9,12 +9,15 @@ from xglm._errors import InputError
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, library_of
 from xglm._inputs.batch_frames import Members, from_frames
+from xglm._inputs.exposure import check_exposure, check_link, with_exposure
 from xglm._inputs.labels import as_frame, by_name, is_labelled, row_labels
 from xglm._inputs.options import Options
 from xglm._inputs.sparse import is_sparse, sparse_rows, stand_in
 from xglm._inputs.stored import Stored
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm_backends import Array, named
+
+PER_ROW = ("trials", "weights", "offset", "exposure", "frequencies")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,11 @@ class Layout:
     frames: str = "pandas"  #: The library in which tables are returned.
     rows: Any = field(default=None, compare=False)  #: The index of the rows, if they came from pandas.
     members: Members | None = None  #: From a frame with a row for each fit.
+    #: Which of `PER_ROW` were given, each with the name of its column, or "" if it has none.
+    vectors: tuple[tuple[str, str], ...] = ()
+
+    def has(self, vector: str) -> bool:
+        return vector in dict(self.vectors)
 
     @property
     def used(self) -> tuple[int, ...]:
@@ -88,6 +96,7 @@ def read_call(
         frames=frames,
         rows=row_labels(given, length) if whole else None,
         members=members,
+        vectors=tuple((name, "") for name in PER_ROW if name in arrays),
     )
     size = len(layout.used) + spec.intercept + layout.scan
     shapes.check_width(len(layout.used), size)
@@ -98,12 +107,11 @@ def read_call(
         for name, value in stored.items():
             like = backend.full((), 0.0, x, spec.dtype)
             arrays[name] = shapes.as_rows(name, replace(value, like=like), length, spec.xp)
-        rows = [
-            shapes.as_rows(name, arrays[name], length, spec.xp, spec.counts_successes) if name in arrays else None
-            for name in ("y", "trials", "weights", "offset", "candidates")
-        ]
-        if whole:
+        rows = row_vectors(spec, arrays, length, check=options.raises, may_be_missing=spec.drop_missing)
+        if whole and "frequencies" not in arrays:
             shapes.check_size(length, size, "ridge" in arrays)
+        elif whole and length == 0:
+            shapes.check_size(length, size, True)
         ridge = shapes.penalty(spec, arrays["ridge"], width, columns, layout.scan) if "ridge" in arrays else None
         start = _start(spec, arrays["start"], size) if "start" in arrays else None
         alpha = _alpha(spec, arrays.get("theta"), x)
@@ -112,8 +120,24 @@ def read_call(
         else:
             x, spec = sparse_rows(sparse, backend, picked), replace(spec, backend=named("sparse"), engine="arrays")
             x = x.with_disjoint() if whole else x
-        data = Data(x, *rows)._replace(ridge=ridge, start=start, alpha=alpha)
+        data = Data(x=x, ridge=ridge, start=start, alpha=alpha, **rows)
         return spec, shapes.align(data), layout
+
+
+def row_vectors(spec: Spec, arrays: dict[str, Array], length: int, check: bool, may_be_missing: bool) -> dict[str, Any]:
+    """The fields of `Data` that have an entry for each row. `check` says whether a bad exposure raises."""
+    rows = {
+        name: shapes.as_rows(name, arrays[name], length, spec.xp, spec.counts_successes)
+        for name in ("y", "candidates", *PER_ROW)
+        if name in arrays
+    }
+    if "exposure" in rows:
+        check_link(spec)
+        if check:
+            check_exposure(spec, arrays["exposure"], may_be_missing)
+        shapes.batch_shape({name: tuple(rows[name].shape[:-1]) for name in ("offset", "exposure") if name in rows})
+        rows["offset"] = with_exposure(spec.floats(rows.get("offset")), spec.floats(rows.pop("exposure")), spec.xp)
+    return {"candidate": rows.pop("candidates", None)} | rows
 
 
 def _code_as_stored(xp: Any, code: float, dtype: Any) -> float:

@@ -12,7 +12,7 @@ from xglm._inputs.call import Layout
 from xglm._inputs.shapes import ARGUMENTS
 from xglm._inputs.stored import Stored
 from xglm._linalg.sparse_rows import SparseRows, no_faults
-from xglm._problem.spec import Data, Spec
+from xglm._problem.spec import MOST_ROWS, Data, Spec
 
 FLAG = 'To mark such fits and go on with the others, pass invalid="flag".'
 
@@ -51,7 +51,7 @@ def member(spec: Spec, data: Data, at: tuple[int, ...], origin: tuple[int, ...] 
 def explain(spec: Spec, data: Data, layout: Layout, at: tuple[int, ...]) -> str:
     one, place = member(spec, data, at)
     message = bad_value(spec, one, layout, place)
-    return conclude(spec, message, int(rows_in_use(one).sum()), spec.coefficients(data), at)
+    return conclude(spec, message, count_in_use(one), spec.coefficients(data), at)
 
 
 def conclude(spec: Spec, bad: str | None, used: int, size: int, at: tuple[int, ...]) -> str:
@@ -61,6 +61,8 @@ def conclude(spec: Spec, bad: str | None, used: int, size: int, at: tuple[int, .
             f"The fit{' ' * bool(at)}{position(at)} has {size} coefficients but only {used} rows in use; rows with "
             "zero weight, zero trials or missing values do not count. Use fewer columns, or pass ridge=."
         )
+    if bad is None and used >= MOST_ROWS:
+        bad = f"The frequencies add up to {used:,}, but must stay below {MOST_ROWS:,}. Use trials= or weights=."
     bad = bad or f"A column of x, y or a weight is too large or small to be squared in float{spec.bits}. Rescale it."
     return f"{bad} {FLAG}" if at else bad
 
@@ -72,11 +74,16 @@ def _entries(x: Any) -> Any:
 
 def rows_in_use(one: Data) -> Any:
     used = ~np.isnan(_entries(one.x)).any(axis=1)
-    for vector in one[1:6]:
+    for vector in (one.y, one.trials, one.weights, one.offset, one.candidate, one.frequencies):
         used &= True if vector is None else ~np.isnan(vector)
-    for vector in (one.weights, one.trials):
+    for vector in (one.weights, one.trials, one.frequencies):
         used &= True if vector is None else vector != 0
     return used
+
+
+def count_in_use(one: Data) -> int:
+    used = rows_in_use(one)
+    return int(used.sum() if one.frequencies is None else np.nan_to_num(one.frequencies[used].sum(dtype=float)))
 
 
 def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None:
@@ -92,11 +99,13 @@ def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None
         if field == "x":
             column = layout.used[index[1] if faults is None else faults.columns[index[0]]]
             index, label = (index[0], column), f" (column {layout.labels[column]!r})" if layout.labels else ""
+        if field == "offset" and layout.has("exposure"):
+            label = ", with the log of the exposure, which must be positive,"
         coded = field == "candidate" and spec.missing_code is not None and np.isnan(value)
         return f"{place(field, index)}{label} is {spec.missing_code if coded else value:.10g}{complaint}"
 
     messages = []
-    for field in ("x", "y", "trials", "weights", "offset", "candidate"):
+    for field in ("x", "y", "trials", "weights", "offset", "candidate", "frequencies"):
         values = getattr(one, field)
         if values is not None:
             if not spec.drop_missing:
@@ -104,9 +113,12 @@ def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None
                     first(field, np.isnan(values), ' (missing). To leave such rows out, pass missing="drop".')
                 )
             messages.append(first(field, np.isinf(values), ", but must be finite. Correct it, or leave its row out."))
-    for field in ("weights", "trials"):
+    for field in ("weights", "trials", "frequencies"):
         if (values := getattr(one, field)) is not None:
             messages.append(first(field, values < 0, ", but must not be negative. Use 0 to leave a row out."))
+    if one.frequencies is not None:
+        rule = ", but must be a whole number. For other weightings, use weights=."
+        messages.append(first("frequencies", np.modf(one.frequencies)[0] > 0, rule))
     messages.append(_bad_response(spec, one, first))
     if one.ridge is not None and not np.all(good := (one.ridge >= 0) & np.isfinite(one.ridge)):
         messages.append(f"ridge has the value {one.ridge[~good][0]:g}, but must be finite and not negative.")

@@ -1,23 +1,25 @@
 """pandas labels are never ignored: a Series is matched by them, or refused."""
 
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from xglm._errors import InputError, optional
-from xglm._inputs.arrays import check_indexes, library_of
+from xglm._inputs.arrays import Columns, check_indexes, is_scipy_sparse, library_of
 from xglm._inputs.options import Options
 
 
 def as_frame(name: str, value: Any) -> Any:
-    """A dict of columns as a pandas frame. Anything else stays as it is."""
-    if not isinstance(value, dict):
+    """A dict of columns as a frame. Anything else stays as it is."""
+    if not isinstance(value, dict) or is_scipy_sparse(value):
         return value
     check_indexes({f"{name}[{key!r}]": column for key, column in value.items()})
-    pandas = optional("pandas", "frames")
     try:
-        return pandas.DataFrame(value if any(map(np.ndim, value.values())) else [value])
+        if find_spec("pandas") is None:
+            return Columns(value)
+        return optional("pandas", "frames").DataFrame(value if any(map(np.ndim, value.values())) else [value])
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is a dict, but its values are not columns of one length: {error}") from None
 

@@ -1,21 +1,18 @@
-"""Reads the arrays that are given to a result: new rows, functions of the coefficients, and clusters."""
+"""Reads the arrays that are given to a result: new rows, and clusters."""
 
-import difflib
-from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from xglm._errors import InputError
 from xglm._inputs import shapes
-from xglm._inputs.arrays import gather, is_table, library_of, position
+from xglm._inputs.arrays import gather, is_table, library_of, refuse_values
 from xglm._inputs.batch_frames import from_frames
-from xglm._inputs.call import Layout
-from xglm._inputs.labels import for_rows, in_order, is_labelled
+from xglm._inputs.call import Layout, row_vectors
+from xglm._inputs.labels import for_rows
 from xglm._inputs.sparse import dense_covariates, is_sparse, sparse_rows, stand_in
 from xglm._problem.spec import Data, Spec
-from xglm_backends import Array, backend_of, is_array
+from xglm_backends import Array, is_array
 
 
 def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], given: dict[str, Any]) -> Data:
@@ -46,52 +43,15 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
         raise InputError(f'trials is for binomial errors, not "{spec.model.family.name}". Leave it out.')
     with spec.backend.running(like):
         for name in ("trials", "weights"):
-            _refuse(spec, name, arrays.get(name), lambda values: values < 0, "must not be negative")
+            refuse_values(spec, name, arrays.get(name), lambda values: values < 0, "must not be negative")
         if sparse is not None:
             x, columns = sparse_rows(sparse, spec.backend, columns), None
-        _refuse(spec, "x", x if sparse is None else x.faults and x.faults.values, spec.xp.isinf, "must be finite")
+        refuse_values(spec, "x", x if sparse is None else x.faults and x.faults.values, spec.xp.isinf, "must be finite")
         if spec.missing_code is not None:
             x = spec.xp.concat([spec.floats(x[..., :-1]), spec.doses(x[..., -1:])], axis=-1)
         arrays.setdefault("y", spec.backend.full((x.shape[-2],), 0.0, like))
-        rows = [
-            shapes.as_rows(name, arrays[name], x.shape[-2], spec.xp, spec.counts_successes) if name in arrays else None
-            for name in ("y", "trials", "weights", "offset")
-        ]
-        return shapes.align(Data(shapes.select(spec, x, columns), *rows), batch)
-
-
-def _refuse(spec: Spec, name: str, values: Array | None, is_wrong: Any, rule: str) -> None:
-    if values is None or spec.backend.traced(values):
-        return
-    wrong = is_wrong(spec.floats(values))
-    if not spec.backend.traced(wrong) and spec.xp.any(wrong):
-        at = tuple(np.argwhere(spec.backend.to_numpy(wrong))[0]) if values.ndim else ()
-        raise InputError(f"{name}{position(at)} is {spec.backend.to_numpy(values)[at]:g}, but {rule}.")
-
-
-def read_functions(
-    spec: Spec, name: str, functions: Any, names: tuple[str, ...], like: Array, batch: tuple[int, ...]
-) -> Array:
-    """Rows of weights on the coefficients, shape (..., m, p), with at least the batch's axes."""
-    if functions is None:
-        raise InputError(f"{name} is None, but must have one entry for each coefficient.")
-    if is_labelled(functions):
-        functions = in_order(name, functions, names, "coefficients", others=0.0)
-    elif is_table(functions) and set(functions.columns) == set(names):
-        functions = functions[list(names)]
-    array, size = (
-        gather({"x" if is_table(functions) else name: functions}, like)[2].popitem()[1],
-        like.shape[-1],
-    )
-    if tuple(array.shape[-1:]) != (size,) or 0 in array.shape:
-        raise InputError(
-            f"{name} has shape {tuple(array.shape)}, but needs rows with one entry for each of the {size} "
-            f"coefficients{', the intercept first' * spec.intercept}."
-        )
-    with spec.backend.running(like):
-        _refuse(spec, name, array, lambda values: ~spec.xp.isfinite(values), "must be finite")
-        axes = len(shapes.batch_shape({"the fit": batch, name: tuple(array.shape[:-2])}))
-        return shapes.with_axes(spec.floats(array), axes + 2)
+        rows = row_vectors(spec, arrays, x.shape[-2], check=True, may_be_missing=True)
+        return shapes.align(Data(x=shapes.select(spec, x, columns), **rows), batch)
 
 
 def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array, Any]:
@@ -104,6 +64,8 @@ def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array,
                 return xp.astype(array, xp.int32) if array.dtype == xp.bool else array, False
             return array, backend.to_numpy(xp.isnan(array))
     labels = np.asarray(for_rows("groups", groups, rows))
+    if labels.dtype.kind in "fiub":
+        return backend.asarray(np.unique(labels, return_inverse=True)[1].astype(np.int32), like), np.isnan(labels)
     codes: dict[Any, int] = {}
     numbers = np.array([codes.setdefault(label, len(codes)) for label in labels.ravel().tolist()], dtype=np.int32)
     missing = [
@@ -111,32 +73,3 @@ def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array,
     ]
     numbers = numbers.reshape(labels.shape)
     return backend.asarray(numbers, like), np.isin(numbers, missing)
-
-
-def read_which(which: Any, names: tuple[str, ...], terms: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """The places of the coefficients that are given by index, name or term."""
-    which = backend_of(which).to_numpy(which).tolist() if is_array(which) else which
-    items = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
-    if not items:
-        raise InputError("which is empty, but must name at least one coefficient.")
-    return tuple(sorted({place for item in items for place in _places(item, names, terms)}))
-
-
-def _places(item: Any, names: tuple[str, ...], terms: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    if isinstance(item, Integral) and not isinstance(item, bool):
-        if not -len(names) <= int(item) < len(names):
-            raise InputError(f"which has the index {item}, but the fit has {len(names)} coefficients.")
-        return (int(item) % len(names),)
-    if not isinstance(item, str):
-        raise InputError(f"which has {item!r}, but takes indices, names of coefficients, or a formula's terms.")
-    if names.count(item) > 1:
-        raise InputError(f"which has {item!r}, but several coefficients have that name. Give an index.")
-    if item in terms or item in names:
-        return terms[item] if item in terms else (names.index(item),)
-    for term, places in terms.items():
-        if sorted(term.replace(" ", "").split(":")) == sorted(item.replace(" ", "").split(":")):
-            return places
-    known = list(dict.fromkeys([*terms, *names]))
-    near = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(item, known, 1))
-    listed = ", ".join(known[:12]) + " and others" * (len(known) > 12)
-    raise InputError(f"which has {item!r}, which is no coefficient or term of this fit.{near} It has {listed}.")

@@ -58,7 +58,7 @@ def constant_solution(problem: Problem, piece: Piece, outward: Array) -> Solutio
     design = NullSpace(vectors=xp.zeros_like(plain.packed), dependent=plain.aliased)
     spanning, lengths = design.vectors + spec.backend.eye(size, level), plain.lengths
     if basis is None:
-        lengths = given_lengths(problem, solved.factor.lengths**2, count)
+        lengths = given_lengths(problem, solved.factor.lengths**2)
     else:
         design = design._replace(
             vectors=design.vectors + recenter(basis.rank.null / lengths[:, :, None], problem.center, xp)

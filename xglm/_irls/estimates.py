@@ -11,6 +11,7 @@ from xglm._problem.solution import Core
 from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
+from xglm_backends.arrow import Arrow, nonzero_columns
 
 
 class Coefficients(NamedTuple):
@@ -81,9 +82,9 @@ def of_full_rank(problem: Problem, coef: Array, root: Array) -> Coefficients:
     )
 
 
-def given_lengths(problem: Problem, squares: Array, count: Array) -> Array:
+def given_lengths(problem: Problem, squares: Array) -> Array:
     """About the norms of the columns as given, from the centred ones' sums of squares. 1 for a column of zeros."""
-    squares = squares if problem.center is None else squares + problem.center**2 * count[:, None]
+    squares = squares if problem.center is None else squares + problem.center**2 * squares[:, :1]
     return problem.spec.xp.where(squares > 0, problem.spec.xp.sqrt(squares), 1.0)
 
 
@@ -107,10 +108,9 @@ def undetermined(problem: Problem, estimates: Coefficients, design: NullSpace, r
             packed=shortened(estimates.packed) + null,
             direction=None if direction is None else shortened(direction[:, :, None])[:, :, 0],
         )
-        terms = xp.abs(open_ways) + xp.matmul(
-            xp.abs(centred), xp.matmul(xp.abs(basis).mT, xp.abs(uncenter(open_ways, center, xp)))
-        )
-        diverging = _as_given(spec, without_traces(spec, shortened(open_ways), terms), center)
+        opened = nonzero_columns(open_ways)[0] if isinstance(open_ways, Arrow) else open_ways
+        terms = xp.matmul(xp.abs(centred), xp.matmul(xp.abs(basis).mT, xp.abs(uncenter(opened, center, xp))))
+        diverging = _as_given(spec, without_traces(spec, shortened(opened), xp.abs(opened) + terms), center)
         return shorter, diverging, ways * lengths - xp.matmul(null, xp.matmul(null.mT, ways * lengths))
 
     ways = _as_given(spec, open_ways, center)

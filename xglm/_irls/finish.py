@@ -118,7 +118,7 @@ def _with_null_spaces(problem: Problem, facts: Facts, ending: Ending, plain: Coe
     assert design is not None and limit is not None
     xp, rest = spec.xp, limit.null
     plain = stretch_all(plain, plain.coef.shape[0], xp)
-    lengths, noise = given_lengths(problem, facts.extents**2, facts.count), xp.full_like(plain.noise, spec.limits.clear)
+    lengths, noise = given_lengths(problem, facts.extents**2), xp.full_like(plain.noise, spec.limits.clear)
     movable = xp.ones_like(facts.invalid)
     if rank is not None:
         whole = ~xp.any(rest.dependent, axis=1)

@@ -70,6 +70,7 @@ class Checks(NamedTuple):
 
 class _Totals(NamedTuple):
     score_squares: Array
+    copy_squares: Array | None  #: Under frequencies, that sum as the repeated rows would give it.
     weight: Array
     barrier_weight: Array | None
     span: Span | None
@@ -160,6 +161,9 @@ def step_equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Pi
     checks = None if trial.householder is None else _checks(spec, trial, piece, eta, terms, barrier)
     totals = _Totals(
         score_squares=xp.vecdot(terms.score, terms.score),
+        copy_squares=None
+        if piece.response.frequencies is None
+        else xp.vecdot(terms.score, piece.response.one_copy(terms.score, xp)),
         weight=xp.sum(terms.expected, axis=1),
         barrier_weight=None if barrier is None else xp.sum(barrier.weights, axis=1),
         span=span_of(spec, response, eta) if checks is None else checks.measure.span,
@@ -209,7 +213,8 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
         alpha=trial.alpha,
         step=solve(spec, solved.factor.root, score, excess),
         solved=solved,
-        scatter=totals.score_squares / xp.maximum(totals.weight, spec.limits.tiny),
+        scatter=(totals.score_squares if totals.copy_squares is None else totals.copy_squares)
+        / xp.maximum(totals.weight, spec.limits.tiny),
         score_squares=totals.score_squares,
         eta_noise=rounding
         * (xp.vecdot(sizes, sizes) * coef.shape[1] + merge(totals.weight, totals.barrier_weight) * facts.eta_floor),

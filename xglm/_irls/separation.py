@@ -225,7 +225,7 @@ def _limit_totals(
         )
     needed = (far[:, None] - xp.sign(move) * piece.eta(coef, xp)) / xp.abs(move)
     return LimitTotals(
-        perfect=xp.sum(spec.floats(gone & ~missed), axis=1),
+        perfect=xp.sum(response.every_copy(spec.floats(gone & ~missed)), axis=1),
         deviance=deviance,
         pearson=pearson,
         distance=largest(xp.where(gone, xp.maximum(needed, 0.0), 0.0), xp),

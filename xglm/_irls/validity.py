@@ -4,7 +4,7 @@ import math
 
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
-from xglm._problem.spec import Spec
+from xglm._problem.spec import MOST_ROWS, Spec
 from xglm_backends import Array
 
 
@@ -21,8 +21,10 @@ def response_faults(spec: Spec, response: Response) -> Array:
 
 
 def weight_faults(spec: Spec, response: Response) -> Array:
-    vectors = (vector for vector in (response.prior, response.trials) if vector is not None)
-    return sum((spec.floats(~(spec.xp.min(vector, axis=1) >= 0)) for vector in vectors), 0.0)
+    xp, copies = spec.xp, response.frequencies
+    whole = None if copies is None else xp.where(copies == xp.round(copies), copies, -1.0)
+    vectors = (vector for vector in (response.prior, response.trials, whole) if vector is not None)
+    return sum((spec.floats(~(xp.min(vector, axis=1) >= 0)) for vector in vectors), 0.0)
 
 
 def piece_faults(spec: Spec, piece: Piece) -> Array:
@@ -41,7 +43,7 @@ def is_invalid(problem: Problem, faults: Array, count: Array, size: int) -> Arra
         faults = faults + 0 * xp.sum(xp.sqrt(problem.ridge), axis=1)
     if problem.alpha is not None:
         faults = faults + 0 * xp.sqrt(problem.alpha)
-    return (faults != 0) | (count < needed)
+    return (faults != 0) | (count < needed) | (count >= float(MOST_ROWS))
 
 
 def unusable_columns(spec: Spec, squares: Array, nonzero: Array) -> Array:

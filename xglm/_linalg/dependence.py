@@ -8,6 +8,7 @@ from typing import NamedTuple
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.products import apply_transpose
 from xglm_backends import Array, Backend
+from xglm_backends.arrow import Arrow, nonzero_columns
 
 _MOST_SWEEPS = 4  # Each sweep of `orthonormal` gains half the digits, and the last one confirms.
 
@@ -48,6 +49,9 @@ def orthonormal(vectors: Array, backend: Backend, passengers: Array | None = Non
 
     This is Cholesky-QR with a shift, repeated (Fukaya and others, 2020). Unrelated columns keep their exact zeros.
     """
+    if isinstance(vectors, Arrow) and vectors.rank and passengers is None:  # Its Gram matrix would be dense.
+        columns, put_back = nonzero_columns(vectors)
+        return put_back(orthonormal(columns, backend)[0] if columns.size else columns), None
     xp, size = backend.xp, vectors.shape[-1]
     shift = 4 * size * float(xp.finfo(vectors.dtype).eps)
 

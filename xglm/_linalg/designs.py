@@ -202,7 +202,7 @@ def absolute(design: Design, xp: Any) -> Design:
 def turned_gram(design: Design, root: Array, weights: Array, xp: Any) -> Array:
     """rootᵀ·XᵀWX·root. Dense rows are turned first, which keeps more digits."""
     if isinstance(design, Sparse):
-        return xp.matmul(xp.matmul(root.mT, design.gram(weights, xp)), root)
+        return design.turned_gram(root, weights)
     return Stacked(turn(root, design.dense(xp), xp)).gram(weights, xp)
 
 

@@ -17,6 +17,8 @@ from xglm_backends.generic import blocks
 
 _MOST_DENSE = 2**20  # Numbers in the rows that are made dense, or turned by a dense matrix, at a time.
 
+_MOST_CANCELLED = 1e5  # The factor by which the rounding of a Gram matrix may grow, for a leverage of 1 to be seen.
+
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
@@ -145,6 +147,32 @@ class Sparse:
             total[rows] += np.vecdot(turned, turned)
         return total
 
+    def turned_gram(self, root: Array, weights: Array) -> Array:
+        """rootᵀ XᵀWX root. Where that would cancel the digits of XᵀWX, the rows are turned first."""
+        lengths = np.sqrt(self._entrywise(np.square).transpose_times(np.abs(weights), np))
+        if not np.max(lengths[:, None, :] @ np.abs(root)) ** 2 > _MOST_CANCELLED:
+            return root.mT @ (self.gram(weights, np) @ root)
+        count = max(root.shape[0], len(weights))
+        each = [self._gram_of_turned(root[i % root.shape[0], ...], weights[i % len(weights)]) for i in range(count)]
+        return each[0] if count == 1 else np.concatenate(each, axis=0)
+
+    def _gram_of_turned(self, root: Array, weights: Array) -> Array:
+        """The columns of an arrow's diagonal block are only scaled, and so stay sparse."""
+        matrix, width, weights = self.x.matrix(), self.x.width, np.broadcast_to(weights, self.x.shape[-2])
+        plain = isinstance(root, Arrow) and not root.rank and not root.blocks.lower.any()
+        split = root.split if plain else Split.of(np.zeros(width, bool))
+        mixing = np.ascontiguousarray(root @ (np.arange(width)[:, None] == split.rest) if plain else root)
+        alone = sparse.csr_array(matrix[:, split.first] * (root.blocks.diagonal[:, 0] if plain else 1.0))
+        upper, corner = np.zeros((split.first.size, split.rest.size)), np.zeros((split.rest.size,) * 2)
+        for rows in blocks(len(weights), max(1, _MOST_DENSE // max(1, split.rest.size))):
+            turned = matrix[rows] @ mixing
+            weighted = turned * weights[rows, None]
+            upper, corner = upper + alone[rows].T @ weighted, corner + turned.T @ weighted
+        block = (alone.T @ sparse.csr_array(alone * weights[:, None])).tocoo()
+        place = (split.first[block.row], split.first[block.col])
+        own = Arrow.of_sparse(sparse.coo_array((block.data, place), (width, width)), split)
+        return own + Arrow(split, np.zeros((1, split.first.size, 1)), upper, upper.T, corner)
+
     def images(self, vectors: Array, chosen: Array = None) -> Iterator[tuple[Any, Any]]:
         """For each fit, X·vectors and |X|·|vectors| as sparse arrays. Rows that are not `chosen` give zeros."""
         for i in range(vectors.shape[0]):
@@ -163,10 +191,11 @@ class Sparse:
         rows = np.flatnonzero(np.diff(columns.indptr))
         return Arrow.of_sparse(self.x[rows, :].matrix().T @ columns[rows], self.split)
 
-    def cluster_totals(self, values: Array, groups: Array) -> Any:
-        """The sum of the rows times `values` in each cluster, as a sparse array."""
+    def cluster_totals(self, values: Array, groups: Array) -> "Sparse":
+        """With a row for each cluster: the sum of its rows times `values`."""
         codes = np.unique(groups, return_inverse=True)[1]
-        return sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
+        totals = sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
+        return Sparse(SparseRows.of(totals, dense_columns=[]))
 
     def slices(self) -> Iterator[tuple[slice, Array]]:
         """Xᵀ, a few rows at a time, for Householder QR."""
@@ -191,5 +220,7 @@ class Sparse:
 
 def _crossing(rows: Any, columns: Any) -> Any:
     """An index for a block, by slices where it can be."""
-    down, across = (slice(at[0], at[-1] + 1) if at.size and (at[1:] - at[:-1] == 1).all() else at for at in (rows, columns))
+    down, across = (
+        slice(at[0], at[-1] + 1) if at.size and (at[1:] - at[:-1] == 1).all() else at for at in (rows, columns)
+    )
     return (down, across) if slice in (type(down), type(across)) else np.ix_(rows, columns)

@@ -46,14 +46,15 @@ class SparseRows:
     @classmethod
     def of(cls, matrix: Any, dense_columns: Any = None) -> "SparseRows":
         """A copy of a SciPy matrix. By default the columns that are mostly full are stored dense."""
-        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
-        matrix.sum_duplicates()
+        matrix = sparse.csr_array(matrix, copy=True)
+        matrix.sum_duplicates()  # In its own dtype, as `toarray` would.
+        matrix = matrix.astype(np.float64, copy=False)
         (length, width), faults = matrix.shape, None
         if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
             bad = bad[np.argsort(np.isinf(matrix.data[bad]), kind="stable")]  # An infinity is a fault in any case.
             faults, rows = no_faults(length), np.searchsorted(matrix.indptr, bad, side="right") - 1
             faults.values[rows], faults.columns[rows], matrix.data[bad] = matrix.data[bad], matrix.indices[bad], 0
-        full = np.bincount(matrix.indices, minlength=width) > _DENSE_SHARE * length
+        full = mostly_full(np.bincount(matrix.indices, minlength=width), length)
         full = full if dense_columns is None else np.isin(np.arange(width), dense_columns)
         dense = np.ascontiguousarray(matrix[:, np.flatnonzero(full)].T.toarray())
         matrix.data[full[matrix.indices]] = 0
@@ -151,19 +152,9 @@ class SparseRows:
         )
 
     def with_disjoint(self) -> "SparseRows":
-        """With many of its scattered columns found that share no row: those that meet the fewest others."""
         if self.scattered is None or self.disjoint is not None:
             return self
-        pattern = self.scattered.astype(bool)
-        meets = (pattern.T @ pattern).tocoo()
-        i, j = (at[meets.row != meets.col] for at in (meets.row, meets.col))
-        order = np.bincount(i, minlength=self.width) * self.width + np.arange(self.width)
-        chosen, free = np.zeros(self.width, bool), ~np.isin(np.arange(self.width), self.dense_columns)
-        for _ in range(_SELECTION_ROUNDS):
-            beaten = np.bincount(i[free[j] & (order[j] < order[i])], minlength=self.width) > 0
-            chosen |= free & ~beaten
-            free &= ~chosen & (np.bincount(i[chosen[j]], minlength=self.width) == 0)
-        return replace(self, disjoint=np.flatnonzero(chosen))
+        return replace(self, disjoint=disjoint_columns(meetings(self.scattered), self.dense_columns))
 
     def matrix(self, columns: Any = None) -> Any:
         """As a CSR array. Those `columns` that are not marked may be left as zeros."""
@@ -186,3 +177,26 @@ class SparseRows:
 
 def no_faults(length: int) -> Faults:
     return Faults(values=np.zeros(length), columns=np.full(length, -1))
+
+
+def mostly_full(entries: Any, length: int) -> Any:
+    return entries > _DENSE_SHARE * length
+
+
+def meetings(matrix: Any) -> Any:
+    """Which columns have entries in the same row."""
+    pattern = matrix.astype(bool)
+    return pattern.T @ pattern
+
+
+def disjoint_columns(meets: Any, dense_columns: Any) -> Any:
+    """Many of the other columns that share no row: those that meet the fewest others."""
+    meets, width = meets.tocoo(), meets.shape[0]
+    i, j = (at[meets.row != meets.col] for at in (meets.row, meets.col))
+    order = np.bincount(i, minlength=width) * width + np.arange(width)
+    chosen, free = np.zeros(width, bool), ~np.isin(np.arange(width), dense_columns)
+    for _ in range(_SELECTION_ROUNDS):
+        beaten = np.bincount(i[free[j] & (order[j] < order[i])], minlength=width) > 0
+        chosen |= free & ~beaten
+        free &= ~chosen & (np.bincount(i[chosen[j]], minlength=width) == 0)
+    return np.flatnonzero(chosen)

@@ -171,11 +171,11 @@ class Tweedie(BuiltIn):
     def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
         if self.power == 1:
             return super()._log_likelihood(deviance, sums, scale, xp)
+        if self.power not in (2, 3):
+            return Family._log_likelihood(self, deviance, sums, scale, xp)
         total, log_y = sums
         if self.power == 3:
             return _normal_shaped(deviance, total, scale, xp) - 1.5 * log_y
-        if self.power != 2:
-            return Family._log_likelihood(self, deviance, sums, scale, xp)
         shape = total / deviance if scale is None else xp.full_like(deviance, 1 / scale)
         value = total * (stirling_gap(shape, xp) + xp.log(shape)) - log_y - shape * deviance / 2
         return xp.where(xp.isfinite(log_y), value, math.nan)  # The density has no value at y = 0.

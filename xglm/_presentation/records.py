@@ -2,14 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+FEW_FITS = 20  # Up to so many are shown one by one. More would not fit a page, and begin to make a histogram.
+
 
 class Labels(NamedTuple):
     """How a table names its fits."""
 
     batch: tuple[int, ...]
-    by: str | None
+    by: tuple[str, ...]
     groups: tuple[Any, ...] | None
     library: str  #: The frame library to answer in.
+
+    def texts(self) -> list[str]:
+        """A name for each fit."""
+        keys = self.groups or [at if len(at) > 1 else at[0] for at in np.ndindex(*self.batch)]
+        return [", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in keys]
 
 
 class Heading(NamedTuple):
@@ -21,7 +30,13 @@ class Heading(NamedTuple):
     formula: str | None
     terms: dict[str, tuple[int, ...]]  #: The coefficients of each of its terms.
     success: str | None
-    by: str | None
+    by: tuple[str, ...]
+    member: str | None
+    vectors: dict[str, str]  #: Such as the offset, each with the name of its column if it has one.
+    references: dict[str, str]  #: The reference level of each factor.
+    sandwich: str | None
+    ratio: str | None  #: What the exponential of a coefficient is, if that is what is shown.
+    drops_missing: bool
     scale_estimated: bool
     theta_estimated: bool
 
@@ -32,6 +47,7 @@ class Outcome(NamedTuple):
     status: Any
     n_iter: Any
     rows_in_use: Any
+    rows_dropped: Any  #: None where it cannot be told. For the groups of a frame, their total.
     rank: Any
     df_resid: Any
     deviance: Any
@@ -72,4 +88,4 @@ class RowFigures(NamedTuple):
     standardized_pearson: Any
     leverage: Any
     cooks_distance: Any
-    in_use: Any
+    frequencies: Any  #: 0 for a row that is not in use.

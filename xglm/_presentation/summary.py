@@ -1,42 +1,19 @@
-"""The report of a fit, as text and as HTML from the same parts."""
+"""What the report of a fit says."""
 
-import html
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from xglm._presentation.records import Estimates, Goodness, Heading, Outcome, WaldTests
+from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, WaldTests
+from xglm._presentation.rendering import Parts, Summary, render
 from xglm._status import ADVICE, FAILED, Status
 
 _MOST_ROWS = 100  # In a table of coefficients: about two screens.
 _ROWS_OF_A_TERM = 5  # Of a factor with many levels, in a table that would else be longer.
 _MOST_NAMED = 12  # Coefficients in a note.
-
-
-class _Parts(NamedTuple):
-    title: str
-    facts: list[tuple[str, str]]
-    table: list[list[str]]  #: The first row is the header, and the first column holds names.
-    notes: list[str]
-
-
-class Summary(str):
-    """A string that shows itself without quotes in a terminal, and as a table in a notebook."""
-
-    _html: str
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
-
-
-def _summary(parts: _Parts) -> Summary:
-    summary = Summary(_text(parts))
-    summary._html = _html(parts)
-    return summary
+_NOT_ESTIMABLE = "Not estimable, and shown with the least norm"
 
 
 def _number(value: Any, digits: int = 5) -> str:
@@ -51,9 +28,49 @@ def _origin(estimated: bool) -> str:
     return "(estimated)" if estimated else "(known)"
 
 
-def _formula_facts(heading: Heading) -> list[tuple[str, str]]:
-    facts = {"Formula": heading.formula, "Success": heading.success, "By": heading.by}
+def _model_facts(heading: Heading) -> list[tuple[str, str]]:
+    facts = {
+        "Formula": heading.formula,
+        "Success": heading.success,
+        "By": ", ".join(heading.by),
+        "Group": heading.member,
+    }
+    facts |= {name.title(): source or "given" for name, source in heading.vectors.items()}
+    facts["Reference levels"] = ", ".join(f"{name} = {level}" for name, level in heading.references.items())
+    facts["Covariance"] = "model-based" if heading.sandwich is None else f"robust, {heading.sandwich}"
     return [(name, text) for name, text in facts.items() if text]
+
+
+def _row_facts(heading: Heading, outcome: Outcome, shown: Callable[[Any], str]) -> list[tuple[str, str]]:
+    counted = "Rows in use, with repeats" if "frequencies" in heading.vectors else "Rows in use"
+    facts, dropped = [(counted, shown(outcome.rows_in_use))], outcome.rows_dropped
+    if dropped is None or not np.any(dropped > 0):
+        return facts
+    causes = ["missing values"] * heading.drops_missing
+    causes += [f"zero {name}" for name in ("weights", "trials", "frequencies") if name in heading.vectors]
+    return [
+        *facts,
+        ("Rows dropped", f"{shown(dropped) if np.ndim(dropped) else _count(dropped)} ({' or '.join(causes)})"),
+    ]
+
+
+def _count(value: Any) -> str:
+    return f"{int(value):,}"
+
+
+def _header(heading: Heading) -> list[str]:
+    return [heading.ratio or "coef", "se", "t" if heading.scale_estimated else "z", "p", "2.5%", "97.5%"]
+
+
+def _cells(estimates: Estimates, tests: WaldTests, at: Any) -> list[str]:
+    smallest = 1e-300 if tests.p_values.dtype == np.float64 else 1e-37  # Near where a p-value underflows.
+    p = f"<{smallest:g}" if tests.p_values[at] < smallest else _number(tests.p_values[at], 3)
+    estimate = map(_number, (estimates.coef[at], estimates.se[at]))
+    return [*estimate, _number(tests.z_values[at], 4), p, *map(_number, tests.interval[at])]
+
+
+def _ratio_notes(heading: Heading) -> list[str]:
+    return ["Estimates are exponentiated. Standard errors are on the scale of the link."] * bool(heading.ratio)
 
 
 def summarise_one(
@@ -62,11 +79,11 @@ def summarise_one(
     names, status, rank, steps = estimates.names, Status(int(outcome.status)), int(outcome.rank), int(outcome.n_iter)
     flags = ", ".join(str(flag.name) for flag in status)
     ending = flags if status & FAILED else f"converged{', ' if flags else ''}{flags}"
-    facts = [*_formula_facts(heading), ("Status", f"{ending} after {steps} iteration{'s' * (steps != 1)}")]
-    notes = [f"{flag.name}: {ADVICE[flag]}." for flag in status]
+    facts = [*_model_facts(heading), ("Status", f"{ending} after {steps} iteration{'s' * (steps != 1)}")]
+    notes = _ratio_notes(heading) + [f"{flag.name}: {ADVICE[flag]}." for flag in status]
     if Status.INVALID_DATA not in status:
         facts += [
-            ("Rows in use", f"{int(outcome.rows_in_use):,}"),
+            *_row_facts(heading, outcome, _count),
             ("Rank", f"{rank} of {len(names)}{' (deficient)' * (rank < len(names))}"),
             ("Deviance", f"{_number(outcome.deviance, 6)} on {float(outcome.df_resid):,.10g} degrees of freedom"),
             ("Null deviance", _number(goodness.null_deviance, 6)),
@@ -74,19 +91,9 @@ def summarise_one(
             *_likelihood_facts(heading, outcome, goodness),
         ]
         notes += _naming(names, estimates.diverging, "These coefficients diverge")
-        notes += _naming(
-            names, ~estimates.estimable & ~estimates.diverging, "Not estimable, and shown with the least norm"
-        )
-    smallest = 1e-300 if tests.p_values.dtype == np.float64 else 1e-37  # Near where a p-value underflows.
-
-    def cells(j: int) -> list[str]:
-        p = f"<{smallest:g}" if tests.p_values[j] < smallest else _number(tests.p_values[j], 3)
-        estimate = map(_number, (estimates.coef[j], estimates.se[j]))
-        return [*estimate, _number(tests.z_values[j], 4), p, *map(_number, tests.interval[j])]
-
-    header = ["coef", "se", "t" if heading.scale_estimated else "z", "p", "2.5%", "97.5%"]
-    table, cut = _table(header, heading, names, cells)
-    return _summary(_Parts(title=f"GLM with {_title(heading)}", facts=facts, table=table, notes=notes + cut))
+        notes += _naming(names, ~estimates.estimable & ~estimates.diverging, _NOT_ESTIMABLE)
+    table, cut = _table(_header(heading), heading, names, partial(_cells, estimates, tests))
+    return render(Parts(title=f"GLM with {_title(heading)}", facts=facts, table=table, notes=notes + cut))
 
 
 def _likelihood_facts(heading: Heading, outcome: Outcome, goodness: Goodness) -> list[tuple[str, str]]:
@@ -129,29 +136,62 @@ def _table(header: list[str], heading: Heading, names: tuple[str, ...], cells: C
     return [["", *header], *rows], [f"to_frame() has all {len(names):,} coefficients."] * (len(shown) < len(names))
 
 
-def summarise_batch(heading: Heading, outcome: Outcome, estimates: Estimates) -> Summary:
-    size, status, rank = len(estimates.names), outcome.status.ravel(), outcome.rank.ravel()
+def _batch_facts(heading: Heading, outcome: Outcome, size: int, shown: Any) -> list[tuple[str, str]]:
+    """The ranges are over the fits that are `shown`."""
+    status, rank = outcome.status.ravel(), outcome.rank.ravel()
     good, valid = status & FAILED == 0, status & int(Status.INVALID_DATA) == 0
-    counts = {flag: int(np.count_nonzero(status & int(flag))) for flag in Status}
 
-    def span(values: Any) -> str:
-        values = values.ravel()[good]
+    def span(values: Any, text: Callable[[Any], str] = lambda value: _number(value, 6)) -> str:
+        values = values.ravel()[shown]
         values = values[~np.isnan(values)]
-        if values.size == 0 or values.min() == values.max():
-            return _number(values[0] if values.size else np.nan, 7)
-        return f"{_number(values.min(), 6)} to {_number(values.max(), 6)}"
+        return " to ".join(dict.fromkeys(map(text, (values.min(), values.max())))) if values.size else "-"
 
-    facts = _formula_facts(heading)
-    facts += [("Batch shape", str(outcome.status.shape)), ("Converged", f"{good.sum():,} of {status.size:,}")]
-    facts += [(str(flag.name), f"{count:,}") for flag, count in counts.items() if count]
-    facts += [
-        ("Deficient rank", f"{np.count_nonzero(valid & (rank < size)):,}"),
-        ("Rows in use", span(outcome.rows_in_use)),
+    return [
+        *_model_facts(heading),
+        ("Batch shape", str(outcome.status.shape)),
+        ("Converged", f"{good.sum():,} of {status.size:,}"),
+        *((str(flag.name), _count(count)) for flag in Status if (count := np.count_nonzero(status & int(flag)))),
+        ("Deficient rank", _count(np.count_nonzero(valid & (rank < size)))),
+        *_row_facts(heading, outcome, partial(span, text=_count)),
         ("Iterations", span(outcome.n_iter)),
         ("Deviance", span(outcome.deviance)),
         ("Scale", f"{span(outcome.scale)} {_origin(heading.scale_estimated)}"),
         *([("Theta", span(outcome.theta))] if outcome.theta is not None else []),
     ]
+
+
+def summarise_few(
+    heading: Heading, outcome: Outcome, estimates: Estimates, tests: WaldTests, labels: Labels
+) -> Summary:
+    """Each coefficient in each fit, under the fits' names."""
+    names, fits, status = estimates.names, labels.texts(), outcome.status.ravel()
+    places, header = list(np.ndindex(*labels.batch)), _header(heading)
+    shown, table = _rows_to_show(heading, len(names)), [["", *header]]
+    room = _MOST_ROWS // (1 + len(fits)) * 2
+    if len(shown) > room:
+        shown = [*shown[: room - 2], f"… {len(shown) - room + 1:,} more", shown[-1]]
+    for j in shown:
+        table.append([j if isinstance(j, str) else names[j], *[""] * len(header)])
+        for fit, at in zip(fits, places, strict=True) if isinstance(j, int) else ():
+            table.append([f"  {fit}", *_cells(estimates, tests, (*at, j))])
+    notes = _ratio_notes(heading)
+    for flag in Status:
+        if marked := [fit for fit, own in zip(fits, status, strict=True) if own & int(flag)]:
+            notes.append(f"{flag.name} in {'; '.join(marked)}: {ADVICE[flag]}.")
+    valid = status & int(Status.INVALID_DATA) == 0
+    diverging, known = (marks.reshape(-1, len(names))[valid] for marks in (estimates.diverging, estimates.estimable))
+    notes += _naming(names, diverging.any(axis=0), "These diverge in some fit")
+    notes += _naming(names, (~known & ~diverging).any(axis=0), f"{_NOT_ESTIMABLE}, in some fit")
+    notes += [f"to_frame() has all {len(names):,} coefficients."] * (len(shown) < len(names))
+    facts = _batch_facts(heading, outcome, len(names), valid)
+    return render(Parts(title=f"{status.size:,} GLMs with {_title(heading)}", facts=facts, table=table, notes=notes))
+
+
+def summarise_many(heading: Heading, outcome: Outcome, estimates: Estimates) -> Summary:
+    """The spread of each coefficient over the fits."""
+    size, status = len(estimates.names), outcome.status.ravel()
+    good = status & FAILED == 0
+    facts = _batch_facts(heading, outcome, size, good)
     coef, se, known = (a.reshape(-1, size).T for a in (estimates.coef, estimates.se, estimates.estimable))
 
     def cells(j: int) -> list[str]:
@@ -164,32 +204,6 @@ def summarise_batch(heading: Heading, outcome: Outcome, estimates: Estimates) ->
 
     table, cut = _table(["mean", "sd", "2.5%", "median", "97.5%", "median se"], heading, estimates.names, cells)
     notes = ["Each coefficient's spread is over the converged fits in which it is estimable.", *cut]
-    notes += [f"{flag.name}: {ADVICE[flag]}." for flag, count in counts.items() if count]
+    notes += _ratio_notes(heading) + [f"{flag.name}: {ADVICE[flag]}." for flag in Status if np.any(status & int(flag))]
     notes += _naming(estimates.names, estimates.diverging.reshape(-1, size).any(axis=0), "These diverge in some fit")
-    return _summary(_Parts(title=f"{status.size:,} GLMs with {_title(heading)}", facts=facts, table=table, notes=notes))
-
-
-def _text(parts: _Parts) -> str:
-    label = max(len(name) for name, _ in parts.facts)
-    widths = [max(map(len, column)) for column in zip(*parts.table, strict=True)]
-    rows = [
-        "  ".join([name.ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(cells, widths[1:], strict=True))])
-        for name, *cells in parts.table
-    ]
-    facts = [f"{name.ljust(label)}  {value}" for name, value in parts.facts]
-    return "\n\n".join("\n".join(lines) for lines in ([parts.title], facts, rows, parts.notes) if lines)
-
-
-def _html(parts: _Parts) -> str:
-    def row(name: str, cells: list[str], tag: str = "td", align: str = "right") -> str:
-        rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells)
-        return f'<tr><th style="text-align:left">{html.escape(name)}</th>{rest}</tr>'
-
-    (corner, *header), *body = parts.table
-    return (
-        f"<div><p><strong>{html.escape(parts.title)}</strong></p>"
-        f"<table>{''.join(row(name, [value], align='left') for name, value in parts.facts)}</table>"
-        f"<table><thead>{row(corner, header, 'th')}</thead>"
-        f"<tbody>{''.join(row(name, cells) for name, *cells in body)}</tbody></table>"
-        f"{''.join(f'<p>{html.escape(note)}</p>' for note in parts.notes)}</div>"
-    )
+    return render(Parts(title=f"{status.size:,} GLMs with {_title(heading)}", facts=facts, table=table, notes=notes))

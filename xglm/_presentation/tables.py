@@ -25,10 +25,21 @@ def coefficient_table(labels: Labels, estimates: Estimates, tests: WaldTests, st
 
 def deviance_table(labels: Labels, dropped: dict[str, Any]) -> Any:
     """`dropped` holds the deviance without each term, and the test of that term."""
-    rows = [(test.df, deviance, test.statistic, test.p_value) for deviance, test in dropped.values()]
-    names = ("df", "deviance", "statistic", "p_value")
-    columns = {name: np.moveaxis(np.array([row[k] for row in rows]), 0, -1) for k, name in enumerate(names)}
-    return _frame(labels, list(dropped), columns)
+    rows = {term: (test.df, deviance, test.statistic, test.p_value) for term, (deviance, test) in dropped.items()}
+    return _by_term(labels, ("df", "deviance", "statistic", "p_value"), rows)
+
+
+def sequence_table(labels: Labels, steps: dict[str, Any]) -> Any:
+    rows = {
+        term: (step.outcome.df, step.fall, step.df_resid, step.deviance, step.outcome.statistic, step.outcome.p_value)
+        for term, step in steps.items()
+    }
+    return _by_term(labels, ("df", "fall", "df_resid", "deviance", "statistic", "p_value"), rows)
+
+
+def _by_term(labels: Labels, names: tuple[str, ...], rows: dict[str, tuple[Any, ...]]) -> Any:
+    columns = {name: np.moveaxis(np.array([row[k] for row in rows.values()]), 0, -1) for k, name in enumerate(names)}
+    return _frame(labels, list(rows), columns)
 
 
 def batch_table(labels: Labels, columns: dict[str, Any]) -> Any:
@@ -41,9 +52,11 @@ def _frame(labels: Labels, terms: list[str] | None, columns: dict[str, Any]) -> 
     batch = labels.batch
     index = np.indices((*batch, 1 if terms is None else len(terms))).reshape(len(batch) + 1, -1)[:-1]
     keys: dict[str, Any] = {"fit" if len(batch) == 1 else f"fit_{axis}": at for axis, at in enumerate(index)}
-    if labels.by is not None and labels.groups is not None:
-        taken, places = labels.by == "term" or labels.by in columns, keys.popitem()[1]
-        keys[f"{labels.by}_group" if taken else labels.by] = [labels.groups[i] for i in places]
+    if labels.groups is not None:
+        own = [labels.groups[i] for i in keys.popitem()[1]]
+        for k, name in enumerate(labels.by):
+            heading = f"{name}_group" if name == "term" or name in columns else name
+            keys[heading] = [label[k] for label in own] if len(labels.by) > 1 else own
     if terms is not None:
         keys["term"] = terms * math.prod(batch)
     table = keys | {name: np.array(values).ravel() for name, values in columns.items()}

@@ -21,11 +21,12 @@ class Response(NamedTuple):
 
     y: Array  #: For binomial errors, a proportion.
     failures: Array | None  #: With trials, 1 − y, which subtraction would not give to full precision.
-    weights: Array | None  #: The prior weights times the trials.
-    prior: Array | None
+    weights: Array | None  #: The prior weights times the trials and the frequencies.
+    prior: Array | None  #: Of one copy of a row.
     trials: Array | None
     offset: Array | None
     live: Array | None  #: 1 where η follows the coefficients, 0 where it is held at the harmless value.
+    frequencies: Array | None = None
 
     def likelihood(self, spec: Spec, alpha: Array | None) -> Likelihood:
         return Likelihood(spec.model, spec.xp, self.y, self.failures, alpha)
@@ -44,8 +45,18 @@ class Response(NamedTuple):
         )
 
     def count(self, xp: Any) -> Array:
-        """The number of rows in use."""
+        """The number of rows in use, each as often as it occurs."""
+        return self.distinct_count(xp) if self.frequencies is None else row_sum(self.every_copy(self.live), xp)
+
+    def distinct_count(self, xp: Any) -> Array:
         return xp.full_like(self.y[:1, 0], self.y.shape[1]) if self.live is None else xp.sum(self.live, axis=1)
+
+    def every_copy(self, values: Array) -> Array:
+        """The total over the copies of each row, from the value for one."""
+        return values if self.frequencies is None else values * self.frequencies
+
+    def one_copy(self, totals: Array, xp: Any) -> Array:
+        return totals if self.frequencies is None else totals / xp.maximum(self.frequencies, 1.0)
 
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
@@ -106,14 +117,17 @@ def response_of(
     """
     xp, model = spec.xp, spec.model
     y, trials, prior, offset = map(spec.floats, (data.y, data.trials, data.weights, data.offset))
+    copies = spec.floats(data.frequencies)
     if spec.drop_missing:
-        for vector in (y, trials, prior, offset):
+        for vector in (y, trials, prior, offset, copies):
             if vector is not None:
                 absent = xp.isnan(vector) if absent is None else absent | xp.isnan(vector)
     if absent is not None:
         y = fill(y, absent, 0.0, xp)
         prior = xp.astype(~absent, spec.dtype) if prior is None else fill(prior, absent, 0.0, xp)
-        trials, offset = (v if v is None else fill(v, absent, 0.0, xp) for v in (trials, offset))
+        trials, offset, copies = (v if v is None else fill(v, absent, 0.0, xp) for v in (trials, offset, copies))
+    if copies is not None:
+        prior = spec.floats(copies != 0) if prior is None else prior * spec.floats(copies != 0)
 
     weights, failures = prior, None
     if trials is not None:
@@ -130,7 +144,16 @@ def response_of(
         failures = None if failures is None else failures * own + (1 - own) * (1 - model.safe_mean)
     held = (1 - live) * model.safe_eta
     offset = held if offset is None else offset * live + held
-    return Response(y=y, failures=failures, weights=weights, prior=prior, trials=trials, offset=offset, live=live)
+    return Response(
+        y=y,
+        failures=failures,
+        weights=weights if copies is None else weights * copies,
+        prior=prior,
+        trials=trials,
+        offset=offset,
+        live=live,
+        frequencies=copies,
+    )
 
 
 def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:
@@ -165,9 +188,8 @@ def _sparse_piece(spec: Spec, data: Data, center: Array | None) -> Piece:
     faults = data.x.faults.values[None]
     absent = np.isnan(faults) & spec.drop_missing
     response = response_of(spec, data, absent)
-    return Piece(
-        design, response._replace(y=response.y + 0 * np.where(absent, 0.0, faults))
-    )  # For the first pass to see.
+    spoilt = response.y + 0 * np.where(absent, 0.0, faults)  # For the first pass to see.
+    return Piece(design, response._replace(y=spoilt))
 
 
 def piece_of(spec: Spec, data: Data, center: Array | None) -> Piece:

@@ -32,7 +32,7 @@ def common_of(spec: Spec, x: Array, weights: Array | None, without_basis: bool) 
     """Prepare a shared design, given the weights if they are shared too."""
     xp, backend = spec.xp, spec.backend
     columns, absent = columns_of(spec, x, None)
-    used = None if weights is None else weights > 0
+    used = None if weights is None else spec.floats(weights) > 0
     if absent is not None:
         used = ~absent if used is None else used & ~absent
     given = columns = columns if used is None else columns * xp.astype(used, spec.dtype)[:, None, :]

@@ -38,6 +38,8 @@ class Core(NamedTuple):
     diverging: Array
     direction: Array | None  #: Moves each separated row outwards by 1 or more, and no other. Else 0.
     distance: Array  #: How far along it the reported coefficients lie. Both are None if the model cannot separate.
+    #: Of a robust covariance, which is root · middle · rootᵀ. None for the model's own, where it is the scale.
+    middle: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -76,12 +78,32 @@ def blank(spec: Spec, undefined: Array, values: Array) -> Array:
     return spec.xp.where(undefined[(..., *[None] * (values.ndim - undefined.ndim))], spec.xp.nan, values)
 
 
+def standard_errors(spec: Spec, core: Core, spread: Array) -> Array:
+    """Of the functions whose products with the root are the rows of `spread`."""
+    xp, (scale, undefined) = spec.xp, covariance_scale(spec, core)
+    turned = spread if core.middle is None else xp.matmul(spread, finite_middle(spec, core))
+    variances = xp.vecdot(turned, spread) * scale[:, None]
+    return blank(spec, undefined, square_root(variances if core.middle is None else xp.maximum(variances, 0.0), xp))
+
+
+def covariance_scale(spec: Spec, core: Core) -> tuple[Array, Array]:
+    """Like `finite_scale`, for the factor on the covariance. A sandwich needs none."""
+    if core.middle is None:
+        return finite_scale(spec, core)
+    undefined = flagged(core, Status.INVALID_DATA) | ~spec.xp.all(spec.xp.isfinite(core.middle), axis=(1, 2))
+    return spec.xp.ones_like(core.deviance), undefined
+
+
+def finite_middle(spec: Spec, core: Core) -> Array:
+    return spec.xp.where(spec.xp.isfinite(core.middle), core.middle, 0.0)
+
+
 def present(spec: Spec, core: Core) -> Solution:
     xp = spec.xp
     invalid, (scale, undefined) = flagged(core, Status.INVALID_DATA), finite_scale(spec, core)
     root = uncenter(root_of(spec, core), core.center, xp)
     coef, deviance = uncenter(core.coef, core.center, xp), core.deviance
-    se = blank(spec, undefined, square_root(xp.vecdot(root, root) * scale[:, None], xp))
+    se = standard_errors(spec, core, root)
     if core.direction is not None:
         way = uncenter(core.direction, core.center, xp) * core.distance[:, None]
         coef, se = xp.where(core.diverging, coef + way, coef), xp.where(core.diverging & ~invalid[:, None], xp.inf, se)

@@ -10,6 +10,7 @@ from xglm_backends import Array, Backend
 from xglm_backends.caching import cached_property
 
 MAX_ITER = 200  # A fit that creeps along the tail of the cauchit or the reciprocal link can need over 100 steps.
+MOST_ROWS = 2**31 - 1  # In one fit, with their frequencies: the degrees of freedom are int32 on every backend.
 FIRST_ALPHA = 0.25  # Where an estimated 1/θ starts: mild overdispersion.
 
 
@@ -29,6 +30,7 @@ class Data(NamedTuple):
     start: Array | None = None  #: (..., p)
     alpha: Array | None = None  #: (...): 1/θ of the negative binomial
     groups: Array | None = None  #: (..., n): the clusters of a robust covariance
+    frequencies: Array | None = None  #: (..., n)
 
     def rows(self, which: Any) -> "Data":
         """Some rows of data with one batch axis."""
@@ -44,7 +46,7 @@ class Data(NamedTuple):
         return tuple(map(max, zip(*shapes, strict=True)))
 
 
-ROW_VECTORS = ("y", "trials", "weights", "offset", "candidate", "groups")
+ROW_VECTORS = ("y", "trials", "weights", "offset", "candidate", "groups", "frequencies")
 
 
 @dataclass(frozen=True)

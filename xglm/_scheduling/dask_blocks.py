@@ -153,8 +153,8 @@ class OnDask:
     def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
         if len(self.row_chunks) > 1 or (groups is not None and groups.ndim > 1):
             raise InputError(
-                "Profile intervals, test, drop1 and clusters need all the rows of a fit at once, but these arrays are "
-                "chunked along the rows. Rechunk them along the batch alone, or use Wald tests and anova."
+                "Profile intervals, test, drop1, fit.anova and clusters need all the rows of a fit at once, but these "
+                "are chunked along the rows. Rechunk them along the batch alone, or use Wald tests and xglm.anova."
             )
         return self.summed(spec, task, core, groups)
 

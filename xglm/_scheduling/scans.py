@@ -104,7 +104,7 @@ def _with_limit(spec: Spec, separated: Data, base: Core, core: Core) -> Solution
     far = spec.model.far_eta(spec.limits.eps)
     distance = xp.max(xp.where(move == 0, 0.0, xp.maximum((far - xp.sign(move) * eta) / xp.abs(move), 0.0)), axis=1)
     # A candidate that leaves more undetermined, among those rows or the others, needs a proof of its own.
-    same = (rows == separated.y.shape[1]) | _determine_the_rest(spec, piece, core)
+    same = (piece.response.distinct_count(xp) == separated.y.shape[1]) | _determine_the_rest(spec, piece, core)
     same = same & xp.isfinite(distance) & (core.status == 0)
     same = same & (xp.sum(spec.floats(core.unknown), axis=1) == xp.sum(spec.floats(base.unknown), axis=1))
     regained = core.coef.shape[1] - core.rank

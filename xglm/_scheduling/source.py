@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from xglm._errors import InputError
 from xglm._inputs.shapes import ARGUMENTS, align, as_rows
@@ -64,6 +64,15 @@ class Source(Protocol):
 
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "Source | None":
         """The data of the fits at a NumPy array of flat positions."""
+
+
+@runtime_checkable
+class Padded(Protocol):
+    """A source whose fits differ in length."""
+
+    @property
+    def lengths(self) -> Array:
+        """The rows of each fit, without its padding."""
 
 
 class InMemory(NamedTuple):

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from xglm._errors import InputError
 from xglm._inputs import diagnosis
 from xglm._inputs.arrays import is_table
 from xglm._inputs.call import Layout, read_call
+from xglm._inputs.chunk import Chunk, arguments_of
 from xglm._inputs.options import Options
 from xglm._irls.validity import piece_faults
 from xglm._linalg.products import stretch
+from xglm._linalg.sparse_rows import disjoint_columns, meetings, mostly_full
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import problem_of
 from xglm._problem.rows import both, merge_all
@@ -32,16 +35,7 @@ T = TypeVar("T")
 _FRESH = (
     "A fit needs several passes, so pass a list, or a function that makes a fresh generator each time it is called."
 )
-
-
-class Chunk(NamedTuple):
-    """Some rows for `fit_chunks`. The arrays are as in `fit`."""
-
-    x: Any
-    y: Any
-    trials: Any = None
-    weights: Any = None
-    offset: Any = None
+_READ_ONCE = f"source gave no rows on a later pass, so it seems it can be read only once. {_FRESH}"
 
 
 class Stream:
@@ -74,6 +68,23 @@ class Stream:
         self.batch = data.batch
         with self.spec.backend.running(data.y):
             self.like = self.spec.backend.full((), 0.0, data.y, self.spec.dtype)
+        if self.spec.sparse:
+            self._find_form(chain([self._first], self._open))
+            self._open = self._chunks()
+            self._first = next(self._open, None)
+            if self._first is None:
+                raise InputError(_READ_ONCE)
+
+    def _find_form(self, chunks: Iterator[tuple[int, Spec, Data, Layout]]) -> None:
+        """Sparse Gram matrices add cheaply only if they have one form, which no single chunk can tell."""
+        meets, entries, length = None, np.zeros(len(self.layout.used), int), 0
+        for chunk in chunks:
+            self._check_like_first(*chunk)
+            matrix = chunk[2].x.matrix()
+            meets = meetings(matrix) if meets is None else meets + meetings(matrix)
+            entries, length = entries + np.bincount(matrix.indices, minlength=matrix.shape[1]), length + matrix.shape[0]
+        dense = np.flatnonzero(mostly_full(entries, length))
+        self._form = dense, disjoint_columns(meets, dense)
 
     def problem(self, count: int) -> Any:
         assert self._first is not None
@@ -92,11 +103,11 @@ class Stream:
                     f"Chunk {number} is a {type(item).__name__}, but must be a pair (x, y) or an xglm.Chunk."
                 )
             try:
-                spec, data, layout = read_call(self._options, Chunk(*item)._asdict(), whole=False)
+                spec, data, layout = read_call(self._options, arguments_of(item), whole=False)
             except InputError as error:
                 raise InputError(f"In chunk {number}: {error}") from None
-            if spec.sparse and data.y.shape[-1]:  # Gram matrices add cheaply only if they have one form.
-                dense, disjoint = self._form = self._form or (data.x.dense_columns, data.x.with_disjoint().disjoint)
+            if spec.sparse and self._form is not None and data.x.width == len(self.layout.used):
+                dense, disjoint = self._form
                 data = data._replace(x=replace(data.x.with_dense(dense), disjoint=disjoint))
             if data.y.shape[-1]:
                 yield number, spec, tree_map(spec.backend.unsharded, data), layout
@@ -116,7 +127,7 @@ class Stream:
                 _progress.advance("chunk")
                 yield answer
             if rows == 0:
-                raise InputError(f"source gave no rows on a later pass, so it seems it can be read only once. {_FRESH}")
+                raise InputError(_READ_ONCE)
 
         total = merge_all(answers())
         if rows != (self._rows or rows):
@@ -134,6 +145,7 @@ class Stream:
         if self._rows is not None:
             return rows.ask(question)
         self.with_offset |= data.offset is not None
+        self.layout = replace(self.layout, vectors=tuple(dict(self.layout.vectors + layout.vectors).items()))
         answer, (faults, used) = rows.ask(partial(both, question, partial(_inspect, spec)))
         self._used = self._used + used
         if self._options.raises and xp.any(faults != 0):

@@ -153,7 +153,7 @@ def glm_estfunc(irank: int, b: Any, cov: Any, v: Any, f: Any, tol: float = 0.0) 
         good = Task(estimable.is_estimable).run(spec, 1, _core(b, root[:, :irank], null), functions).item()
     if not good:
         return EstfuncResult(est=False, stat=np.nan, sestat=np.nan, z=np.nan)
-    found = Task(wald.estimate, (False,)).run(spec, 1, _core(b, root, null[:, :0]), functions)
+    found = Task(wald.estimate, (False,)).run(spec, 1, _core(b, root, null[:, :0]), functions, None)
     se = found.se.item()
     return EstfuncResult(est=True, stat=found.value.item(), sestat=se, z=found.z_value.item() if se else np.nan)
 

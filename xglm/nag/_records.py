@@ -10,8 +10,8 @@ import numpy as np
 from xglm._api.chunks import solve_chunks
 from xglm._api.fit import Fit
 from xglm._errors import warn
+from xglm._inputs.chunk import Chunk
 from xglm._inputs.options import Options
-from xglm._scheduling.stream import Chunk
 from xglm._status import Status
 from xglm.nag._arguments import BINOMIAL_LINKS, at_least_zero, finite_cov, letter, pack, rank_tolerance, scalar
 from xglm.nag._codes import NagError, NagWarning, coded

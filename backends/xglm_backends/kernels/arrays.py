@@ -254,6 +254,11 @@ class _Missing(SimpleNamespace):
         return partial(refuse, name)
 
 
+def _round(a: Any) -> Any:
+    rounder = 1 / float(np.finfo(current.get().dtype).eps)  # From here on, every number is whole.
+    return where(abs(a) < rounder, XP.sign(a) * ((abs(a) + rounder) - rounder), a)
+
+
 XP: Any = Namespace(
     _Missing(),
     **{
@@ -276,6 +281,7 @@ XP: Any = Namespace(
     maximum=partial(arithmetic, maximum),
     minimum=partial(arithmetic, _minimum),
     clip=_clip,
+    round=_round,
     full_like=lambda a, value, dtype=None: full(a.shape, value, dtype or a.dtype),
     zeros_like=lambda a, dtype=None: full(a.shape, 0, dtype or a.dtype),
     ones_like=lambda a, dtype=None: full(a.shape, 1, dtype or a.dtype),

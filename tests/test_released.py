@@ -1,0 +1,58 @@
+"""A program written against a release keeps working. released.txt lists what the releases have offered."""
+
+import inspect
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import xglm
+
+RELEASED = (Path(__file__).parent / "released.txt").read_text(encoding="utf-8").splitlines()
+POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+@pytest.mark.parametrize("line", RELEASED, ids=lambda line: line.partition("(")[0])
+def test_arguments_keep_their_places_and_defaults(line):
+    name, bracket, arguments = line.partition("(")
+    found = reduce(getattr, name.split("."), xglm)
+    if not bracket:
+        assert not inspect.isfunction(found)
+        return
+    then, now = (inspect.signature(f).parameters for f in (eval(f"lambda {arguments[:-1]}: 0"), found))
+    for key, old in then.items():
+        assert (now[key].kind, now[key].default) == (old.kind, old.default), key
+    placed = [key for key, old in then.items() if old.kind in POSITIONAL]
+    assert list(now)[: len(placed)] == placed
+    assert all(now[key].default is not inspect.Parameter.empty for key in now.keys() - then.keys())
+
+
+def test_nothing_is_exported_unawares():
+    listed = {line.partition("(")[0] for line in RELEASED}
+    assert {*xglm.__all__, *(f"Fit.{name}" for name in dir(xglm.Fit) if not name.startswith("_"))} <= listed
+
+
+def test_tuples_keep_their_fields_and_flags_their_values():
+    fit = xglm.fit([0, 1, 2, 3], [1, 3, 2, 5])
+    results = (
+        fit.estimate([0, 1]),
+        fit.wald_test([0, 1]),
+        fit.prediction([1]),
+        fit.diagnostics([1], [2]),
+        xglm.Chunk(0, 1),
+    )
+    assert [" ".join(result._fields) for result in results] == [
+        "value se z_value p_value estimable",
+        "statistic df p_value",
+        "eta eta_se mean mean_se lower upper estimable",
+        "linear_predictor fitted residuals leverage",
+        "x y trials weights offset",
+    ]
+    assert {flag.name: flag.value for flag in xglm.Status} == {
+        "NOT_CONVERGED": 1,
+        "SEPARATED": 2,
+        "BOUNDARY": 4,
+        "INVALID_DATA": 8,
+        "RANK_CHANGED": 16,
+        "SATURATED": 32,
+    }

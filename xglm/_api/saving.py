@@ -1,0 +1,144 @@
+"""A fit as the header and the arrays of a file. The names in the file are a promise: see docs/saving.md."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xglm._api.inference import Inference
+from xglm._errors import InputError
+from xglm._model.links import Power
+from xglm._model.power_families import Tweedie
+from xglm._problem.spec import Spec
+from xglm._storage import archive
+from xglm._storage.values import tuple_to_json
+
+
+class Entry(NamedTuple):
+    """Where an array of the file belongs."""
+
+    record: str
+    field: str
+    axes: str = ""  #: After the batch's: "p" for the coefficients, or a length.
+    dtype: str = "float"  #: "df" is a float under ridge, and else whole.
+
+
+_ARRAYS = {
+    "coef": Entry("solution", "coef", "p"),
+    "se": Entry("solution", "se", "p"),
+    "deviance": Entry("solution", "deviance"),
+    "scale": Entry("solution", "scale"),
+    "status": Entry("core", "status", dtype="int32"),
+    "n_iter": Entry("core", "n_iter", dtype="int32"),
+    "rank": Entry("core", "rank", dtype="int32"),
+    "count": Entry("core", "count", dtype="int32"),
+    "df_resid": Entry("core", "df_resid", dtype="df"),
+    "df_scale": Entry("core", "df_scale", dtype="df"),
+    "centre": Entry("core", "center", "p"),
+    "centred_coef": Entry("core", "coef", "p"),
+    "basis": Entry("core", "packed", "pp"),
+    "undetermined": Entry("core", "unknown", "p", "bool"),
+    "aliased": Entry("core", "aliased", "p", "bool"),
+    "column_norms": Entry("core", "lengths", "p"),
+    "null_rounding": Entry("core", "noise"),
+    "sandwich": Entry("core", "middle", "pp"),
+    "diverging": Entry("core", "diverging", "p", "bool"),
+    "direction": Entry("core", "direction", "p"),
+    "distance": Entry("core", "distance"),
+    "finite_deviance": Entry("core", "deviance"),
+    "has_zeros": Entry("core", "infinite", dtype="bool"),
+    "pearson": Entry("core", "pearson"),
+    "alpha": Entry("core", "alpha"),
+    "alpha_information": Entry("core", "alpha_information"),
+    "null_deviance": Entry("kept", "null_deviance"),
+    "log_likelihood": Entry("kept", "log_likelihood"),
+    "deviance_adjustment": Entry("sums", "adjustment"),
+    "response_sums": Entry("sums", "moments", "3"),
+    "offset_sums": Entry("sums", "offsets", "3"),
+    "rows_given": Entry("sums", "rows_given", dtype="int32"),
+    "rows_used": Entry("sums", "rows_used", dtype="int32"),
+}
+
+
+def arrays_in(spec: Spec, header: dict[str, Any]) -> dict[str, tuple[Entry, tuple[int, ...], str]]:
+    """Those that such a file has, each with its shape and dtype."""
+    has = {
+        "centre": spec.intercept,
+        "sandwich": header["sandwich"] is not None,
+        "direction": spec.can_separate,
+        "distance": spec.can_separate,
+        "has_zeros": spec.model.infinite_at_zero,
+        "deviance_adjustment": spec.model.infinite_at_zero,
+        "pearson": spec.scale is None,
+        "alpha": header["family"] == "negative_binomial",
+        "alpha_information": spec.estimate_alpha,
+        "log_likelihood": header["has_likelihood"],
+    }
+    sizes = {"p": len(header["names"]), "3": 3}
+    dtypes = {"float": header["dtype"], "df": header["dtype"] if header["ridge"] else "int32"}
+    return {
+        name: (entry, (*header["batch"], *(sizes[axis] for axis in entry.axes)), dtypes.get(entry.dtype, entry.dtype))
+        for name, entry in _ARRAYS.items()
+        if has.get(name, True)
+    }
+
+
+def save(fit: Inference, path: Any) -> None:
+    spec, header = fit._spec, _header(fit)
+    if spec.backend.traced(fit._solution):
+        raise InputError("A fit cannot be saved inside jit, vmap or grad. Return it, and save it then.")
+    kept = {"null_deviance": fit.null_deviance}
+    with suppress(NotImplementedError):
+        kept["log_likelihood"] = fit.log_likelihood
+    header["has_likelihood"] = "log_likelihood" in kept
+    records = {
+        "solution": fit._solution._asdict(),
+        "core": fit._core._asdict(),
+        "sums": fit._sums._asdict(),
+        "kept": kept,
+    }
+    arrays = {
+        name: np.broadcast_to(np.asarray(fit._host(records[entry.record][entry.field]), dtype), shape)
+        for name, (entry, shape, dtype) in arrays_in(spec, header).items()
+    }
+    archive.write(path, header, arrays)
+
+
+def _header(fit: Inference) -> dict[str, Any]:
+    spec, about, layout = fit._spec, fit._about, fit._about.layout
+    family, link = spec.model.family, spec.model.link
+    if not spec.model.built_in:
+        raise InputError(
+            f"A family or link of your own is code, so this fit ({family.name}, {link.name}) cannot be saved. "
+            "Keep its coef and cov, or to_frame()."
+        )
+    return {
+        "batch": list(fit._batch),
+        "names": list(fit.names),
+        "dtype": f"float{spec.bits}",
+        "family": "tweedie" if type(family) is Tweedie else family.name,
+        "power": family.power if type(family) is Tweedie else None,
+        "link": "power" if isinstance(link, Power) else link.name,
+        "exponent": link.exponent if isinstance(link, Power) else None,
+        "intercept": spec.intercept,
+        "known_scale": spec.scale,
+        "theta_estimated": spec.estimate_alpha,
+        "firth": spec.firth,
+        "ridge": about.penalised,
+        "constrained": about.constrained,
+        "sandwich": about.sandwich,
+        "sparse": spec.sparse,
+        "drop_missing": spec.drop_missing,
+        "missing_code": None if spec.missing_code is None else repr(spec.missing_code),
+        "x_width": layout.width,
+        "x_columns": tuple_to_json(layout.columns),
+        "x_labels": tuple_to_json(layout.labels),
+        "scan": layout.scan,
+        "row_vectors": dict(layout.vectors),
+        "frames": layout.frames,
+        "by": list(about.by),
+        "groups": tuple_to_json(about.groups),
+        "ungrouped_rows": about.ungrouped,
+        "member": about.member,
+        "formula": None if about.formula is None else about.formula.record(),
+    }

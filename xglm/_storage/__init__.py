@@ -1,0 +1,1 @@
+"""The container of a saved fit, and labels as JSON. It knows no statistics."""
