@@ -74,7 +74,7 @@ def test_every_size_of_team_and_rows_around_it(dtype, kernel_alone, launches, mo
 def test_scans_strides_integers_and_broadcasts(kernel_alone, launches):
     data = sample("binomial", n=50)
     data["x"][3, 1] = data["y"][7] = np.nan  # Array code has another start, so its errors differ in the eighth digit.
-    calls_ = np.random.default_rng(0).integers(-1, 3, (50, 6), dtype=np.int8)
+    calls_ = np.random.default_rng(0).integers(-2, 3, (50, 6), dtype=np.int8)
     got = xglm.scan(**on_device(data), candidates=device(calls_, np.int8).mT, family="binomial", missing="drop")
     agree(got, by_arrays(data | {"candidates": calls_.T}, "binomial", fit=xglm.scan, missing="drop"), 1e-7)
     x, y = sample("poisson", batch=(3, 1))["x"], sample("poisson", batch=(1, 2), n=80)["y"]
@@ -114,7 +114,7 @@ def test_a_clean_batch_takes_a_handful_of_launches(kind, large, most, launches, 
     cost(3)  # The kernel is checked.
     for size in (30, 90):
         launched, waits = cost(size)
-        assert launched <= most + (kind == "scan")
+        assert launched <= most + 2 * (kind == "scan")  # A third input, and the look for a missing code.
         assert waits == 2
 
 

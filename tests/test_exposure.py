@@ -71,6 +71,13 @@ def test_rows_that_lack_an_exposure_get_a_warning():
             np.testing.assert_allclose(fit.predict(FRAME) * YEARS[0], fit.fitted)
 
 
+def test_an_exposure_on_top_of_an_offset_gets_a_warning():
+    fit = xglm.fit_formula("y ~ a + offset(log(years))", FRAME, "poisson")
+    with pytest.warns(xglm.FitWarning, match="on top of its offset"):
+        fit.predict(FRAME, exposure=1)
+    np.testing.assert_allclose(fit.predict(FRAME, 0, exposure="years"), fit.fitted)
+
+
 def test_cloglog_gives_the_chance_of_any_event():
     fit = xglm.fit(X, Y > 0, "binomial", "cloglog", exposure=YEARS)
     np.testing.assert_allclose(1 - fit.predict(X, exposure=3), (1 - fit.predict(X)) ** 3)

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -293,3 +294,15 @@ def test_a_running_sum_over_filled_holes_is_said_to_be_learnt_again():
         xglm.fit_formula("y ~ I(t.fillna(0).cumsum())", frame).predict(frame[5:])
     filled = xglm.fit_formula("y ~ I(t.ffill())", frame)
     assert np.allclose(filled.predict(frame), filled.fitted)
+
+
+def test_times_keep_their_zone_and_dates_are_constants(tmp_path):
+    start, knots = pd.Timestamp("2024-01-01", tz="America/New_York"), np.array([30.0])  # noqa: F841
+    frame = pd.DataFrame({"t": start + pd.to_timedelta(np.arange(96), "h")})
+    frame["y"] = np.where(frame.t.dt.hour >= 18, 5, 1)
+    fit = xglm.fit_formula("y ~ I(t.dt.hour >= 18) + I((t - start).dt.days)", pl.from_pandas(frame), "poisson")
+    assert_allclose(fit.coef, [0, np.log(5), 0], atol=1e-8)
+    fit.save(tmp_path / "fit")
+    assert_allclose(xglm.load(tmp_path / "fit", trust_formula=True).predict(frame), frame.y)
+    with pytest.raises(xglm.InputError, match="for knots a list"):
+        xglm.fit_formula("y ~ bs(y, knots=knots)", frame)

@@ -141,6 +141,22 @@ def test_a_formula_learns_from_the_repeated_rows():
         xglm.fit_formula("y ~ I(u - u.mean())", frame, "poisson", frequencies="n")
 
 
+@pytest.mark.parametrize("formula", ["y ~ u + site", "y ~ bs(u, df=5)", "cbind(y, 30 - y) ~ center(u) + offset(u / 9)"])
+@pytest.mark.parametrize("by", [None, "part"])
+def test_rows_that_never_occur_teach_a_formula_nothing(formula, by):
+    data, family = sample("poisson"), "binomial" if "cbind" in formula else "poisson"
+    frame = pd.DataFrame({"u": data["x"][:, 0], "y": data["y"], "n": COPIES[0], "site": list("bbcc") * 10})
+    frame["part"] = frame.index % 2
+    frame.loc[40] = {"u": 5.0, "y": 2, "n": 0, "site": "a", "part": -1}
+    got = xglm.fit_formula(formula, frame, family, frequencies="n", by=by)
+    wanted = xglm.fit_formula(formula, frame.loc[frame.index.repeat(frame.n)], family, by=by)
+    assert (got.names, got.groups) == (wanted.names, wanted.groups)
+    np.testing.assert_allclose([got.coef, got.se], [wanted.coef, wanted.se], 1e-4)
+    np.testing.assert_allclose(np.repeat(got.fitted, frame.n), wanted.fitted, 1e-5)
+    if family == "binomial":
+        np.testing.assert_allclose(got.fitted[:40], wanted.predict(frame[:40]), 1e-5)
+
+
 @pytest.mark.parametrize(
     ("value", "message"),
     [(1.5, "whole number"), (-1, "not be negative"), (np.nan, "missing"), (np.inf, "finite"), (3e9, "add up to")],

@@ -72,9 +72,19 @@ def test_later_changes_to_the_frame_do_not_reach_the_clusters():
 
 def test_too_few_clusters_give_no_test():
     fit = xglm.fit(X, Y, "poisson")
-    two, one = fit.robust(groups=CLUSTERS % 2), fit.robust(groups=0 * CLUSTERS)
+    two = fit.robust(groups=CLUSTERS % 2)
+    with pytest.warns(xglm.FitWarning, match="one cluster"):
+        one = fit.robust(groups=0 * CLUSTERS)
     assert np.isfinite(two.test(1, "wald").p_value).all() and np.isnan(two.test([1, 2], "wald").p_value).all()
     assert np.isnan(one.se).all() and np.isnan(one.prediction(X[0]).lower).all() and one.estimable.all()
+
+
+def test_what_fits_itself_has_no_robust_error():
+    with pytest.warns(xglm.FitWarning, match="for each cluster"):
+        assert np.isnan(xglm.fit_formula("y ~ firm", FRAME, "poisson").robust("HC1", "firm").p_values).all()
+    with pytest.warns(xglm.FitWarning, match="leverage 1"):
+        fit = xglm.fit(np.eye(2)[[0, 0, 0, 1]], [1, 2, 6, 4], intercept=False).robust()
+    np.testing.assert_allclose(fit.se, [14**0.5 / 3, np.nan])
 
 
 def test_constraints_and_the_sandwich_commute():

@@ -10,7 +10,7 @@ import numpy as np
 from xglm._api import describe, saving
 from xglm._api.about import About
 from xglm._api.inference import Inference
-from xglm._errors import InputError
+from xglm._errors import FitWarning, InputError, warn
 from xglm._inference import estimable, null_tests, robust
 from xglm._inference.likelihood import Kept
 from xglm._inputs.contrasts import read_functions
@@ -26,6 +26,11 @@ from xglm._problem.solution import Core, Solution
 from xglm._problem.spec import Spec
 from xglm._scheduling.source import Source, Task, take_members
 from xglm._status import Status
+
+_NO_SANDWICH = (
+    "Some robust errors are NaN, since the residuals cannot tell them. That happens with one cluster, with a "
+    "coefficient for each cluster, and with rows of leverage 1."
+)
 
 
 class Fit(Inference):
@@ -84,6 +89,10 @@ class Fit(Inference):
         It reaches `cov`, `se`, Wald tests and intervals, predictions, tables and the summary.
         """
         solution, name = self._with_sandwich("robust", kind, groups), one_of("kind", kind, robust.KINDS)
+        if not self._spec.backend.traced(solution) and np.any(
+            np.isnan(self._host(solution.se)) & ~np.isnan(self._host(self.se))
+        ):
+            warn(FitWarning(_NO_SANDWICH))
         if groups is not None:
             name += f", clustered by {groups}" if isinstance(groups, str) else ", clustered"
         return make_fit(self._spec, replace(self._about, sandwich=name), solution, self._source, self._kept)
@@ -156,6 +165,7 @@ class Fit(Inference):
     def plot(self) -> Any:
         """A matplotlib figure: diagnostic panels for one fit, intervals for a few, and histograms for many."""
         if not self._batch:
+            self._needing_data("The plot of one fit")
             return plot_rows(describe.rows(self))
         if math.prod(self._batch) > FEW_FITS:
             return plot_many(describe.estimates(self), self._host(self.converged))

@@ -198,7 +198,7 @@ def _fit(options: Options, given: dict[str, Any]) -> Fit:
     spec, data, layout = read_call(options, given)
     result, doubts = fit_data(options, spec, data, About.of(layout, data))
     doubts += about_theta(options.theta, data)
-    return report(result, partial(explain, spec, data, layout) if options.raises else None, doubts)
+    return report(result, partial(explain, spec, data, layout) if options.raises else None, doubts, data.candidate)
 
 
 def fit_data(options: Options, spec: Spec, data: Data, about: About) -> tuple[Fit, list[str]]:
@@ -209,7 +209,7 @@ def fit_data(options: Options, spec: Spec, data: Data, about: About) -> tuple[Fi
         raise InputError("monitor works only in an eager fit, not under jit, vmap or grad. Leave it out there.")
 
     def fit_dense(spec: Spec, dense: Data, *_: Any) -> Solution:
-        doubts.extend(() if doubts else about_codes(spec, dense.candidate))
+        doubts.extend(() if doubts or not backend.on_host(dense.y) else about_codes(spec, dense.candidate))
         return fit_with_derivatives(spec, dense, options.monitor)
 
     with backend.running(like_of(data)), _bar(options, spec, data):

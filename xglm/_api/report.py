@@ -8,21 +8,30 @@ import numpy as np
 from xglm._api.fit import Fit
 from xglm._errors import FitWarning, InputError, warn
 from xglm._inference.estimable import constant_columns
+from xglm._inputs.doubts import about_codes, may_have_codes
 from xglm._scheduling.source import InMemory, Task
 from xglm._status import ADVICE, Status
 
 
-def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: Sequence[str] = ()) -> Fit:
-    """Raise with `explain` of the first invalid fit, unless that is None. Under a trace, say nothing."""
+def report(
+    fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: Sequence[str] = (), candidates: Any = None
+) -> Fit:
+    """Raise with `explain` of the first invalid fit, unless that is None. Under a trace, say nothing.
+
+    `candidates` on a device are looked at here, for a missing code, since that then takes no wait of its own.
+    """
     backend, core = fit._spec.backend, fit._core
     if backend.traced(fit._solution):
         return fit
+    notes = list(doubts)
     if backend.on_host(core.status):
         status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
     else:  # One wait, not two.
         with backend.reading(core.status):
-            status, rank = backend.to_numpy(backend.xp.stack([core.status, core.rank]))
-    notes = list(doubts)
+            xp, coded = backend.xp, candidates is not None and may_have_codes(fit._spec, candidates)
+            least = [xp.broadcast_to(xp.min(candidates), core.status.shape)] if coded else []
+            status, rank, *least = backend.to_numpy(xp.stack([core.status, core.rank, *least]))
+            notes += about_codes(fit._spec, candidates) if coded and least[0].min() < 0 else []
     if status.any():
         invalid = status & int(Status.INVALID_DATA) != 0
         if explain is not None and invalid.any():

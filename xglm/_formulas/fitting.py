@@ -63,7 +63,8 @@ def fit_formula(
         optional(library, "formula")
     from xglm._formulas import doubts, grouped
     from xglm._formulas.frames import KeptFrame, Table, row_vector
-    from xglm._formulas.training import train
+    from xglm._formulas.frequencies import never_occur
+    from xglm._formulas.training import train, with_every_row
 
     for name in options.keys() & {"intercept", "columns"}:
         raise InputError(
@@ -77,10 +78,11 @@ def fit_formula(
     table, caller = Table(data), sys._getframe(1)
     vectors = {key: row_vector(table, key, value) for key, value in given.items()}
 
-    absent, notes = np.zeros(table.length, dtype=bool), []
+    unseen, notes = never_occur(vectors["frequencies"], table.length), []
+    absent = unseen.copy()
     if names := grouped.group_columns(by):
-        codes, groups = grouped.group_codes(table, names, spec.drop_missing)
-        absent, labels = codes < 0, grouped.as_labels(groups)
+        codes, groups = grouped.group_codes(table, names, spec.drop_missing, unseen)
+        absent, labels = absent | (codes < 0), grouped.as_labels(groups)
         for name, values in zip(names, zip(*groups, strict=True), strict=False):
             notes += doubts.about_levels(f"The column {name!r}", tuple(dict.fromkeys(values)), declared=True)
         checked = grouped.with_own_theta(checked, labels)
@@ -89,6 +91,12 @@ def fit_formula(
             absent |= np.isnan(vector)
     scope, complain = caller.f_globals | dict(caller.f_locals), checked.raises and not spec.drop_missing
     training = train(formula, table, scope, given, names, absent, spec.counts_successes, complain, checked)
+    if unseen.any():
+        whole = with_every_row(training, data)
+        holes = any(np.isnan(vector).any() for vector in vectors.values() if vector is not None)
+        if whole is None and not holes and training.rows.size + unseen.sum() == table.length:
+            checked = replace(checked, missing="drop")  # Just those rows, which then have no fitted values.
+        training = whole or training
     learnt, notes = training.formula, notes + training.notes
     vectors["trials"] = vectors["trials"] if training.trials is None else training.trials
     if training.offset is not None:

@@ -21,6 +21,8 @@ from xglm._inputs.arrays import check_indexes, is_table
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.sparse import is_sparse
 
+_ON_TOP = "The fit had no {0}, so this one comes on top of its {1}. If it is to replace that, pass {2} too."
+
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
@@ -63,7 +65,7 @@ class Learnt:
         check_indexes(given)
         table, given, parsed = Table(frame, "x"), dict(given), self.parsed
         offsets = parsed.offsets if given["offset"] is None else ()
-        notes = [LACKING[key] for key in self.arrays if given[key] is None]
+        notes = self._about_offsets(table, given)
         for key in given.keys() & PER_ROW:
             # Without its offset a prediction would be wrong; without trials it is for one trial.
             usual = self.named.get(key) if key in LACKING or self.named.get(key) in table.names else None
@@ -93,6 +95,18 @@ class Learnt:
             for transform in (*parsed.predictors, *offsets)
             if transform.relearns
         ]
+
+    def _about_offsets(self, table: Table, given: dict[str, Any]) -> list[str]:
+        """What to warn of in the offset and the exposure of new rows."""
+        column = self.named.get("exposure")
+        if column is not None and given["exposure"] is None and column not in table.names:
+            raise InputError(f"For rates, pass exposure=1. Else the exposure is needed, but {table.lacks(column)}")
+        notes = [LACKING[key] for key in self.arrays if given[key] is None]
+        for key, other, none in (("exposure", "offset", 0), ("offset", "exposure", 1)):
+            from_frame = given[other] is None and self.source_of(other) not in ("", "given")
+            if given[key] is not None and not self.source_of(key) and from_frame:
+                notes.append(_ON_TOP.format(key, other, f"{other}={none}"))
+        return notes
 
     def _apply(self, table: Table, transforms: tuple[Transform, ...]) -> tuple[Any, list[Any]]:
         """The rows in which every transform has a value, and those values."""

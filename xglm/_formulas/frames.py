@@ -50,6 +50,9 @@ class Table:
             return pd.Series(pd.Categorical(series.to_list(), categories=list(series.dtype.categories), ordered=True))
         if series.dtype == nw.Categorical:  # Its categories have no order of their own.
             return pd.Series(series.to_list(), dtype=object)
+        if isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone:  # NumPy has no zones.
+            utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+            return pd.Series(utc).dt.tz_localize("UTC").dt.tz_convert(series.dtype.time_zone)
         if series.dtype.is_integer() and series.null_count():
             return pd.Series(series.to_list(), dtype="Int64")
         return pd.Series(series.to_numpy())

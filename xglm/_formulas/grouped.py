@@ -123,8 +123,13 @@ def group_columns(by: Any) -> tuple[str, ...]:
     return names
 
 
-def group_codes(table: Table, by: tuple[str, ...], drop: bool) -> tuple[Any, list[tuple[Any, ...]]]:
-    """Each row's group, and the groups in sorted order, each with its value in every column."""
+def group_codes(
+    table: Table, by: tuple[str, ...], drop: bool, unused: Any = False
+) -> tuple[Any, list[tuple[Any, ...]]]:
+    """Each row's group, and the groups in sorted order, each with its value in every column.
+
+    Rows that are `unused` make no group by themselves.
+    """
     columns = [pd.factorize(table.column(name), sort=True) for name in by]
     for name, (own, _) in zip(by, columns, strict=True):
         if (own < 0).any() and not drop:
@@ -136,6 +141,9 @@ def group_codes(table: Table, by: tuple[str, ...], drop: bool) -> tuple[Any, lis
     codes[rows] = 0
     for own, values in columns:
         codes[rows] = pd.factorize(codes[rows] * len(values) + own[rows], sort=True)[0]
+    real = np.bincount(codes[(codes >= 0) & ~np.asarray(unused)], minlength=codes.max(initial=-1) + 1) > 0
+    codes[rows] = np.where(real, np.cumsum(real) - 1, -1)[codes[rows]]
+    rows = np.flatnonzero(codes >= 0)
     examples = np.zeros(codes.max(initial=-1) + 1, int)
     examples[codes[rows]] = rows
     return codes, list(zip(*(values[own[examples]].tolist() for own, values in columns), strict=True))

@@ -14,6 +14,7 @@ from xglm._formulas.columns import Column, present_levels
 from xglm._formulas.encoding import encode, expands_otherwise, prepared, too_many_columns
 from xglm._formulas.formula import Learnt
 from xglm._formulas.frames import Table, row_vector
+from xglm._formulas.frequencies import from_repeats, repeats
 from xglm._formulas.operators import about_brackets
 from xglm._formulas.parsing import parse
 from xglm._formulas.response import outcomes_of, response_arrays, total_offset
@@ -24,7 +25,6 @@ from xglm._inputs.options import Options
 from xglm._inputs.sparse import is_sparse
 
 _FEW_COLUMNS = 5  # A term with no more is no identifier, however few the rows.
-_MOST_REPEATED = 2**22  # Rows from which knots and means are learnt. Larger frequencies are scaled down to that.
 _IGNORES_FREQUENCIES = "{} depends on the other rows, and sees each once, whatever its frequency. Make it a column."
 
 
@@ -36,6 +36,7 @@ class Training(NamedTuple):
     y: Any
     trials: Any
     offset: Any
+    rows: Any  #: Those in use.
     notes: list[str]
 
 
@@ -71,10 +72,8 @@ def train(
 
     first, size = 1 + len(parsed.offsets), rows.size
     notes = about_brackets(text) + doubts.about_total(table, names, rows)
-    if (copies := _copies(table, vectors["frequencies"], rows)) is not None:
-        learnt, values = map(
-            list, zip(*map(partial(_from_repeats, reading, rows, copies), learnt, values), strict=True)
-        )
+    if (copies := repeats(row_vector(table, "frequencies", vectors["frequencies"]), table.length, rows)) is not None:
+        learnt, values = map(list, zip(*map(partial(from_repeats, reading, rows, copies), learnt, values), strict=True))
         notes += [_IGNORES_FREQUENCIES.format(t.title) for t in learnt if t.relearns or (t.as_given and t.learns)]
         size = int(copies.sum())
     for transform, own in zip(learnt[first:], values[first:], strict=True):
@@ -128,30 +127,7 @@ def train(
     y, trials = response_arrays(parsed, outcomes, rows, values[0], table.length)
     offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
     x = encoded.x.spread(rows, table.length) if is_sparse(encoded.x) else spread(encoded.x, rows, table.length)
-    return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, notes=notes)
-
-
-def _copies(table: Table, frequencies: Any, rows: Any) -> Any:
-    """How often each of the rows is to teach the transforms. None for once, or if the fit will refuse them anyway."""
-    copies = row_vector(table, "frequencies", frequencies)
-    if copies is None or copies.shape not in ((), (table.length,)):
-        return None
-    copies = np.broadcast_to(copies, table.length)[rows].astype(float)
-    if not (np.isfinite(copies).all() and copies.min() >= 0 and copies.any()):
-        return None
-    return np.ceil(copies * min(1, max(_MOST_REPEATED, rows.size) / copies.sum())).astype(int)
-
-
-def _from_repeats(reading: Reading, rows: Any, copies: Any, transform: Transform, values: Any) -> tuple[Transform, Any]:
-    """With the knots or the mean that the repeated rows would give."""
-    if not transform.learns or transform.as_given:
-        return transform, values
-    try:
-        repeated = transform.learn(reading, np.repeat(rows, copies))[0]
-        return repeated, repeated.apply(reading, rows)
-    except InputError:  # A row that never occurs lies beyond a spline's bounds.
-        repeated = transform.learn(reading, np.repeat(rows, np.maximum(copies, 1)))[0]
-        return repeated, repeated.apply(reading, rows)
+    return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, rows=rows, notes=notes)
 
 
 def _using(reading: Reading, rows: Any) -> Reading:
@@ -207,3 +183,13 @@ def _check_predictor(transform: Transform, values: Any, reading: Reading, rows: 
     levels = present_levels(series) if series.dtype == "category" else series.unique().tolist()
     doubts.refuse_many_levels(transform.title, len(levels))
     return doubts.about_levels(transform.title, levels, declared or not transform.is_column)
+
+
+def with_every_row(training: Training, frame: Any) -> Training | None:
+    """With the arrays of the rows that taught it nothing too. None if one of those has a new level, or the like."""
+    formula = replace(training.formula, named={}, sparse=is_sparse(training.x))
+    try:
+        found = formula.rows(frame, {"x": frame, "y": None, "trials": None, "offset": None, "exposure": None})[0]
+    except InputError:
+        return None
+    return training._replace(x=found["x"], y=found["y"], trials=found["trials"], offset=found["offset"])

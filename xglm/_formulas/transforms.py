@@ -128,7 +128,8 @@ class Transform:
                 ) from None
             reason = f"{type(error).__name__}: {error}".rstrip(".")
             raise InputError(
-                f"The formula cannot be evaluated at {self.expression}. {reason}.{advice(self.expression)}"
+                f"The formula cannot be evaluated at {self.expression}. {reason}."
+                f"{advice(self.expression)}{reading.vocabulary.advice(error)}"
             ) from error
         for part in parts(values):
             if np.shape(part)[:1] != (length,):

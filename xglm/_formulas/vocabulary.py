@@ -1,6 +1,7 @@
 """The functions that a formula may call: formulaic's, those that R users reach for, and the caller's."""
 
 import copy
+import datetime
 import functools
 import re
 from collections.abc import Callable, Mapping
@@ -43,6 +44,19 @@ _SPELLINGS = {
 }
 #: The functions that learn from the rows, and whose state can be stored.
 LEARNERS = ("bs", "cc", "center", "cr", "cs", "ns", "poly", "relevel", "scale", "standardize")
+_CONSTANTS = (
+    Real,
+    str,
+    list,
+    tuple,
+    dict,
+    set,
+    range,
+    datetime.date,
+    datetime.timedelta,
+    np.datetime64,
+    np.timedelta64,
+)
 QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
 
@@ -142,9 +156,8 @@ class Vocabulary:
         self._modules = {word: value.__name__ for word, value in found.items() if isinstance(value, ModuleType)}
         self._helpers = {word: value for word, value in found.items() if callable(value)}
         # Copies, so that the fit does not change with them. A variable named offset must not hide the function.
-        constants = {
-            w: v for w, v in found.items() if isinstance(v, Real | str | list | tuple | dict) and w not in called
-        }
+        constants = {w: v for w, v in found.items() if isinstance(v, _CONSTANTS) and w not in called}
+        self._arrays = {word for word, value in found.items() if getattr(value, "ndim", 0) and not callable(value)}
         self._helpers |= copy.deepcopy(constants)
 
     @classmethod
@@ -155,6 +168,11 @@ class Vocabulary:
     def scope(self) -> dict[str, Any]:
         """What was taken from the caller."""
         return self._helpers | {word: import_module(name) for word, name in self._modules.items()}
+
+    def advice(self, error: Exception) -> str:
+        if not isinstance(error, NameError) or error.name not in self._arrays:
+            return ""
+        return f" A formula takes no arrays from outside its frame. Make {error.name} a column, or for knots a list."
 
     def is_own(self, name: str) -> bool:
         """Whether the caller has given a name another meaning."""

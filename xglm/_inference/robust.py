@@ -34,7 +34,10 @@ def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
             xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT),
             xp.sum(spec.floats(totals[:, 0, :] > 0), axis=1),
         )
-    return middle * blank(spec, clusters < 2, clusters / xp.maximum(clusters - 1, 1.0))[:, None, None]
+    # The scores of a cluster that has coefficients of its own add up to 0, but for the error of the optimum.
+    unclustered = xp.vecdot(rows.piece.response.one_copy(score * score, xp), design.quadratic(root, xp))
+    cancelled = xp.sum(xp.linalg.diagonal(middle), axis=1) < spec.limits.accuracy**2 * unclustered
+    return middle * blank(spec, (clusters < 2) | cancelled, clusters / xp.maximum(clusters - 1, 1.0))[:, None, None]
 
 
 def _cluster_totals(spec: Spec, values: Array, groups: Array) -> Array:

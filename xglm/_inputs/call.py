@@ -153,7 +153,7 @@ def _by_name(options: Options, given: dict[str, Any]) -> Options:
     chosen = (
         range(len(columns)) if options.columns is None else shapes.chosen_columns(options.columns, len(columns), labels)
     )
-    return by_name(options, columns, tuple(columns[j] for j in chosen), "candidates" in given)
+    return by_name(options, columns, tuple(columns[j] for j in chosen), given.get("candidates") is not None)
 
 
 def _start(spec: Spec, start: Array, size: int) -> Array:

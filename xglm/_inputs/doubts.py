@@ -19,15 +19,19 @@ def about_theta(theta: Any, data: Data) -> list[str]:
     ]
 
 
+def may_have_codes(spec: Spec, candidates: Array) -> bool:
+    if isinstance(candidates, Stored) or not spec.xp.isdtype(candidates.dtype, "signed integer"):
+        return False
+    return not spec.backend.traced((candidates, spec.xp.zeros_like(candidates[..., :0])))
+
+
 def about_codes(spec: Spec, candidates: Array | None) -> list[str]:
     """Whether integer doses of 0, 1 and 2 have one negative value among them. Doses of −1, 0 and 1 are lawful."""
     xp, backend = spec.xp, spec.backend
-    if candidates is None or isinstance(candidates, Stored):
-        return []
-    if not xp.isdtype(candidates.dtype, "signed integer") or backend.traced(xp.zeros_like(candidates[..., :0])):
+    if candidates is None or not may_have_codes(spec, candidates):
         return []
     with backend.reading(candidates):
-        if backend.traced(candidates) or (code := int(xp.min(candidates))) >= 0 or code == spec.missing_code:
+        if (code := int(xp.min(candidates))) >= 0 or code == spec.missing_code:
             return []
         if int(xp.max(candidates)) not in ((2,) if code == -1 else (1, 2)):
             return []

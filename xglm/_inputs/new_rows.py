@@ -63,6 +63,8 @@ def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array,
             if not xp.isdtype(array.dtype, "real floating") or backend.traced(array):
                 return xp.astype(array, xp.int32) if array.dtype == xp.bool else array, False
             return array, backend.to_numpy(xp.isnan(array))
+    if is_table(groups) and groups.shape[1] > 1:
+        raise InputError("groups has several columns, but there is no multi-way clustering. Pass one of them.")
     labels = np.asarray(for_rows("groups", groups, rows))
     if labels.dtype.kind in "fiub":
         return backend.asarray(np.unique(labels, return_inverse=True)[1].astype(np.int32), like), np.isnan(labels)

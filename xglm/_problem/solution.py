@@ -8,6 +8,8 @@ from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
 
+_SANDWICH_ROUNDINGS = 16  # In units of ε. Less is no variance: the rows that bear on the function all fit themselves.
+
 
 class Core(NamedTuple):
     """Free of NaN for invalid fits, which would otherwise spread to the derivatives of shared inputs.
@@ -83,7 +85,11 @@ def standard_errors(spec: Spec, core: Core, spread: Array) -> Array:
     xp, (scale, undefined) = spec.xp, covariance_scale(spec, core)
     turned = spread if core.middle is None else xp.matmul(spread, finite_middle(spec, core))
     variances = xp.vecdot(turned, spread) * scale[:, None]
-    return blank(spec, undefined, square_root(variances if core.middle is None else xp.maximum(variances, 0.0), xp))
+    if core.middle is None:
+        return blank(spec, undefined, square_root(variances, xp))
+    largest = xp.max(xp.linalg.diagonal(finite_middle(spec, core)), axis=1, keepdims=True)
+    rounding = variances < _SANDWICH_ROUNDINGS * spec.limits.eps * largest * xp.vecdot(spread, spread)
+    return blank(spec, undefined, xp.where(rounding, xp.nan, square_root(xp.where(rounding, 1.0, variances), xp)))
 
 
 def covariance_scale(spec: Spec, core: Core) -> tuple[Array, Array]:

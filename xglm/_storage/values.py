@@ -23,6 +23,8 @@ def _all(values: Any) -> list[Any]:
 _WRITERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "builtins.float": ("float", repr),
     "builtins.tuple": ("tuple", _all),
+    "builtins.set": ("set", lambda value: _all(sorted(value, key=repr))),
+    "builtins.range": ("range", lambda value: [value.start, value.stop, value.step]),
     "builtins.dict": ("dict", lambda value: [_all(item) for item in value.items()]),
     "builtins.bytes": ("bytes", bytes.hex),
     "decimal.Decimal": ("decimal", str),
@@ -38,6 +40,8 @@ _WRITERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 _READERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "tuple": tuple,
+    "set": set,
+    "range": lambda value: range(*value),
     "dict": dict,
     "bytes": bytes.fromhex,
     "decimal": Decimal,
