@@ -85,11 +85,9 @@ def _about(header: dict[str, Any], spec: Spec, trusted: bool) -> About:
         "names"
     ]:
         raise ValueError("its columns and its names disagree")
-    batch, by, groups = (
-        expect_all(header["batch"], int),
-        expect_all(header["by"], str),
-        tuple_from_json(header["groups"]),
-    )
+    batch = expect_all(header["batch"], int)
+    by = expect_all(header["by"], str)
+    groups = tuple_from_json(header["groups"])
     if (
         0 in batch
         or not header["names"]

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xglm._api.figures import Figures, confidence_level, once
+from xglm._api.figures import confidence_level, once
+from xglm._api.predictions import Predictions
 from xglm._errors import FitWarning, InputError, warn
 from xglm._inference import null_tests, per_row, profile, robust, wald
 from xglm._inference.outcome import Test, as_test
@@ -25,7 +26,7 @@ _UNPROVED_ENDS = (
 )
 
 
-class Inference(Figures):
+class Inference(Predictions):
     """The tests and intervals of a `Fit`."""
 
     __slots__ = ()

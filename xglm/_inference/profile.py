@@ -105,11 +105,9 @@ def _end(spec: Spec, data: Data, core: Core, target: Array, direction: Array, wa
     """Where the profile along `direction`, a signed unit vector, reaches the target height."""
     xp = spec.xp
     core, target, wanted = stretch_all((core, target, wanted), direction.shape[0], xp)
-    line, scale, ridge = (
-        _line(spec, data, core, direction, wanted),
-        finite_scale(spec, core)[0],
-        spec.floats(data.ridge),
-    )
+    line = _line(spec, data, core, direction, wanted)
+    scale = finite_scale(spec, core)[0]
+    ridge = spec.floats(data.ridge)
 
     held_at = partial(refit, spec, held=line.held, ridge=ridge, alpha=core.alpha)
 

@@ -30,10 +30,8 @@ def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
     else:
         scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]
         totals = _cluster_totals(spec, xp.concat([used[:, None, :], scores], axis=1), data.groups)
-        middle, clusters = (
-            xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT),
-            xp.sum(spec.floats(totals[:, 0, :] > 0), axis=1),
-        )
+        middle = xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT)
+        clusters = xp.sum(spec.floats(totals[:, 0, :] > 0), axis=1)
     # The scores of a cluster that has coefficients of its own add up to 0, but for the error of the optimum.
     unclustered = xp.vecdot(rows.piece.response.one_copy(score * score, xp), design.quadratic(root, xp))
     cancelled = xp.sum(xp.linalg.diagonal(middle), axis=1) < spec.limits.accuracy**2 * unclustered

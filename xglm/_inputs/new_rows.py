@@ -17,10 +17,8 @@ from xglm_backends import Array, is_array
 
 def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], given: dict[str, Any]) -> Data:
     """New rows, laid out as x was. For a scan, the candidate is one more column at the end."""
-    x, columns = (
-        given["x"],
-        None if layout.columns is None else (*layout.columns, *[layout.width] * layout.scan),
-    )
+    x = given["x"]
+    columns = None if layout.columns is None else (*layout.columns, *[layout.width] * layout.scan)
     width = layout.width + layout.scan
     if x is None:
         raise InputError("x is None, but must hold the new rows. The fit's own rows are in `fitted`.")

@@ -20,10 +20,8 @@ def carriers_of(spec: Spec, doses: Array, response: Response) -> Carriers:
         signed = side * doses if response.live is None else xp.where(response.live != 0, side * doses, xp.nan)
         least = xp.min(xp.where(xp.isnan(signed), xp.inf, signed), axis=1)
         above = signed - least[:, None]
-        gap, farthest = (
-            xp.min(xp.where(above > 0, above, xp.inf), axis=1),
-            xp.max(xp.where(above > 0, above, 0.0), axis=1),
-        )
+        gap = xp.min(xp.where(above > 0, above, xp.inf), axis=1)
+        farthest = xp.max(xp.where(above > 0, above, 0.0), axis=1)
         for end in spec.model.horizons:
             alone = xp.all(~(above > 0) | likelihood.reaches(end), axis=1) & xp.isfinite(gap) & (slope == 0)
             slope = xp.where(alone, side * end.outward / gap, slope)

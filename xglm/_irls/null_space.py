@@ -135,10 +135,8 @@ def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[
     _, values, rotation = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0.0))
     kept = values > cut * xp.maximum(values[:, :1], 1.0)
     spanning = rotation.mT * spec.floats(kept)[:, None, :]
-    rows, root = (
-        spanning * lengths[:, :, None],
-        spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None],
-    )
+    rows = spanning * lengths[:, :, None]
+    root = spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None]
     return xp.matmul(rows, rows.mT), spec.limits.clear * lengths * lengths, root
 
 

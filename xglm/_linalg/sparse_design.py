@@ -77,10 +77,8 @@ class Sparse:
         weighted = x.dense * weights
         enter(x.dense_columns, x.dense_columns, weighted @ x.dense.T)
         for factor in self.factors:
-            tables, columns = (
-                np.reshape([factor.counts(row) for row in weighted], (-1, factor.cells)),
-                factor.own.columns,
-            )
+            tables = np.reshape([factor.counts(row) for row in weighted], (-1, factor.cells))
+            columns = factor.own.columns
             enter(x.dense_columns, columns, factor.by_column(tables))
             counts = (
                 tables[0] if self.intercept and factor.own.values is None else factor.counts(factor.own.weigh(weights))

@@ -86,10 +86,8 @@ def _determine_the_rest(spec: Spec, piece: Piece, core: Core) -> Array:
     """Whether the separated rows that a candidate is not missing in give the design its full rank."""
     xp, live = spec.xp, live_rows(spec, piece)
     ways = recenter(null_of(spec, core) / core.lengths[:, :, None], core.center, xp)
-    moves, known = (
-        Stacked(turn(ways, piece.design.dense(xp), xp)),
-        diagonal_matrix(spec.floats(~core.unknown), spec.backend),
-    )
+    moves = Stacked(turn(ways, piece.design.dense(xp), xp))
+    known = diagonal_matrix(spec.floats(~core.unknown), spec.backend)
     sizes = Stacked(turn(xp.abs(ways), xp.abs(piece.design.dense(xp)), xp)).squares(xp) + spec.floats(~core.unknown)
     root = gram_factor(moves.gram(live, xp) + known, spec.backend).root
     return Factor(root=root, lengths=xp.sqrt(sizes)).inflation(xp) < spec.limits.cholesky_results

@@ -188,11 +188,9 @@ def _fit(
     n, size = len(x), x.shape[1] + intercept
     y, wt = array("y", y, n), weights(wt, n)
     t = array("t", t, n) if family == "binomial" else None
-    offset, s, control = (
-        None if v is None else _offset(v, n),
-        at_least_zero("NE_REAL_ARG_LT", "s", s),
-        control.checked(),
-    )
+    offset = None if v is None else _offset(v, n)
+    s = at_least_zero("NE_REAL_ARG_LT", "s", s)
+    control = control.checked()
     not_negative("NE_REAL_ARG_LT", "t", t)
     not_negative("NE_REAL_ARG_LT", "y", None if family == "gaussian" else y)
     if t is not None:

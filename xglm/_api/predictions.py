@@ -1,0 +1,131 @@
+"""What a fit gives for rows that it is handed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xglm._api.about import LACKING
+from xglm._api.figures import Figures, confidence_level
+from xglm._errors import FitWarning, InputError, warn
+from xglm._inference import per_row, wald
+from xglm._inference.wald import Prediction
+from xglm._inputs.diagnosis import check_new_rows
+from xglm._inputs.labels import as_frame
+from xglm._inputs.new_rows import read_rows
+from xglm._inputs.options import one_of, switch
+from xglm._problem.solution import Core
+from xglm._problem.spec import Data, Spec
+from xglm._scheduling.source import InMemory, Task
+from xglm_backends import Array
+
+
+class Diagnostics(NamedTuple):
+    """Per-row results for given rows. `residuals` are of the kind that was asked for."""
+
+    linear_predictor: Array
+    fitted: Array
+    residuals: Array
+    leverage: Array
+
+
+class Predictions(Figures):
+    """The methods of a `Fit` that need none of its own data."""
+
+    __slots__ = ()
+
+    def diagnostics(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        trials: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        kind: str = "deviance",
+        exposure: Any = None,
+    ) -> Diagnostics:
+        """η, fitted values, residuals and leverages of the given rows. It needs none of the fit's own data.
+
+        For a fit from a formula, `x` is a frame that also holds the response.
+        """
+        if y is None and self._about.formula is None:
+            raise InputError("y is None, but residuals need the response of each row.")
+        given = {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+        return self._on_rows(Task(_diagnostics, (one_of("kind", kind, per_row.RESIDUALS),)), given)
+
+    def predict(self, x: Any, offset: Any = None, trials: Any = None, *, exposure: Any = None) -> Array:
+        """The means for new rows `x`, shape (..., m, columns), laid out as in the fit.
+
+        A frame is matched by column name. The offset is 0, and the trials and the exposure are 1, unless they are given
+        or the formula names them. A row that the fit does not determine gets a warning.
+        """
+        given = {"x": x, "trials": trials, "offset": offset, "exposure": exposure}
+        return self._on_rows(Task(per_row.fitted), given, warn_arbitrary=True)
+
+    def prediction(
+        self,
+        x: Any,
+        offset: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+        future: bool = False,
+        level: float = 0.95,
+        *,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Predictions for new rows, with standard errors and intervals.
+
+        The interval for the mean is made on the link scale. With `future=True`, `mean_se` and the interval
+        are for a new observation of the given weight: a normal approximation, cut to the valid range.
+        """
+        task = Task(wald.prediction, (switch("future", future), confidence_level(level)))
+        return self._on_rows(
+            task, {"x": x, "trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+        )
+
+    def _on_rows(self, task: Task, given: dict[str, Any], warn_arbitrary: bool = False) -> Any:
+        spec, about, core, frame = self._spec, self._about, self._core, as_frame("x", given["x"])
+        given = given | {"x": frame}
+        notes: list[str] = []
+        if about.formula is not None:
+            given, notes = about.formula.rows(frame, given)
+        elif about.layout.labels is not None:
+            notes += [note for name, note in LACKING.items() if about.layout.has(name) and given[name] is None]
+        if about.formula and about.groups is not None and any(name in frame.columns for name in about.by):
+            data = read_rows(spec, about.layout, core.coef, (), given)
+            source = about.formula.by_group(frame, data, about.by, about.groups)
+        else:
+            data = read_rows(spec, about.layout, core.coef, self._batch, given)
+            if "y" in given:
+                check_new_rows(spec, data, about.layout)
+            source, core = InMemory(data), self._with_axes(data.y.ndim - 1)
+        if warn_arbitrary and not spec.backend.traced((core, data)) and self._host(core.aliased).any():
+            notes += _arbitrary_rows(
+                self._host(source.per_row(spec, Task(wald.arbitrary), core)), self.names, self._host(self.estimable)
+            )
+        if notes:
+            warn(FitWarning(" ".join(notes)))
+        return source.per_row(spec, task, core)
+
+
+def _diagnostics(spec: Spec, data: Data, core: Core, kind: str) -> Diagnostics:
+    return Diagnostics(
+        per_row.linear_predictor(spec, data, core),
+        per_row.fitted(spec, data, core),
+        per_row.residuals(spec, data, core, kind, False),
+        per_row.leverage(spec, data, core),
+    )
+
+
+def _arbitrary_rows(arbitrary: Any, names: tuple[str, ...], estimable: Any) -> list[str]:
+    rows = np.flatnonzero(arbitrary.reshape(-1, arbitrary.shape[-1]).any(axis=0) if arbitrary.size else [])
+    if len(rows) == 0:
+        return []
+    loose = [
+        name for name, known in zip(names, estimable.reshape(-1, len(names)).all(axis=0), strict=True) if not known
+    ]
+    return [
+        f"The prediction for row {rows[0]}{f' and {len(rows) - 1:,} more' * (len(rows) > 1)} is not estimable, and so "
+        f"is arbitrary: the fitted rows do not determine {', '.join(loose[:5])}{' and others' * (len(loose) > 5)}. "
+        "prediction() marks such rows; leave them out, or fit a smaller model."
+    ]
