@@ -32,6 +32,8 @@ EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy"]
 
 
 def library(name, monkeypatch):
+    if name == "cupy-double":  # It is slow, so it runs with the real library's tests.
+        need("cupy")
     found = Library(name)
     if name == "cupy-double":  # Its kernels are emulated, slowly, in their own tests.
         monkeypatch.setattr(backend_of(found(0.0)), "has_kernels", False)

@@ -132,7 +132,8 @@ class Tweedie(BuiltIn):
 
         # In terms of log(μ/y) there is no cancellation among large counts, nor near the powers 1 and 2.
         k, log_mu, zero = self.power, link._log_mean(eta, xp), xp.astype(y == 0, y.dtype)
-        safe = y + zero
+        tracked = backend_of(y).tracks(y)
+        safe = xp.where(y == 0, 1.0, y) if tracked else y + zero  # The sum is quicker, but has a slope at 0.
         log_ratio = log_mu - xp.log(safe)
         if k == 1:  # A kernel then needs one exponential, since at y = 0 this ratio is log μ.
             half, mu = xp.where(y == 0, 0.0, safe * (xp.expm1(log_ratio) - log_ratio)), xp.exp(log_ratio)
@@ -142,7 +143,7 @@ class Tweedie(BuiltIn):
         if k > 2:
             return 2 * half
         at_zero = log_mu if k == 2 else mu if k == 1 else xp.exp((2 - k) * log_mu) / (2 - k)
-        if backend_of(y).tracks(y):  # These terms vanish at y = 0, but give the derivative in y there.
+        if tracked:  # These terms vanish at y = 0, but give the derivative in y there.
             at_zero = at_zero + y * (-1 - log_mu if k == 1 else self._falling(log_mu, xp) / (k - 1))
         return 2 * (half + zero * at_zero)
 
