@@ -74,7 +74,10 @@ def share_of_peak():
         for name in ("designs", "responses", "scan"):
             work = workloads.MAIN[name]()
             calls._kernel.cache_clear()
-            with mock.patch.object(launch, "emit", wraps=launch.emit) as emit:
+            with (
+                mock.patch.object(launch, "emit", wraps=launch.emit) as emit,
+                mock.patch.dict(os.environ, XGLM_CACHE=""),
+            ):
                 steps = work.fit().n_iter
             if emit.call_count > 1:  # Its early steps are in float32, for which the peak is another.
                 continue
