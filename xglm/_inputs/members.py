@@ -1,7 +1,8 @@
 """Chooses members of a batch, by position or by label."""
 
 import math
-from numbers import Integral
+from collections.abc import Hashable
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,8 @@ def positions(key: Any, batch: tuple[int, ...], labels: tuple[Any, ...] | None, 
     parts = tuple(
         backend_of(k).to_numpy(k) if is_array(k) and not isinstance(k, np.ndarray | np.generic) else k for k in parts
     )
-    if labels is not None and _is_label(key if not is_array(key) else parts[0], labels):
-        index = _by_label(key if isinstance(key, tuple) else parts[0], labels, columns)
+    if labels is not None and _are_labels(parts, labels):
+        index = _by_label(parts if len(parts) > 1 else parts[0], labels, columns)
     elif any(isinstance(part, str) for part in parts):
         raise UnknownLabel(f"The members of this batch have no labels, so {key!r} is none. Choose by position.")
     else:
@@ -41,37 +42,36 @@ def positions(key: Any, batch: tuple[int, ...], labels: tuple[Any, ...] | None, 
     return index
 
 
-def _is_label(key: Any, labels: tuple[Any, ...]) -> bool:
+def _are_labels(parts: tuple[Any, ...], labels: tuple[Any, ...]) -> bool:
     """Whatever could be a position is one. Whole numbers are labels only if none of them could, as with years."""
-    if isinstance(key, bool | np.bool_):
-        return isinstance(labels[0], bool)
-    if isinstance(key, tuple):
-        return _is_label(key[0], labels) if len(key) == 1 else bool(key) and not any(map(_shapes, key))
-    if np.ndim(np.asarray(key, dtype=object)):
-        items = list(key)
-        return any(
-            not isinstance(k, bool | np.bool_) and (isinstance(k, tuple) or np.ndim(k) == 0) and _is_label(k, labels)
-            for k in items
-        )
-    key = key.item() if isinstance(key, np.ndarray) else key
-    if isinstance(key, Integral):
-        firsts = [label[0] if isinstance(label, tuple) else label for label in labels]
-        return key in firsts and not any(
-            first in range(-len(labels), len(labels)) for first in firsts if isinstance(first, Integral | float)
-        )
-    return not _shapes(key)
-
-
-def _shapes(part: Any) -> bool:
-    return isinstance(part, slice) or part is None or part is ...
+    if not parts or any(isinstance(part, slice) or part is None or part is ... for part in parts):
+        return False
+    if len(parts) > 1 or (isinstance(parts[0], list) and any(isinstance(item, tuple) for item in parts[0])):
+        return True
+    key = np.asarray(parts[0])
+    first = labels[0][0] if isinstance(labels[0], tuple) else labels[0]
+    if key.dtype == bool:
+        return key.ndim == 0 and isinstance(first, bool)
+    if key.dtype.kind not in "iu" or key.size == 0:
+        return key.size > 0
+    if not isinstance(first, Real) or np.all((key >= -len(labels)) & (key < len(labels))):
+        return False
+    firsts = {label[0] if isinstance(label, tuple) else label for label in labels}
+    return not any(position in firsts for position in range(-len(labels), len(labels)))
 
 
 def _by_label(key: Any, labels: tuple[Any, ...], columns: int) -> Any:
-    if not isinstance(key, tuple) and np.ndim(np.asarray(key, dtype=object)):
-        return np.concatenate([_by_label(one, labels, columns).ravel() for one in key])
-    parts = key if isinstance(key, tuple) and columns > 1 else (key,)
-    found = [i for i, label in enumerate(labels) if (label if columns > 1 else (label,))[: len(parts)] == parts]
-    if not found:
-        listed = ", ".join(map(repr, labels[:_MOST_LISTED])) + " and others" * (len(labels) > _MOST_LISTED)
-        raise UnknownLabel(f"No member has the label {key!r}. The labels are {listed}.")
-    return np.asarray(found[0] if len(found) == 1 and len(parts) == columns else found)
+    """The first values of a label of several columns choose all the members that begin so."""
+    places: dict[tuple[Any, ...], list[int]] = {}
+    for i, label in enumerate(labels):
+        for length in range(1, columns + 1):
+            places.setdefault(label[:length] if columns > 1 else (label,), []).append(i)
+    several = isinstance(key, list) or (not isinstance(key, tuple) and np.ndim(key) > 0)
+    found: list[int] = []
+    for one in key if several else [key]:
+        parts = one if isinstance(one, tuple) and columns > 1 else (one,)
+        if not all(isinstance(part, Hashable) for part in parts) or parts not in places:
+            listed = ", ".join(map(repr, labels[:_MOST_LISTED])) + " and others" * (len(labels) > _MOST_LISTED)
+            raise UnknownLabel(f"No member has the label {one!r}. The labels are {listed}.")
+        found += places[parts]
+    return np.asarray(found[0] if not several and len(found) == 1 and len(parts) == columns else found)
