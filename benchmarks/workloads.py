@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 
 import xglm
@@ -149,6 +148,8 @@ FACTORS = {"many factors": (700_000, [100, 120, 50, 15, 12, 6, 2]), "one large f
 
 def policies(rows, levels, trouble=None):
     """A frame of claims, with an offset, a numeric column and factors whose levels differ tenfold in size."""
+    import pandas as pd  # Not at the top: gpu.py reads this file, and runs without pandas.
+
     rng = np.random.default_rng(11)
     columns = {"age": rng.uniform(18, 80, rows), "log_years": np.log(rng.uniform(0.2, 4, rows))}
     eta, codes = columns["log_years"] + columns["age"] / 100 - 1, []

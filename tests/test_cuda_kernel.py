@@ -155,6 +155,12 @@ def test_a_bad_kernel_gives_one_warning_and_no_wrong_number(fault, monkeypatch):
     agree(xglm.fit(**on_device(data), family="poisson"), by_arrays(data, "poisson"))
 
 
+def test_the_report_loads_no_pandas():
+    """The README's command for it installs none."""
+    code, benchmarks = "import gpu, sys; print('pandas' in sys.modules)", Path(__file__).parent.parent / "benchmarks"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=benchmarks, text=True) == "False\n"
+
+
 @many_kernels
 def test_the_report_runs_from_end_to_end(monkeypatch, capsys):
     monkeypatch.syspath_prepend(str(Path(__file__).parent.parent / "benchmarks"))
