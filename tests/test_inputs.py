@@ -143,7 +143,7 @@ def test_a_constant_column_beside_the_intercept_warns(eager):
 
 
 def test_import_loads_no_optional_library():
-    optional = "jax torch cupy dask pandas polars narwhals formulaic matplotlib sklearn tqdm"
+    optional = "jax torch cupy dask pandas polars narwhals formulaic matplotlib sklearn tqdm scipy.sparse"
     use = "import sys, xglm, xglm.nag; xglm.fit([0, 1, 2], [1, 3, 4]).summary()"
     code = f"{use}; print(set(sys.modules) & set({optional.split()}))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy  # It loads scipy.sparse at first use, which spares dense fits the wait.
 
 from xglm._linalg.crossed import Crossed, crossings
 from xglm._linalg.sparse_rows import SparseRows
@@ -99,7 +99,7 @@ class Sparse:
         gram = Arrow(split, diagonal[None, split.first, None], tall[:size], tall[:size].T, corner)
         if x.scattered is None:
             return gram
-        return gram + Arrow.of_sparse(x.scattered.T @ sparse.csr_array(x.scattered * weights[:, None]), split)
+        return gram + Arrow.of_sparse(x.scattered.T @ scipy.sparse.csr_array(x.scattered * weights[:, None]), split)
 
     def squares(self, xp: Any) -> Array:
         return self._entrywise(np.square).transpose_times(np.ones((1, 1)), xp)
@@ -111,7 +111,7 @@ class Sparse:
         x, scattered = self.x, self.x.scattered
         coded = tuple(own if own.values is None else own._replace(values=function(own.values)) for own in x.coded)
         if scattered is not None:
-            scattered = sparse.csr_array(
+            scattered = scipy.sparse.csr_array(
                 (function(scattered.data), scattered.indices, scattered.indptr), scattered.shape
             )
         found = Sparse(replace(x, dense=function(x.dense), coded=coded, scattered=scattered))
@@ -135,7 +135,7 @@ class Sparse:
 
     def _quadratic(self, root: Array) -> Array:
         matrix, total = self.x.matrix(), np.zeros(self.x.shape[-2])
-        if isinstance(root, Arrow) and not root.rank and not root.blocks.lower.any():
+        if _scales_only(root):
             alone = np.zeros(self.x.width)
             alone[root.split.first] = root.blocks.diagonal[:, 0] ** 2
             total, root = (matrix * matrix) @ alone, root @ (np.arange(self.x.width)[:, None] == root.split.rest)
@@ -157,18 +157,18 @@ class Sparse:
     def _gram_of_turned(self, root: Array, weights: Array) -> Array:
         """The columns of an arrow's diagonal block are only scaled, and so stay sparse."""
         matrix, width, weights = self.x.matrix(), self.x.width, np.broadcast_to(weights, self.x.shape[-2])
-        plain = isinstance(root, Arrow) and not root.rank and not root.blocks.lower.any()
+        plain = _scales_only(root)
         split = root.split if plain else Split.of(np.zeros(width, bool))
         mixing = np.ascontiguousarray(root @ (np.arange(width)[:, None] == split.rest) if plain else root)
-        alone = sparse.csr_array(matrix[:, split.first] * (root.blocks.diagonal[:, 0] if plain else 1.0))
+        alone = scipy.sparse.csr_array(matrix[:, split.first] * (root.blocks.diagonal[:, 0] if plain else 1.0))
         upper, corner = np.zeros((split.first.size, split.rest.size)), np.zeros((split.rest.size,) * 2)
         for rows in blocks(len(weights), max(1, _MOST_DENSE // max(1, split.rest.size))):
             turned = matrix[rows] @ mixing
             weighted = turned * weights[rows, None]
             upper, corner = upper + alone[rows].T @ weighted, corner + turned.T @ weighted
-        block = (alone.T @ sparse.csr_array(alone * weights[:, None])).tocoo()
+        block = (alone.T @ scipy.sparse.csr_array(alone * weights[:, None])).tocoo()
         place = (split.first[block.row], split.first[block.col])
-        own = Arrow.of_sparse(sparse.coo_array((block.data, place), (width, width)), split)
+        own = Arrow.of_sparse(scipy.sparse.coo_array((block.data, place), (width, width)), split)
         return own + Arrow(split, np.zeros((1, split.first.size, 1)), upper, upper.T, corner)
 
     def images(self, vectors: Array, chosen: Array = None) -> Iterator[tuple[Any, Any]]:
@@ -176,7 +176,7 @@ class Sparse:
         for i in range(vectors.shape[0]):
             own = vectors[i, ...]
             values, rows, columns = own.entries() if isinstance(own, Arrow) else nonzero_entries(own)
-            own = sparse.csr_array((values, (rows, columns)), own.shape)
+            own = scipy.sparse.csr_array((values, (rows, columns)), own.shape)
             matrix = self.x.matrix(np.diff(own.indptr) > 0)
             if chosen is not None:
                 counts = np.broadcast_to(chosen[i % len(chosen)], matrix.shape[:1])
@@ -192,7 +192,7 @@ class Sparse:
     def cluster_totals(self, values: Array, groups: Array) -> "Sparse":
         """With a row for each cluster: the sum of its rows times `values`."""
         codes = np.unique(groups, return_inverse=True)[1]
-        totals = sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
+        totals = scipy.sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
         return Sparse(SparseRows.of(totals, dense_columns=[]))
 
     def slices(self) -> Iterator[tuple[slice, Array]]:
@@ -212,7 +212,7 @@ class Sparse:
         """Each column times its factor, for a design that has been `rearranged`."""
         x, own = self.x, factors[0]
         return Sparse(
-            replace(x, dense=x.dense * own[x.dense_columns, None], scattered=sparse.csr_array(x.scattered * own))
+            replace(x, dense=x.dense * own[x.dense_columns, None], scattered=scipy.sparse.csr_array(x.scattered * own))
         )
 
 
@@ -222,3 +222,8 @@ def _crossing(rows: Any, columns: Any) -> Any:
         slice(at[0], at[-1] + 1) if at.size and (at[1:] - at[:-1] == 1).all() else at for at in (rows, columns)
     )
     return (down, across) if slice in (type(down), type(across)) else np.ix_(rows, columns)
+
+
+def _scales_only(root: Array) -> bool:
+    """Whether the root is an arrow that scales the columns of its diagonal block, and mixes none of them."""
+    return isinstance(root, Arrow) and not root.rank and not root.blocks.lower.any()

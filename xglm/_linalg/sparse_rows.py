@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy  # It loads scipy.sparse at first use, which spares dense fits the wait.
 
 _DENSE_SHARE = 0.5  # A column with more entries than this is stored dense, and can then be centred.
 _SELECTION_ROUNDS = 4  # Of the search for columns that share no row. One finds the levels of a factor.
@@ -46,7 +46,7 @@ class SparseRows:
     @classmethod
     def of(cls, matrix: Any, dense_columns: Any = None) -> "SparseRows":
         """A copy of a SciPy matrix. By default the columns that are mostly full are stored dense."""
-        matrix = sparse.csr_array(matrix, copy=True)
+        matrix = scipy.sparse.csr_array(matrix, copy=True)
         matrix.sum_duplicates()  # In its own dtype, as `toarray` would.
         matrix = matrix.astype(np.float64, copy=False)
         (length, width), faults = matrix.shape, None
@@ -138,7 +138,7 @@ class SparseRows:
         """With an intercept's column first."""
         scattered, length = self.scattered, self.shape[-2]
         if scattered is not None:
-            scattered = sparse.csr_array(
+            scattered = scipy.sparse.csr_array(
                 (scattered.data, scattered.indices + 1, scattered.indptr), (length, self.width + 1)
             )
         return replace(
@@ -167,10 +167,10 @@ class SparseRows:
             if wanted[own.columns].any():
                 present = np.append(0.0, wanted[own.columns])[own.codes]
                 parts.append((own.weigh(present), np.append(0, own.columns)[own.codes]))
-        found = sparse.csr_array((length, self.width))
+        found = scipy.sparse.csr_array((length, self.width))
         if parts:
             values, places = (np.stack(side, axis=1).ravel() for side in zip(*parts, strict=True))
-            found = sparse.csr_array((values, places, np.arange(length + 1) * len(parts)), found.shape)
+            found = scipy.sparse.csr_array((values, places, np.arange(length + 1) * len(parts)), found.shape)
             found.eliminate_zeros()
         return found if self.scattered is None else found + self.scattered
 
