@@ -3,10 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+_MOST_LISTED = 12  # Names in a message.
 
 
 class InputError(ValueError):
@@ -30,6 +33,10 @@ def missing_extra(library: str, extra: str) -> ImportError:
         f"This needs {library}, which xglm's '{extra}' extra brings. "
         f'In a clone of xglm, run: pip install ".[{extra}]"'
     )
+
+
+def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    return ", ".join(names[:most]) + " and others" * (len(names) > most)
 
 
 def warn(warning: Warning) -> None:

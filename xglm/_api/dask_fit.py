@@ -78,7 +78,8 @@ def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
     vectors = tuple((name, "") for name in PER_ROW if given[name] is not None)
     if given["exposure"] is not None and lazy.keys() & {"exposure", "offset"}:
         lazy["offset"] = _lazy_offset(given | lazy)
-        given, _ = given | {"exposure": None}, lazy.pop("exposure", None)
+        lazy.pop("exposure", None)
+        given = given | {"exposure": None}
     stand_ins = {name: np.broadcast_to(np.ones((), array.dtype), array.shape) for name, array in lazy.items()}
     for name, value in given.items():
         if name not in lazy and is_array(value) and library_of(value) != "numpy":

@@ -141,11 +141,11 @@ class Inference(Predictions):
         kind, source = one_of("kind", kind, robust.KINDS), self._needing_data(what)
         task, solution = Task(robust.meat, (kind,)), self._solution
         if kind in ("HC2", "HC3"):
+            if groups is not None:
+                raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
             solution = solution._replace(core=self._for_leverages(source))
         if groups is None:
             meat = source.summed(self._spec, task, solution.core)
-        elif kind in ("HC2", "HC3"):
-            raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
         else:
             meat = source.per_fit(self._spec, task, self._core, self._clusters(groups))
         return Task(robust.with_sandwich, (kind, groups is not None)).run(self._spec, len(self._batch), solution, meat)

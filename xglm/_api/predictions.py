@@ -6,7 +6,7 @@ import numpy as np
 
 from xglm._api.about import LACKING
 from xglm._api.figures import Figures, confidence_level
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import FitWarning, InputError, listed, warn
 from xglm._inference import per_row, wald
 from xglm._inference.wald import Prediction
 from xglm._inputs.diagnosis import check_new_rows
@@ -126,6 +126,6 @@ def _arbitrary_rows(arbitrary: Any, names: tuple[str, ...], estimable: Any) -> l
     ]
     return [
         f"The prediction for row {rows[0]}{f' and {len(rows) - 1:,} more' * (len(rows) > 1)} is not estimable, and so "
-        f"is arbitrary: the fitted rows do not determine {', '.join(loose[:5])}{' and others' * (len(loose) > 5)}. "
+        f"is arbitrary: the fitted rows do not determine {listed(loose, most=5)}. "
         "prediction() marks such rows; leave them out, or fit a smaller model."
     ]

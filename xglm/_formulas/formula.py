@@ -19,7 +19,6 @@ from xglm._formulas.values import holes, spread, take
 from xglm._formulas.vocabulary import Vocabulary
 from xglm._inputs.arrays import check_indexes, is_table
 from xglm._inputs.call import PER_ROW
-from xglm._inputs.sparse import is_sparse
 
 _ON_TOP = "The fit had no {0}, so this one comes on top of its {1}. If it is to replace that, pass {2} too."
 
@@ -80,7 +79,7 @@ class Learnt:
             x, names, *_ = encode(parsed.terms, ready, rows.size, self.sparse)
             if names[self.intercept :] != self.labels:
                 raise InputError(f"These rows give the columns {names}, but the fit has {self.labels}.")
-            given["x"] = x.spread(rows, table.length) if is_sparse(x) else spread(x, rows, table.length)
+            given["x"] = spread(x, rows, table.length)
         if offsets:
             given["offset"] = total_offset(offsets, *self._apply(table, offsets), table.length, given["offset"])
         wants_y = given.get("y", 0) is None

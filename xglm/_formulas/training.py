@@ -126,7 +126,7 @@ def train(
     )
     y, trials = response_arrays(parsed, outcomes, rows, values[0], table.length)
     offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
-    x = encoded.x.spread(rows, table.length) if is_sparse(encoded.x) else spread(encoded.x, rows, table.length)
+    x = spread(encoded.x, rows, table.length)
     return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, rows=rows, notes=notes)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from formulaic import FactorValues
 
 from xglm._formulas.columns import kind_of
+from xglm._linalg.sparse_rows import SparseRows
 
 _SAME = 1e-9  # Relative. Sums in another order differ by far less, and a statistic of other rows by far more.
 
@@ -46,6 +47,8 @@ def spread(values: Any, rows: Any, length: int) -> Any:
         whole[rows] = part
         return whole
 
+    if isinstance(values, SparseRows):
+        return values.spread(rows, length)
     return values if len(rows) == length else each_part(fill, values)
 
 

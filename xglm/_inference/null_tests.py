@@ -103,12 +103,12 @@ def sequence(spec: Spec, data: Data, core: Core, terms: tuple[tuple[int, ...], .
     held, invalid = replace(spec, estimate_alpha=False), flagged(core, Status.INVALID_DATA)
     fits = [_fit_null(held, data, core, sum(terms[k:], ())).solution for k in range(len(terms))]
     fits.append(present(spec, core))
+    no_scale = flagged(core, UNUSABLE if spec.scale is None else Status.INVALID_DATA)
     steps = []
     for before, after in pairwise(fits):
         fall = blank(
             spec, invalid | incomparable(spec, before.core, after.core), before.core.deviance - after.core.deviance
         )
-        no_scale = flagged(core, UNUSABLE if spec.scale is None else Status.INVALID_DATA)
         df = spec.xp.where(invalid, 0.0, _df(spec, after.core, before.core))
         outcome = deviance_test(spec, core, blank(spec, no_scale, fall), df)
         deviance = blank(spec, invalid, after.deviance)

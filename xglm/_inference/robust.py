@@ -19,10 +19,10 @@ def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
     score = rows.score_and_weights()[0]
     if kind in ("HC2", "HC3"):
         score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
-    design, root, used = rows.piece.design, root_of(spec, core), spec.floats(rows.piece.response.weights != 0)
+    design, root = rows.piece.design, root_of(spec, core)
     if data.groups is None:
         return turned_gram(design, root, rows.piece.response.every_copy(score * score), xp)
-    score = rows.piece.response.every_copy(score)
+    score, used = rows.piece.response.every_copy(score), spec.floats(rows.piece.response.weights != 0)
     if isinstance(design, Sparse):
         totals = design.cluster_totals(score[0], data.groups[0])
         middle = totals.turned_gram(root, np.ones((1, 1)))

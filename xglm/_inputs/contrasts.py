@@ -9,14 +9,13 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from xglm._errors import InputError
+from xglm._errors import InputError, listed
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, refuse_values
 from xglm._inputs.labels import in_order, is_labelled
 from xglm._problem.spec import Spec
 from xglm_backends import Array, backend_of, is_array
 
-_MOST_LISTED = 12  # Names in a message.
 _PLACE = "_xglm_{}_"  # Stands for a name while Python parses the text around it.
 _WORD = r"(?<![\w.])[^\W\d][\w.:]*(?:\([^)]*\))?(?:\[[^\]]*\])?"  # What looks like the name of a coefficient.
 
@@ -101,8 +100,7 @@ def _place(name: str, key: Any, names: tuple[str, ...], terms: Iterable[str] = (
 
 def _unknown(name: str, key: Any, known: list[str], what: str = "coefficient") -> NoReturn:
     near = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(str(key), known, 1))
-    listed = ", ".join(known[:_MOST_LISTED]) + " and others" * (len(known) > _MOST_LISTED)
-    raise InputError(f"{name} has {key!r}, which is no {what} of this fit.{near} It has {listed}.")
+    raise InputError(f"{name} has {key!r}, which is no {what} of this fit.{near} It has {listed(known)}.")
 
 
 def _parsed(name: str, text: str, names: tuple[str, ...]) -> list[Any]:

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xglm._errors import InputError
+from xglm._errors import InputError, listed
 from xglm_backends import backend_of, is_array
-
-_MOST_LISTED = 12  # Labels in a message.
 
 
 class UnknownLabel(InputError, KeyError, IndexError):
@@ -71,7 +69,6 @@ def _by_label(key: Any, labels: tuple[Any, ...], columns: int) -> Any:
     for one in key if several else [key]:
         parts = one if isinstance(one, tuple) and columns > 1 else (one,)
         if not all(isinstance(part, Hashable) for part in parts) or parts not in places:
-            listed = ", ".join(map(repr, labels[:_MOST_LISTED])) + " and others" * (len(labels) > _MOST_LISTED)
-            raise UnknownLabel(f"No member has the label {one!r}. The labels are {listed}.")
+            raise UnknownLabel(f"No member has the label {one!r}. The labels are {listed(list(map(repr, labels)))}.")
         found += places[parts]
     return np.asarray(found[0] if not several and len(found) == 1 and len(parts) == columns else found)
