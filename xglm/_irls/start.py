@@ -81,7 +81,7 @@ class _Totals(NamedTuple):
     faults: Array
     null_deviance: Array | None
     flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
-    skew: Array | None = None  #: Σ g³ dW/dη for the candidate g of a scan that starts without it.
+    skew: Array | None = None  #: Xᵀ(g² dW/dη) for the candidate g of a scan that starts without it.
     nonzero: Array | None = None  #: Positive for each column that is not all zeros.
     anchor: Sums | None = None  #: For regressing the η of the mean response, where no intercept gives it.
     start: Measure | None = None
@@ -117,7 +117,7 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
     step = solve(spec, solved.factor.root, score)
     if totals.skew is not None:
-        step = _candidate_step(spec, solved, score, totals.skew / sums.gram[:, 0, 0])
+        step = _candidate_step(spec, solved, score, totals.skew, sums.gram[:, 0, 0])
     coef = step.change if origin is None else origin + step.change
     if totals.flat_weight is not None and problem.ridge is None:
         explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
@@ -172,8 +172,8 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         flat_weight=terms.expected[:, 0] * weight if flat and model.convex and not model.edges else None,
     )
     if problem.start_eta is not None and model.canonical and model.steepness and isinstance(piece.design, Bordered):
-        doses = piece.design.candidate
-        totals = totals._replace(skew=xp.vecdot(doses * doses * doses, weights * model.weight_slope(eta, xp)))
+        doses, slopes = piece.design.candidate, weights * model.weight_slope(eta, xp)
+        totals = totals._replace(skew=piece.design.transpose_times(doses * doses * slopes, xp))
     if thorough:
         level = model.link.link(mean, xp) + xp.zeros_like(response.y)
         level, live = level if offset is None else level - offset, live_rows(spec, piece)
@@ -225,17 +225,23 @@ def _discriminant_estimate(problem: Problem, facts: Facts, coef: Array, explaine
     return level + (coef - level) / xp.maximum(1 - explained, _LEAST_UNEXPLAINED)[:, None]
 
 
-def _candidate_step(spec: Spec, solved: Solved, score: Array, growth: Array) -> Step:
-    """The first step of a scan, if the information in the candidate grows at this rate with its coefficient.
+def _candidate_step(spec: Spec, solved: Solved, score: Array, skew: Array, information: Array) -> Step:
+    """The first step of a scan, allowing for how the `information` in the candidate grows with its coefficient.
 
     Newton's step takes it to be constant, and so for a rare candidate falls short or overshoots many times over.
+    It also misses how the curve in the means shifts the other coefficients, which often costs another step.
     """
-    xp = spec.xp
+    xp, root, own = spec.xp, solved.factor.root, spec.backend.eye(score.shape[1], score)[:1, :]
+    growth = skew[:, 0] / information
     if spec.firth:
-        score = score + growth[:, None] / 2 * spec.backend.eye(score.shape[1], score)[:1, :]
-    step = solve(spec, solved.factor.root, score)
+        score = score + growth[:, None] / 2 * own
+    step = solve(spec, root, score)
     rise = xp.maximum(growth * step.change[:, 0], _LEAST_RISE)
-    return step._replace(change=step.change * xp.where(rise == 0, 1.0, xp.log1p(rise) / rise)[:, None])
+    change = step.change * xp.where(rise == 0, 1.0, xp.log1p(rise) / rise)[:, None]
+    # Only the part of the candidate that the other columns do not explain moves η.
+    unexplained = 1 / (information * xp.vecdot(root[:, 0, :], root[:, 0, :]))
+    shift = solve(spec, root, skew * (1 - own)).change * ((change[:, 0] * unexplained) ** 2 / 2)[:, None]
+    return step._replace(change=change - shift)
 
 
 def _invalid(problem: Problem, totals: _Totals) -> Array:

@@ -41,7 +41,8 @@ class Sliced:
         elif question.func is both:  # Each pairing would need a kernel of its own.
             return tuple(map(self._merged, question.args))
         else:
-            answer, slices = self._by_kernel, _in_runs(data.y.shape[1], _KERNEL_SLICES * length)
+            half = data.y.shape[1] // 2 + LANES  # So that even a sample of the rows has two threads.
+            answer, slices = self._by_kernel, _in_runs(data.y.shape[1], min(_KERNEL_SLICES * length, max(length, half)))
 
         def answer_all(group: slice) -> Any:
             return merge_all(answer(question, data.rows(rows)) for rows in slices[group])

@@ -18,7 +18,6 @@ from xglm_backends.kernels.tracer import Form, Program
 
 TILE = 64  # Rows. Their factors should stay in the first-level cache.
 _NARROW = 8  # Factors of a row. With more, a tile is half as long.
-_FEW_BLOCKS = 10  # Of totals in a pass. With more, each product w·x serves so many that it is worth storing.
 _AHEAD = 2048  # Bytes. So far ahead is an input fetched, if its rows lie one after another.
 _ABREAST = 4  # Rows whose operations alternate, so that the processor need not wait for each result.
 _MOST_ROW_STEPS = 3000  # In all passes, counting each row abreast. More would take too long to compile.
@@ -247,8 +246,7 @@ class _Emitter(Emitter):
 
     def add_rows(self, step: Pass) -> None:
         f = self.f
-        groups = in_blocks(step.totals, self.vectors.registers)
-        late = _late_products(step) if len(groups) <= _FEW_BLOCKS else set()
+        late = _late_products(step)
         parts = {total: [x.args if x in late else (x,) for x in factors(total)] for total in step.totals}
         step = step._replace(steps=[part for part in step.steps if isinstance(part, Branch) or part not in late])
         computed = dict.fromkeys(x for own in parts.values() for part in own for x in part if x not in step.reads)
@@ -263,7 +261,7 @@ class _Emitter(Emitter):
                 base = f.at("%tile", place, width)
                 self.take_rows(step, rows, tile, lambda node, k: f.at(base, tile[node] + k * width))
             first = f.new(f"icmp eq i64 {start}, 0")
-            for totals in groups:
+            for totals in in_blocks(step.totals, self.vectors.registers):
                 operands = list(dict.fromkeys(x for total in totals for part in parts[total] for x in part))
                 block = Block(
                     operands=tuple(Operand(width, False) if x in tile else self.stored[x].operand for x in operands),
