@@ -221,7 +221,7 @@ def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution
     compiled = not tall and compiles_guarded_fits(spec, data, unfinished)
     length = 1 if tall else max(block_length(spec, data.y, 2 * dense_elements(spec, data)), LANES * compiled)
     if unfinished is not None and not compiled and shrinks_cheaply(spec, data.y):  # A few long fits can fill threads.
-        least = block_length(spec, data.y, _FEW_BLOCKS * 2 * dense_elements(spec, data))
+        least = max(1, length // 2)  # In a smaller block the time goes into Python, where threads only take turns.
         length = max(least, min(length, -(-int(spec.xp.count_nonzero(unfinished)) // _FEW_BLOCKS)))
 
     def block(index: Index) -> Solution:
