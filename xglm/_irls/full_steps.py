@@ -10,7 +10,7 @@ from xglm._irls.least_squares import cholesky, collect
 from xglm._irls.measures import measure_at, no_worse
 from xglm._irls.movement import bounded_movement, drift_bound
 from xglm._irls.newton import Evaluation, Trial, information, steps_by_information
-from xglm._irls.point import Point, reaches_aim, score_noise, unevaluated_point
+from xglm._irls.point import Point, aim, reaches_aim, score_noise, unevaluated_point
 from xglm._irls.start import Facts, Start, first_estimate
 from xglm._irls.state import Ending, State
 from xglm._irls.theta_rivals import theta_rival
@@ -23,6 +23,7 @@ _QUADRATIC_STEPS = 10  # An ordinary fit takes four to six.
 _LINEAR_STEPS = 20  # Under Firth's penalty, with theta, or where the deviance is not convex.
 _SETTLING_STEPS = 3  # After so many, the steps of an ordinary fit shrink. Those of a separated fit never do.
 _SHRINKING = 0.9
+_EVEN_INFLATION = 25  # For each coefficient. Up to this, the terms of η in a basis cancel by about a digit.
 
 
 class FullSteps:
@@ -79,7 +80,7 @@ class FullSteps:
             sums = collect(problem, partial(information, spec, coef, point.alpha, measured=True))
             solved, measured = cholesky(problem, sums), sums.extra
         if problem.basis is not None:
-            good = good & problem.basis.sound
+            good = good & problem.basis.sound & _basis_keeps_digits(spec, point)
         if not spec.model.convex and not spec.firth:  # An optimum that is worse than the mean is a poor local one.
             good = good & no_worse(spec, measured.deviance, facts.null_deviance)
         if spec.firth:
@@ -91,6 +92,14 @@ class FullSteps:
         return Ending(
             coef=coef, evidence=Evidence(point=point, measure=measured, movement=movement), information=solved
         )
+
+
+def _basis_keeps_digits(spec: Spec, point: Point) -> Array | bool:
+    """A basis spreads the rounding of a large η over all the rows. In an exact fit, no standard error hides that."""
+    if spec.scale is not None:
+        return True
+    even = point.solved.factor.inflation(spec.xp) < _EVEN_INFLATION * point.coef.shape[1]
+    return even | (point.eta_noise <= aim(spec, point))
 
 
 FULL_STEPS = FullSteps()

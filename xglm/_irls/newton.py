@@ -227,7 +227,7 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
     if excess is not None and point.step.convex is not None:
         on_saddle = wanted & ~point.step.convex & (point.step.decrement <= aim(spec, point))
         point = point._replace(
-            step=spec.backend.when(on_saddle, partial(off_saddle, spec, point, excess, on_saddle), point.step)
+            step=spec.backend.when(on_saddle, partial(off_saddle, spec, point, score, excess, on_saddle), point.step)
         )
     noise = score_noise(spec, facts, point, totals.checks.chi_square)
     loose = (

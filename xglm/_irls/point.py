@@ -84,13 +84,14 @@ def unit_of_decrement(spec: Spec, point: Point) -> Array:
     return point.scatter if spec.scale is None else spec.xp.minimum(point.scatter, spec.scale)
 
 
-def off_saddle(spec: Spec, point: Point, excess: Array, on_saddle: Array) -> Step:
-    """Where the score vanishes but the curvature is negative, go the way in which it is most so."""
+def off_saddle(spec: Spec, point: Point, score: Array, excess: Array, on_saddle: Array) -> Step:
+    """Where the score all but vanishes but the curvature is negative, go downhill the way in which it is most so."""
     xp, step = spec.xp, point.step
     for _ in range(_SQUARINGS):
         excess = excess / xp.max(xp.abs(excess), axis=(1, 2), keepdims=True)
         excess = xp.matmul(excess, excess)
     way = apply(excess, xp.sqrt(spec.floats(spec.backend.arange(excess.shape[1], excess)) + 2)[None, :], xp)
     length = _SADDLE_STEP * xp.sqrt(unit_of_decrement(spec, point) / xp.vecdot(way, way))
-    usable = on_saddle & xp.isfinite(length)
-    return step._replace(change=xp.where(usable[:, None], apply(step.root, way, xp) * length[:, None], step.change))
+    usable, change = on_saddle & xp.isfinite(length), apply(step.root, way, xp)
+    length = xp.where(xp.vecdot(change, score) < 0, -length, length)
+    return step._replace(change=xp.where(usable[:, None], change * length[:, None], step.change))
