@@ -68,6 +68,8 @@ HARD_FITS = {
     "a deviance that is nearly all constant": (2514, 17),
     "a barrier that would outweigh the deviance": (556, 237),
     "a first estimate far out on a flat tail": (3575, 130),
+    "a later step far out on a flat tail": (101225, 44),
+    "a saddle whose steepest curve leads uphill one way": (102221, 212),
     "more than a hundred steps along a tail": (915, 119),
 }
 

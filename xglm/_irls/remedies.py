@@ -36,6 +36,7 @@ class Trip(NamedTuple):
     checks: Checks
     accepted: Array
     stranded: Array  #: Acceptable, but so many weights have underflowed that there is no step.
+    astray: Array  #: Acceptable, but too far out on a heavy tail. More damping does better than a shorter step.
     going: Array  #: Neither at its end nor out of steps.
     spent: Array  #: Out of steps, or making no progress.
 
@@ -53,7 +54,7 @@ def mind_edges(problem: Problem, facts: Facts, trip: Trip, state: State) -> tupl
 def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> tuple[State, Array]:
     """Raise or weaken the damping."""
     spec, old, memory, point = problem.spec, trip.before.memory, state.memory, state.point
-    xp, lost = spec.xp, is_rough(spec, point)
+    xp, lost = spec.xp, is_rough(spec, point) | trip.astray
     if memory.path is None:  # An edge shortens steps too, and has its own remedy.
         lost = lost | is_too_long(memory.halvings, xp.where(trip.accepted, memory.fraction, 1.0))
     lost = (lost & (state.n_iter > 0)) | (trip.stranded & (old.fraction == 0))

@@ -76,9 +76,9 @@ class StepHalving:
     ) -> State:
         spec, xp = problem.spec, problem.spec.xp
         stranded = accepted & ~xp.isfinite(point.step.decrement)
-        # Where tails are flat, a first estimate can beat the anchor from so far out that no step leads back.
-        astray = (before.n_iter == 0) & (before.memory.fraction > 0) & is_rough(spec, point)
-        accepted = accepted & ~(stranded | astray if spec.model.has_heavy_tails else stranded)
+        # Where tails are flat, a trial can lower the deviance from so far out that no step leads back.
+        astray = accepted & spec.model.has_heavy_tails & (before.memory.fraction > 0) & is_rough(spec, point)
+        accepted = accepted & ~(stranded | astray)
         state = move_or_halve(problem, facts, before, found, point, accepted)
 
         passes = judge(problem, facts, evidence_of(state)) != int(Status.NOT_CONVERGED)
@@ -86,7 +86,15 @@ class StepHalving:
         going = going & (state.n_iter < spec.max_iter)
         stuck = (state.memory.halvings > MOST_HALVINGS) | (~accepted & (before.memory.fraction == 0))
         spent = stuck | (state.memory.idle_steps >= _MOST_IDLE_STEPS) | (state.n_iter >= spec.max_iter)
-        trip = Trip(before=before, checks=found.checks, accepted=accepted, stranded=stranded, going=going, spent=spent)
+        trip = Trip(
+            before=before,
+            checks=found.checks,
+            accepted=accepted,
+            stranded=stranded,
+            astray=astray,
+            going=going,
+            spent=spent,
+        )
 
         anew = xp.zeros_like(going)
         for remedy in remedies_for(state.memory):
