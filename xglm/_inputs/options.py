@@ -14,6 +14,7 @@ from xglm._model.binomial import Binomial
 from xglm._model.model import find_model, is_quasi
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Poisson
+from xglm._problem.limits import limits_of
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Backend
 
@@ -101,7 +102,7 @@ class Options:
             model=model,
             intercept=switch("intercept", self.intercept),
             scale=self._scale(None if is_quasi(self.family) else model.family.scale),
-            tol=None if self.tol is None else number("tol", self.tol, lambda v: 0 <= v < math.inf, "0 or more"),
+            tol=self._tol(bits),
             max_iter=MAX_ITER
             if self.max_iter is None
             else int(number("max_iter", self.max_iter, _whole, "a whole number, 1 or more")),
@@ -115,6 +116,13 @@ class Options:
             engine=self._engine(backend),
             missing_code=self._missing_code(),
         )
+
+    def _tol(self, bits: int) -> float | None:
+        """In float32 the least `tol` is far looser than the default rule, which serves one who asks for more."""
+        if self.tol is None:
+            return None
+        tol = number("tol", self.tol, lambda v: 0 <= v < math.inf, "0 or more")
+        return None if bits == 32 and tol < limits_of(bits).least_tol else tol
 
     def _missing_code(self) -> float | None:
         if self.missing_code is None:

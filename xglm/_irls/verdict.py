@@ -94,9 +94,9 @@ def tolerance(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Arra
 
 
 def deviance_tolerance(spec: Spec, measured: Measure) -> Array:
-    """What the caller's `tol` allows. As in NAG's routines, it is at least 10 ε."""
+    """What the caller's `tol` allows."""
     assert spec.tol is not None
-    return max(spec.tol, 10 * spec.limits.eps) * (1 + spec.xp.abs(measured.deviance))
+    return max(spec.tol, spec.limits.least_tol) * (1 + spec.xp.abs(measured.deviance))
 
 
 def is_short(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:

@@ -21,6 +21,8 @@ class Limits(NamedTuple):
     step: float
     #: 1e-5, 1e-2. The promised distance from the optimum, in standard errors.
     accuracy: float
+    #: 2e-15, 1e-6. The least `tol`, as in NAG's routines. Rounding alone changes the deviance by nearly as much.
+    least_tol: float
     #: 1e-3, 3e-2. The most that the last step may change the information. The next would change it by the square.
     drift: float
     #: 2e-5, 1e-2. A change in the information so small that the standard errors keep their promised digits.
@@ -50,6 +52,7 @@ def limits_of(bits: int, sparse: bool = False) -> Limits:
         tiny=smallest / eps,
         step=eps**0.35,
         accuracy=1e-5 if wide else 1e-2,
+        least_tol=10 * eps,
         drift=1e-3 if wide else 3e-2,
         negligible_drift=2e-5 if wide else 1e-2,
         cholesky_results=cholesky_results,
