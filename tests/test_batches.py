@@ -203,3 +203,15 @@ def test_scan_on_a_deficient_design_has_the_least_norm(dependency):
     )
     np.testing.assert_allclose([fit.coef[1], fit.se[1]], [wanted.coef, wanted.se], 1e-5)
     np.testing.assert_allclose(fit.fitted[1], wanted.fitted)
+
+
+@pytest.mark.parametrize(("mixing", "steps"), [(0, 2), (0.999, 3)])
+def test_weak_candidates_take_two_steps_and_one_more_if_they_follow_a_covariate(mixing, steps):
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(5000, 3))
+    y = rng.random(5000) < 1 / (1 + np.exp(-x @ [0.8, -0.6, 0.3]))
+    candidates = (1 - mixing) * rng.binomial(2, 0.2, (100, 5000)) + mixing * x[:, 0]
+    fit = xglm.scan(x, candidates, y, "binomial")
+    assert np.mean(fit.n_iter <= steps) >= 0.99
+    wanted = xglm.fit(np.dstack([np.broadcast_to(x, (100, 5000, 3)), candidates]), y, "binomial")
+    assert np.max(np.abs(fit.coef - wanted.coef) / wanted.se) < 1e-5

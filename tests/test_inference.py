@@ -211,3 +211,11 @@ def test_anova_notices_what_equal_sums_would_hide():
     for pair in (other_rows, other_thetas):
         with pytest.raises(xglm.InputError, match="same rows"):
             xglm.anova(*pair)
+
+
+def test_response_residuals_count_successes(eager):
+    data = sample("binomial")
+    fit = xglm.fit(**eager.all(**data), family="binomial")
+    shares, weights = data["y"] / data["trials"], data["weights"] * data["trials"]
+    peer = sm.GLM(shares, with_ones(data["x"]), sm.families.Binomial(), data["offset"], var_weights=weights)
+    eager.close(fit.residuals("response"), data["y"] - data["trials"] * peer.fit(tol=1e-14).mu, atol=1e-7)

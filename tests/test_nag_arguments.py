@@ -299,3 +299,10 @@ def test_outcomes_of_records(records, info):
 
 def test_small_weights_do_not_make_a_fit_exact():
     assert nag.binomial_reg(np.c_[[0, 1, 0, 1, 1, 0], np.arange(6), [1e-13] * 6], yvar=0, iwts=2).info == 0
+
+
+def test_an_exponent_keeps_its_sign():
+    with warnings.catch_warnings(action="ignore"):
+        errors = sm.families.Gamma(LINKS.Power(-0.5), check_link=False)
+        wanted = sm.GLM(LINE["y"], with_ones(np.array(LINE["x"])), errors)
+    assert_allclose(nag.glm_gamma(**LINE, link="E", a=-0.5).b, wanted.fit(tol=1e-13).params, 1e-6)

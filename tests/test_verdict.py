@@ -223,3 +223,20 @@ def test_a_start_that_a_heavy_zero_puts_on_the_edge_still_reaches_the_optimum():
     assert fit.status == Status.BOUNDARY
     assert fit.deviance == pytest.approx(best.fun, rel=1e-3)
     np.testing.assert_allclose(fit.coef[1:], best.x, atol=1e-3 * fit.se.min())
+
+
+def test_an_exact_fit_on_a_shared_design_keeps_its_digits_beside_an_outlier():
+    x = np.array([[1.07, 999_999], [-0.24, -0.9], [-0.03, -0.57]])
+    y = np.random.default_rng(0).uniform(0.1, 2, (50, 3)) * [1e-6, 1, 1]
+    fit = quietly(xglm.fit, x, y, "inverse_gaussian", "inverse")
+    np.testing.assert_allclose(fit.fitted, y, 1e-12)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-8])
+def test_a_tol_beyond_float32_does_not_stop_a_fit_with_a_small_deviance_early(tol):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 30, 2))
+    y = 1e-4 * np.exp(x @ [1.0, -0.5]) * rng.gamma(2, 0.5, (200, 30))
+    wanted = xglm.fit(x, y, "gaussian", "log")
+    fit = xglm.fit(x.astype(np.float32), y.astype(np.float32), "gaussian", "log", tol=tol)
+    assert np.max(np.abs(fit.coef - wanted.coef) / wanted.se) < 0.01
