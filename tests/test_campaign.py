@@ -70,6 +70,8 @@ HARD_FITS = {
     "a first estimate far out on a flat tail": (3575, 130),
     "a later step far out on a flat tail": (101225, 44),
     "a saddle whose steepest curve leads uphill one way": (102221, 212),
+    "a heavy negative response that the first estimate sends out of sight": (303214, 23),
+    "huge counts whose deviance nearly cancels": (303370, 148),
     "more than a hundred steps along a tail": (915, 119),
 }
 

@@ -70,7 +70,9 @@ class Model(NamedTuple):
             variance, theta = mu + alpha * mu * mu, 1 / np.maximum(alpha, WIDE(1e-40))
             share = (y - mu) / (mu + theta)
             logs = np.where(share > -0.5, np.log1p(share), np.log((y + theta) / (mu + theta)))
-            half = y * log_ratio - (y + theta) * logs + (y + theta) * np.maximum(eta - inner, 0)
+            # Where the mean is far above theta, y times each of the two logs would cancel.
+            apart = np.where(mu > theta, np.log1p(theta / mu) - np.log1p(theta / safe), log_ratio - logs)
+            half = y * apart - theta * logs + theta * np.maximum(eta - inner, 0)
         else:
             variance = mu ** WIDE(k)
             if k == 0:

@@ -41,11 +41,14 @@ def _determinant(rows):
 def exactly(design, sides, decimals):
     """For one design of full rank, whose entries have so many decimals. It tries each edge of the cone."""
     rows = [tuple(round(Fraction(float(value)) * 10**decimals) for value in row) for row in design]
-    found, size = np.zeros(len(rows), bool), design.shape[1]
-    for chosen in combinations({row for row in rows if any(row)}, size - 1) if size else ():
-        edge = [(-1) ** j * _determinant([row[:j] + row[j + 1 :] for row in chosen]) for j in range(size)]
-        for sign in (1, -1):
-            moves = (sign * sum(a * b for a, b in zip(row, edge, strict=True)) for row in rows)
-            if all(move * int(side) > 0 or move == 0 for move, side in zip(moves, sides, strict=True)):
-                found |= [sum(a * b for a, b in zip(row, edge, strict=True)) != 0 for row in rows]
-    return found
+    size = design.shape[1]
+    choices = list(combinations({row for row in rows if any(row)}, size - 1)) if size else []
+    if not choices:
+        return np.zeros(len(rows), bool)
+    # Python's integers, in arrays that have an entry for each choice of rows.
+    chosen = [tuple(row) for row in np.array(choices, object).reshape(len(choices), size - 1, size).transpose(1, 2, 0)]
+    edges = [(-1) ** j * _determinant([row[:j] + row[j + 1 :] for row in chosen]) for j in range(size)]
+    moves = np.array(edges, object).reshape(size, -1).T @ np.array(rows, object).T
+    signs = (moves > 0).astype(int) - (moves < 0)
+    signs = np.vstack([signs, -signs])
+    return (signs[((signs == sides) | (signs == 0)).all(axis=1)] != 0).any(axis=0)

@@ -75,7 +75,9 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
     """Leave out the rows that are proved to separate. Looking costs passes, so a fast fit is left alone."""
     spec, before, memory, point = problem.spec, trip.before, state.memory, state.point
     xp = spec.xp
-    far_out = trip.stranded | ((state.n_iter > _STEPS_BY_STEP) & (state.n_iter & 1 == 0))
+    # A step by a rough factor can seem to end the search, when the rows that would resist it have lost their weight.
+    weightless = trip.stranded | (trip.accepted & ~trip.going & is_rough(spec, point))
+    far_out = weightless | ((state.n_iter > _STEPS_BY_STEP) & (state.n_iter & 1 == 0))
     lost = (
         memory.idle_steps > 0
         if memory.damping is None
@@ -88,7 +90,7 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
     if not can_look(problem, after=PASSES_FOR_ANOTHER_TRY):  # The only look is put off until the last chance.
         slow = xp.full_like(slow, not can_look(problem, after=2))
     due = (trip.accepted & (slow | far_out)) | (before.active & trip.spent & (state.n_iter > 0))
-    wanted = (trip.stranded | (due & ~proves_finite(memory.movement))) & can_look(problem)
+    wanted = (weightless | (due & ~proves_finite(memory.movement))) & can_look(problem)
     arguments = (
         facts,
         point.coef,
