@@ -93,7 +93,7 @@ def fit(
         First coefficients, shape (..., p). A start much worse than the mean response is set aside.
     tol
         Stop when the deviance changes by less than tol · (1 + deviance). By default the fit goes on until
-        each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32).
+        each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32, on ordinary data).
     max_iter
         The most steps to take; 200 by default.
     rank_tol
