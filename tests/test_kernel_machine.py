@@ -15,7 +15,7 @@ import pytest
 import xglm
 from libraries import many_kernels
 from xglm_backends.kernels import calls, disk, launch, machine, memo
-from xglm_backends.kernels.emit import TILE
+from xglm_backends.kernels.tiles import TILE
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")
 

@@ -31,6 +31,7 @@ class KernelOptions(NamedTuple):
     package: str | None  #: The one whose source holds all the code that is traced, if there is one.
     era: Hashable  #: A call is traced anew in each.
     hasty: bool  #: Whether to compile quickly, for slower code.
+    long: bool = False  #: Whether each fit is so long that a call should share them out among the threads.
 
 
 class Namespace:

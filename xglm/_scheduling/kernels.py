@@ -17,11 +17,13 @@ T = TypeVar("T")
 
 
 def by_kernel(
-    spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda _: None
+    spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda _: None, long: bool = False
 ) -> tuple[T, Array] | None:
     # A user's own family may have been changed since the last call. Each call gives it a model of its own.
     package = "xglm" if spec.model.built_in else None
-    options = KernelOptions(bits=spec.bits, rebind=_rebound, package=package, era=id(spec.model), hasty=hasty)
+    options = KernelOptions(
+        bits=spec.bits, rebind=_rebound, package=package, era=id(spec.model), hasty=hasty, long=long
+    )
     return spec.backend.kernel(call, count, options, check)
 
 

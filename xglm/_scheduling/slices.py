@@ -17,8 +17,10 @@ T = TypeVar("T")
 _GROUPS = 32  # Fixed, so that the order of the sums does not depend on the number of threads.
 #: A kernel takes runs of rows side by side, as fits. The first pass starts each from its own mean response.
 _SHORTEST_RUN = 64
+_MOST_RUNS = 256  # In a call. Each gives a Gram matrix of its own.
+_RUNS_IN_A_SLICE = 2  # A thread takes a vector of runs at a time. Longer ones would keep the others waiting.
 _SPARSE_SLICE = 2**19  # Rows. With fewer, the time goes into putting small tables together.
-_KERNEL_SLICES = 8  # A kernel makes no temporaries, so it takes so many slices at a time.
+_KERNEL_SLICES = 8  # A kernel makes no temporaries, so for several fits it takes so many slices at a time.
 
 
 class Sliced:
@@ -35,59 +37,70 @@ class Sliced:
 
     def _merged(self, question: Any) -> Any:
         spec, data = self.spec, self.data
-        length = slice_length(spec, data)
         if not compiles_pass(spec, data, question, self.chunks):
-            answer, slices = self._by_arrays, blocks(data.y.shape[1], length)
-        elif question.func is both:  # Each pairing would need a kernel of its own.
+            return self._by_arrays(question, data)
+        if question.func is both:  # Each pairing would need a kernel of its own.
             return tuple(map(self._merged, question.args))
-        else:
-            half = data.y.shape[1] // 2 + LANES  # So that even a sample of the rows has two threads.
-            answer, slices = self._by_kernel, _in_runs(data.y.shape[1], min(_KERNEL_SLICES * length, max(length, half)))
+        count, length = max(data.batch[0], fits_in(question)), slice_length(spec, data)
+        if count > 1:
+            return self._on_threads(partial(self._by_kernel, question, count), data, _KERNEL_SLICES * length)
+        parts = _in_runs(data.y.shape[1], length // _RUNS_IN_A_SLICE)
+        return merge_all(self._by_runs(question, runs, data.rows(rows)) for rows, runs in parts)
 
-        def answer_all(group: slice) -> Any:
-            return merge_all(answer(question, data.rows(rows)) for rows in slices[group])
+    def _on_threads(self, answer: Callable[[Data], T], data: Data, length: int) -> T:
+        slices = blocks(data.y.shape[1], length)
 
-        groups = blocks(len(slices), -(-len(slices) // _GROUPS))
-        return merge_all(spec.backend.each(answer_all, groups))
+        def answer_all(group: slice) -> T:
+            return merge_all(answer(data.rows(rows)) for rows in slices[group])
+
+        return merge_all(self.spec.backend.each(answer_all, blocks(len(slices), -(-len(slices) // _GROUPS))))
 
     def _by_arrays(self, question: Callable[[Piece], T], data: Data) -> T:
-        slices = blocks(data.y.shape[1], slice_length(self.spec, data))
-        return merge_all(question(piece_of(self.spec, data.rows(rows), self.center)) for rows in slices)
+        answer = partial(_answer, self.spec, question, center=self.center)
+        return self._on_threads(answer, data, slice_length(self.spec, data))
 
-    def _by_kernel(self, question: Callable[[Piece], T], data: Data) -> T:
-        spec, count, length = self.spec, max(data.batch[0], fits_in(question)), data.y.shape[1]
-        in_runs = count == 1 and length % LANES == 0 and length >= LANES * _SHORTEST_RUN
-        if not in_runs and count == 1 and spec.engine == "auto":
-            return self._by_arrays(question, data)
-        rows = _as_runs(spec, data) if in_runs else data._replace(ridge=None, start=None, alpha=None)
-        found = by_kernel(
-            spec, partial(_answer, spec, question, with_rows(rows), self.center), LANES if in_runs else count
-        )
-        if found is None or spec.xp.any(found[1]):
-            return self._by_arrays(question, data)
-        return merge_batch(found[0], spec.xp) if in_runs else found[0]
+    def _by_kernel(self, question: Callable[[Piece], T], count: int, data: Data) -> T:
+        """Each lane is a fit."""
+        found = self._lanes(question, data._replace(ridge=None, start=None, alpha=None), count, long=False)
+        return self._by_arrays(question, data) if found is None else found
+
+    def _by_runs(self, question: Callable[[Piece], T], runs: int, data: Data) -> T:
+        """Each lane is a run of the rows of one fit."""
+        if runs == 1:
+            return self._by_arrays(question, data) if self.spec.engine == "auto" else self._by_kernel(question, 1, data)
+        found = self._lanes(question, _as_runs(self.spec, data, runs), runs, long=True)
+        return self._by_arrays(question, data) if found is None else merge_batch(found, self.spec.xp)
+
+    def _lanes(self, question: Callable[[Piece], T], data: Data, count: int, long: bool) -> T | None:
+        """None unless a kernel has answered for all."""
+        call = partial(_answer, self.spec, question, with_rows(data), self.center)
+        found = by_kernel(self.spec, call, count, long=long)
+        return None if found is None or self.spec.xp.any(found[1]) else found[0]
 
 
 def _answer(spec: Spec, question: Callable[[Piece], T], data: Data, center: Array | None) -> T:
     return question(piece_of(spec, data, center))
 
 
-def _in_runs(length: int, most: int) -> list[slice]:
-    """Slices that divide among the lanes, and then the few rows that are left."""
-    if length < LANES * _SHORTEST_RUN:
-        return [slice(0, length)]
-    whole = [
-        slice(LANES * part.start, LANES * part.stop)
-        for part in blocks(length // LANES, max(most // LANES, 2 * _SHORTEST_RUN))
+def _in_runs(length: int, longest: int) -> list[tuple[slice, int]]:
+    """Slices that divide into runs for whole vectors, with the number of runs; and then the few rows that are left."""
+    wanted = max(-(-length // (LANES * longest)), 2)  # So that even a sample of the rows has two threads.
+    vectors = min(wanted, length // (LANES * _SHORTEST_RUN))
+    if vectors == 0:
+        return [(slice(0, length), 1)]
+    rows = length // (LANES * vectors) * LANES  # Of a vector.
+    parts = [
+        (slice(rows * part.start, rows * part.stop), LANES * (part.stop - part.start))
+        for part in blocks(vectors, _MOST_RUNS // LANES)
     ]
-    return [*whole, slice(whole[-1].stop, length)] if length % LANES else whole
+    return parts if rows * vectors == length else [*parts, (slice(rows * vectors, length), 1)]
 
 
-def _as_runs(spec: Spec, data: Data) -> Data:
+def _as_runs(spec: Spec, data: Data, runs: int) -> Data:
     """The rows of one fit as a batch, without a copy."""
-    length = data.y.shape[1] // LANES
+    length = data.y.shape[1] // runs
     arrays = {name: getattr(data, name) for name in ("x", *ROW_VECTORS)}
-    return Data(**{k: spec.xp.reshape(a, (LANES, length, *a.shape[2:])) for k, a in arrays.items() if a is not None})
+    return Data(**{k: spec.xp.reshape(a, (runs, length, *a.shape[2:])) for k, a in arrays.items() if a is not None})
 
 
 def slice_length(spec: Spec, data: Data) -> int:

@@ -3,7 +3,8 @@
 A pass takes the rows in tiles: it first computes each row's factors, and then adds up their products.
 """
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,19 @@ from xglm_backends.kernels.arrays import ROWS
 from xglm_backends.kernels.assembly import Function
 from xglm_backends.kernels.control import Emitter
 from xglm_backends.kernels.graph import SHARED, Node
-from xglm_backends.kernels.plan import Branch, Pass, Plan, Repeat, Step, factors
+from xglm_backends.kernels.plan import Branch, Pass, Plan, Repeat, Step
+from xglm_backends.kernels.tiles import Stage, tiling
 from xglm_backends.kernels.totals import Block, Operand, block_function, in_blocks
 from xglm_backends.kernels.tracer import Form, Program
 
-TILE = 64  # Rows. Their factors should stay in the first-level cache.
-_NARROW = 8  # Factors of a row. With more, a tile is half as long.
-_AHEAD = 2048  # Bytes. So far ahead is an input fetched, if its rows lie one after another.
+_GAP = 2  # Vectors between the factors in a tile, so that those of one row do not compete for a set of the cache.
+_AHEAD = 2048  # Bytes. So far ahead is a matrix fetched, if each of its rows lies in one piece.
 _ABREAST = 4  # Rows whose operations alternate, so that the processor need not wait for each result.
 _MOST_ROW_STEPS = 3000  # In all passes, counting each row abreast. More would take too long to compile.
 _INPUT_STEPS = 32  # Reading an input takes several instructions for each lane, and they do not wait for each other.
 _PARAMETERS = [
     *("ptr noalias %frame", "ptr noalias %stored", "ptr noalias %inputs", "ptr noalias %places", "ptr noalias %out"),
-    *("i64 %fits", "i64 %rows"),
+    *("i64 %fits", "i64 %rows", "i64 %from", "i64 %to"),
 ]
 
 
@@ -41,7 +42,8 @@ class Source(NamedTuple):
 
     Its `inputs` are the address and the strides of each array that is not given. The frame begins with the given ones.
     `out` holds one array after another, each for whole vectors of fits. For each output, `places` gives its slot,
-    the outputs in earlier arrays, those before it in its own, and all in its own.
+    the outputs in earlier arrays, those before it in its own, and all in its own. A call does the fits
+    `from` a multiple of the lanes `to` another, or to the last.
     """
 
     text: str
@@ -78,25 +80,6 @@ def _side_in_pair(form: Form, index: tuple[int, ...]) -> int | None:
     return index[-1] % 2 if index[-1] | 1 < form.axes[-1] else None
 
 
-def _late_products(step: Pass) -> set[Node]:
-    """Factors such as w·x, of which one side is in memory anyway. Storing them costs more than forming them again."""
-    used = {arg for part in step.steps for node in _nodes(part) for arg in node.args}
-    return {
-        node
-        for node in {factor for total in step.totals for factor in factors(total)} - used - set(step.reads)
-        if node.op == "mul"
-        and all(arg.sources for arg in node.args)
-        and any(arg.op == "input" or arg in step.reads for arg in node.args)
-    }
-
-
-def _nodes(step: Step) -> Iterator[Node]:
-    if isinstance(step, Node):
-        yield step
-    elif isinstance(step, Branch):
-        yield from (*step.results, *(node for part in step.steps for node in _nodes(part)))
-
-
 class _Emitter(Emitter):
     def __init__(self, program: Program, vectors: Vectors) -> None:
         super().__init__(Function(program.bits, vectors.bits // program.bits))
@@ -108,6 +91,9 @@ class _Emitter(Emitter):
         self.bases: dict[int, list[str]] = {}  #: For each other input, its address for each lane.
         self.strides: dict[int, list[str]] = {}
         self.reads: set[Node] = set()  #: The stored values of the pass at hand.
+        self.passed: dict[
+            Node, Callable[[int], str]
+        ] = {}  #: Where an earlier stage left a value, for each row at hand.
 
     def kernel(self, steps: Plan) -> Source:
         f, program = self.f, self.program
@@ -115,7 +101,7 @@ class _Emitter(Emitter):
         self.abreast = next((k for k in (_ABREAST, 2) if k * length <= _MOST_ROW_STEPS), 1)
         self._open_inputs()
         self.run(steps.once)
-        with f.counting(0, "%fits", f.lanes) as first:
+        with f.counting("%from", "%to", f.lanes) as first:
             last = f.new("sub i64 %fits, 1")  # Spare lanes repeat it.
             fits = [f.least(f.new(f"add i64 {first}, {lane}"), last) for lane in range(f.lanes)]
             for number, (base,) in self.bases.items():
@@ -167,6 +153,8 @@ class _Emitter(Emitter):
     # Values
 
     def get(self, node: Node, k: int = 0) -> str:
+        if node in self.passed:
+            return self.f.load(self.passed[node](k))
         if node in self.reads:
             return self.f.load(self.stored_at(node, self.rows[k]), node.depth == SHARED)
         return super().get(node, k)
@@ -199,14 +187,15 @@ class _Emitter(Emitter):
         return values
 
     def prefetch(self, node: Node, addresses: list[str]) -> None:
-        """Of a vector, the same row of the next fits. Of a matrix whose rows lie one after another, a later row."""
+        """Of a vector, the same row of the next fits. Of a matrix whose rows each lie in one piece, a later row."""
         f, (number, index) = self.f, node.value
         form = self.program.forms[number]
         for address in addresses:
             if form.axes == (ROWS,):
                 f.prefetch(f.at(address, self.strides[number][0], f.lanes))
-            elif form.contiguous and index[-1] * form.dtype.itemsize % 64 == 0:
-                f.prefetch(f.at(address, _AHEAD))
+            elif form.contiguous and form.axes[0] == ROWS and index[-1] * form.dtype.itemsize % 64 == 0:
+                rows = -(-_AHEAD // (form.axes[-1] * form.dtype.itemsize))
+                f.prefetch(f.at(address, self.strides[number][1], rows))
 
     # Passes
 
@@ -219,14 +208,15 @@ class _Emitter(Emitter):
 
     def take_rows(
         self,
-        step: Pass,
+        steps: Sequence[Node | Branch],
+        reads: list[Node],
         rows: list[str],
         wanted: Container[Node],
         place: Callable[[Node, int], str],
         shared: bool = False,
     ) -> None:
-        self.rows, self.reads = rows, set(step.reads)
-        for part in step.steps:
+        self.rows, self.reads = rows, set(reads)
+        for part in steps:
             self.run([part])
             for node in part.results if isinstance(part, Branch) else [part]:
                 for k in range(len(rows) if node in wanted else 0):
@@ -241,30 +231,25 @@ class _Emitter(Emitter):
         with f.counting(0, "%rows", 1) as row:
             for k, node in enumerate(step.stores):
                 self.stored[node] = _Stored(start=self.row_bytes, offset=k * size, operand=operand)
-            self.take_rows(step, [row], set(step.stores), lambda node, _: self.stored_at(node, row), shared)
+            self.take_rows(
+                step.steps, step.reads, [row], set(step.stores), lambda node, _: self.stored_at(node, row), shared
+            )
         self.row_bytes += -(-operand.stride // f.size) * f.size
 
     def add_rows(self, step: Pass) -> None:
-        f = self.f
-        late = _late_products(step)
-        parts = {total: [x.args if x in late else (x,) for x in factors(total)] for total in step.totals}
-        step = step._replace(steps=[part for part in step.steps if isinstance(part, Branch) or part not in late])
-        computed = dict.fromkeys(x for own in parts.values() for part in own for x in part if x not in step.reads)
-        tile, width = {node: k * f.size for k, node in enumerate(computed)}, len(computed) * f.size
-        length = TILE if len(tile) <= _NARROW else TILE // 2
-        self.tile_slots = max(self.tile_slots, len(tile) * length)
+        f, (length, kept, stages, parts) = self.f, tiling(step, self.program.forms)
+        tile = {node: k * (length + _GAP) * f.size for k, node in enumerate(kept)}
+        self.tile_slots = max(self.tile_slots, len(tile) * (length + _GAP))
         with f.counting(0, "%rows", length) as start:
-            count, last = f.least(f.new(f"sub i64 %rows, {start}"), length), f.new("sub i64 %rows, 1")
-            with f.counting(0, count, self.abreast) as place:
-                rows = [f.new(f"add i64 {start}, {place}")]
-                rows += [f.least(f.new(f"add i64 {rows[0]}, {k}"), last) for k in range(1, self.abreast)]
-                base = f.at("%tile", place, width)
-                self.take_rows(step, rows, tile, lambda node, k: f.at(base, tile[node] + k * width))
-            first = f.new(f"icmp eq i64 {start}, 0")
+            left = f.new(f"sub i64 %rows, {start}")
+            count = f.least(left, length)
+            for stage in stages:
+                self.fill_tile(stage, step.reads, tile, start, count)
+            first, last = f.new(f"icmp eq i64 {start}, 0"), f.new(f"icmp sle i64 {left}, {length}")
             for totals in in_blocks(step.totals, self.vectors.registers):
                 operands = list(dict.fromkeys(x for total in totals for part in parts[total] for x in part))
                 block = Block(
-                    operands=tuple(Operand(width, False) if x in tile else self.stored[x].operand for x in operands),
+                    operands=tuple(Operand(f.size, False) if x in tile else self.stored[x].operand for x in operands),
                     totals=tuple(
                         (total.op, tuple(tuple(map(operands.index, part)) for part in parts[total])) for total in totals
                     ),
@@ -272,7 +257,21 @@ class _Emitter(Emitter):
                 slot, wide = self.reserve(len(totals)), self.reserve(2 * len(totals) if f.bits == 32 else 0)
                 self.values.update({total: slot + k for k, total in enumerate(totals)})
                 pointers = [f.at("%tile", tile[x]) if x in tile else self.stored_at(x, start) for x in operands]
-                arguments = [f"ptr {self.address(slot)}, ptr {self.address(wide)}, i64 {count}, i1 {first}"]
+                arguments = [f"ptr {self.address(slot)}, ptr {self.address(wide)}, i64 {count}, i1 {first}, i1 {last}"]
                 arguments += [f"ptr {pointer}" for pointer in pointers]
                 name = self.blocks.setdefault(block, f"block{len(self.blocks)}")
                 f.lines.append(f"call void @{name}({', '.join(arguments)})")
+
+    def fill_tile(self, stage: Stage, reads: list[Node], tile: dict[Node, int], start: str, count: str) -> None:
+        f, last = self.f, self.f.new("sub i64 %rows, 1")
+        with f.counting(0, count, self.abreast) as place:
+            rows = [f.new(f"add i64 {start}, {place}")]
+            rows += [f.least(f.new(f"add i64 {rows[0]}, {k}"), last) for k in range(1, self.abreast)]
+            base = f.at("%tile", place, f.size)
+
+            def in_tile(node: Node, k: int) -> str:
+                return f.at(base, tile[node] + k * f.size)
+
+            self.passed = {node: partial(in_tile, node) for node in stage.takes}
+            self.take_rows(stage.steps, reads, rows, tile, in_tile)
+            self.passed = {}

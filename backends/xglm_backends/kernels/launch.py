@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xglm_backends import threads
 from xglm_backends.generic import Array, ByRow, KernelOptions
 from xglm_backends.kernels import machine
 from xglm_backends.kernels.calls import MOST_KEPT, Recipe, kernel_of, rows_of
@@ -20,7 +21,7 @@ _ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
 def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
     """As `Backend.kernel`, on this processor."""
     kernel, arrays = kernel_of(call, options, _Kernel)
-    return None if kernel is None else kernel(arrays, count)
+    return None if kernel is None else kernel(arrays, count, options.long)
 
 
 _function_of = lru_cache(MOST_KEPT)(machine.function_of)
@@ -50,22 +51,27 @@ class _Kernel:
         starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
         self.places = np.column_stack([source.slots, starts, np.arange(len(starts)) - starts, widths]).astype(np.int64)
 
-    def __call__(self, arrays: list[ByRow], count: int) -> Any:
+    def __call__(self, arrays: list[ByRow], count: int, long: bool) -> Any:
         source, dtype, lanes = self.source, self.dtype, self.source.lanes
         rows = rows_of(arrays, count)
-        frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
         given, inputs = [np.empty(0)], []
         for (array, _), form in zip(arrays, self.forms, strict=True):
             if form.is_given:
                 given.append(array.ravel())
             else:
                 inputs += [array.ctypes.data, *array.strides]
-        numbers = np.concatenate(given)
-        frame[: len(numbers)] = numbers[:, None]
+        numbers, addresses = np.concatenate(given), np.array(inputs, np.int64)
         padded = -(-count // lanes) * lanes
         out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
-        memory = frame, allocate(source.row_bytes * rows), np.array(inputs, np.int64), self.places, out
-        self.function(*[array.ctypes.data for array in memory], count, rows)
+        common, step = [array.ctypes.data for array in (addresses, self.places, out)], lanes if long else count
+
+        def run(first: int) -> None:
+            frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
+            frame[: len(numbers)] = numbers[:, None]
+            stored = allocate(source.row_bytes * rows)
+            self.function(frame.ctypes.data, stored.ctypes.data, *common, count, rows, first, min(first + step, count))
+
+        threads.each(run, range(0, count, step))
         stop = 0
 
         def result(like: Array) -> Array:

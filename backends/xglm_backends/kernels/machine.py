@@ -9,7 +9,7 @@ from xglm_backends.kernels import disk
 from xglm_backends.kernels.emit import Vectors
 
 _OLDEST_LLVM = 20
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)  # It releases the interpreter lock.
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 4)  # It releases the interpreter lock.
 
 
 class Processor(NamedTuple):

@@ -11,6 +11,7 @@ from xglm_backends.kernels.plan import factors
 
 EMPTY = {"sum": 0.0, "max": -math.inf}  #: The total of no rows.
 _LEFT_FACTORS = 3  # In a block of products. They stay in registers, while the right ones pass through another.
+_TAKING_TURNS = 2  # Sets of left factors whose blocks alternate, so that the right ones are fetched once for both.
 
 
 class Operand(NamedTuple):
@@ -34,11 +35,12 @@ def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
     for total in totals:
         lefts.setdefault(factors(total)[0], len(lefts) // _LEFT_FACTORS)
     ordered = sorted(totals, key=lambda total: (lefts[factors(total)[0]], factors(total)[-1].number))
-    return [ordered[part] for part in blocks(len(ordered), registers - _LEFT_FACTORS - 1)]
+    found = [ordered[part] for part in blocks(len(ordered), registers - _LEFT_FACTORS - 1)]
+    return sorted(found, key=lambda own: (lefts[factors(own[0])[0]] // _TAKING_TURNS, factors(own[0])[-1].number))
 
 
 def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
-    """It adds `rows` rows to the totals, or starts them if `first`. Those of float32 are kept in float64 too."""
+    """It adds `rows` rows to the totals, or starts them if `first`. Until the `last`, float32 adds up in float64."""
     f, wide = Function(bits, lanes), f"<{lanes} x double>"
     with f.counting(0, "%rows", 1) as row:
         places = [len(f.lines) + k for k in range(len(block.totals))]
@@ -64,6 +66,7 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
                 widened = f.new(f"fpext {f.vector} {total} to {wide}")
                 f.lines.append(f"store {wide} {widened}, ptr {f.at('%wide', 2 * k * f.size)}, align 16")
         f.lines += ["ret void", f"{f.label()}:"]
+    unrounded = {}
     for k, ((op, _), total) in enumerate(zip(block.totals, sums, strict=True)):
         address = f.at("%totals", k * f.size)
         if bits == 64 or op == "max":
@@ -72,9 +75,12 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
         kept, widened = f.at("%wide", 2 * k * f.size), f.new(f"fpext {f.vector} {total} to {wide}")
         total = f.new(f"fadd {wide} {f.new(f'load {wide}, ptr {kept}, align 16')}, {widened}")
         f.lines.append(f"store {wide} {total}, ptr {kept}, align 16")
-        f.store(address, f.new(f"fptrunc {wide} {total} to {f.vector}"))
+        unrounded[k] = total
+    with f.only_if("%last"):
+        for k, total in unrounded.items():
+            f.store(f.at("%totals", k * f.size), f.new(f"fptrunc {wide} {total} to {f.vector}"))
     pointers = [f"ptr %p{j}" for j in range(len(block.operands))]
-    return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", *pointers])
+    return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", "i1 %last", *pointers])
 
 
 def combine(f: Function, op: str, total: str, term: str) -> str:
