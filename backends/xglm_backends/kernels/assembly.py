@@ -100,9 +100,9 @@ class Function:
         else:
             self.lines.append(f"store {self.vector} {value}, ptr {address}, align {self.alignment}")
 
-    def prefetch(self, address: str) -> None:
-        """A hint, which reads nothing, and is harmless at any address."""
-        self.lines.append(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 3, i32 1)")
+    def prefetch(self, address: str, level: int = 1) -> None:
+        """A hint to that level of the cache, which reads nothing, and is harmless at any address."""
+        self.lines.append(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 {4 - level}, i32 1)")
 
     def lane(self, value: str, lane: int) -> str:
         return self.new(f"extractelement {self.vector} {value}, i32 {lane}")

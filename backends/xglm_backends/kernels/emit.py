@@ -19,6 +19,7 @@ from xglm_backends.kernels.totals import Block, Operand, block_function, in_bloc
 from xglm_backends.kernels.tracer import Form, Program
 
 _GAP = 2  # Vectors between the factors in a tile, so that those of one row do not compete for a set of the cache.
+_LINE = 64  # Bytes, of the cache.
 _AHEAD = 2048  # Bytes. So far ahead is a matrix fetched, if each of its rows lies in one piece.
 _ABREAST = 4  # Rows whose operations alternate, so that the processor need not wait for each result.
 _MOST_ROW_STEPS = 3000  # In all passes, counting each row abreast. More would take too long to compile.
@@ -193,7 +194,7 @@ class _Emitter(Emitter):
         for address in addresses:
             if form.axes == (ROWS,):
                 f.prefetch(f.at(address, self.strides[number][0], f.lanes))
-            elif form.contiguous and form.axes[0] == ROWS and index[-1] * form.dtype.itemsize % 64 == 0:
+            elif form.contiguous and form.axes[0] == ROWS and index[-1] * form.dtype.itemsize % _LINE == 0:
                 rows = -(-_AHEAD // (form.axes[-1] * form.dtype.itemsize))
                 f.prefetch(f.at(address, self.strides[number][1], rows))
 
@@ -237,7 +238,7 @@ class _Emitter(Emitter):
         self.row_bytes += -(-operand.stride // f.size) * f.size
 
     def add_rows(self, step: Pass) -> None:
-        f, (length, kept, stages, parts) = self.f, tiling(step, self.program.forms)
+        f, (length, kept, stages, parts, matrix) = self.f, tiling(step, self.program.forms)
         tile = {node: k * (length + _GAP) * f.size for k, node in enumerate(kept)}
         self.tile_slots = max(self.tile_slots, len(tile) * (length + _GAP))
         with f.counting(0, "%rows", length) as start:
@@ -246,10 +247,12 @@ class _Emitter(Emitter):
             for stage in stages:
                 self.fill_tile(stage, step.reads, tile, start, count)
             first, last = f.new(f"icmp eq i64 {start}, 0"), f.new(f"icmp sle i64 {left}, {length}")
-            for totals in in_blocks(step.totals, self.vectors.registers):
+            in_turn = in_blocks(step.totals, self.vectors.registers)
+            for totals, ahead in zip(in_turn, self.next_tile(matrix, start, length, len(in_turn)), strict=True):
                 operands = list(dict.fromkeys(x for total in totals for part in parts[total] for x in part))
                 block = Block(
                     operands=tuple(Operand(f.size, False) if x in tile else self.stored[x].operand for x in operands),
+                    fetches=bool(ahead),
                     totals=tuple(
                         (total.op, tuple(tuple(map(operands.index, part)) for part in parts[total])) for total in totals
                     ),
@@ -258,9 +261,20 @@ class _Emitter(Emitter):
                 self.values.update({total: slot + k for k, total in enumerate(totals)})
                 pointers = [f.at("%tile", tile[x]) if x in tile else self.stored_at(x, start) for x in operands]
                 arguments = [f"ptr {self.address(slot)}, ptr {self.address(wide)}, i64 {count}, i1 {first}, i1 {last}"]
-                arguments += [f"ptr {pointer}" for pointer in pointers]
+                arguments += [f"ptr {pointer}" for pointer in pointers] + ahead
                 name = self.blocks.setdefault(block, f"block{len(self.blocks)}")
                 f.lines.append(f"call void @{name}({', '.join(arguments)})")
+
+    def next_tile(self, matrix: int | None, start: str, length: int, blocks: int) -> list[list[str]]:
+        """The arguments by which blocks, evenly spaced, each fetch one line of the cache for every row of a lane."""
+        f, arguments = self.f, [list[str]() for _ in range(blocks)]
+        if matrix is not None:
+            form, stride = self.program.forms[matrix], self.strides[matrix][1]
+            firsts = [f.at(f.at(base, start, stride), stride, length) for base in self.bases[matrix]]
+            lines = [f.at(first, k) for first in firsts for k in range(0, form.axes[1] * form.dtype.itemsize, _LINE)]
+            for k, line in enumerate(lines):
+                arguments[k * blocks // len(lines)] = [f"ptr {line}, i64 {stride}"]
+        return arguments
 
     def fill_tile(self, stage: Stage, reads: list[Node], tile: dict[Node, int], start: str, count: str) -> None:
         f, last = self.f, self.f.new("sub i64 %rows, 1")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from xglm_backends.kernels.arrays import ROWS
 from xglm_backends.kernels.graph import Node
 from xglm_backends.kernels.plan import Branch, Pass, Step, factors
 from xglm_backends.kernels.tracer import Form
@@ -25,6 +26,7 @@ class Tiling(NamedTuple):
     kept: list[Node]  #: The values that the tile holds.
     stages: list[Stage]
     parts: dict[Node, list[tuple[Node, ...]]]  #: The factors of each total. A factor is one value, or a product of two.
+    matrix: int | None  #: An input whose next tile is worth fetching while this one is added up.
 
 
 def tiling(step: Pass, forms: Sequence[Form]) -> Tiling:
@@ -35,7 +37,9 @@ def tiling(step: Pass, forms: Sequence[Form]) -> Tiling:
     kept = sorted(wanted - set(step.reads), key=lambda node: node.number)
     halvings = (len(kept) > _NARROW) + (len(kept) > _WIDE)
     busy = len(kept) > _WIDE and len(step.totals) > _BUSY * len(kept)
-    return Tiling(length=TILE if busy else TILE >> halvings, kept=kept, stages=stages, parts=parts)
+    inputs = (node.value[0] for node in _nodes(step.steps) if busy and node.op == "input")
+    matrix = next((number for number in inputs if forms[number].contiguous and forms[number].axes[0] == ROWS), None)
+    return Tiling(length=TILE if busy else TILE >> halvings, kept=kept, stages=stages, parts=parts, matrix=matrix)
 
 
 def _nodes(steps: Sequence[Step]) -> Iterator[Node]:

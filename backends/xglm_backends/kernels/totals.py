@@ -27,6 +27,7 @@ class Block(NamedTuple):
     operands: tuple[Operand, ...]
     #: Each one's operation and its factors. A factor is one operand, or the product of two.
     totals: tuple[tuple[str, tuple[tuple[int, ...], ...]], ...]
+    fetches: bool  #: Whether it also asks for memory that the next tile will need.
 
 
 def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
@@ -45,6 +46,9 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
     with f.counting(0, "%rows", 1) as row:
         places = [len(f.lines) + k for k in range(len(block.totals))]
         sums = [f.new("") for _ in block.totals]
+
+        if block.fetches:
+            f.prefetch(f.at("%ahead", row, "%stride"), level=2)
 
         @cache
         def value(part: Any) -> str:
@@ -80,6 +84,7 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
         for k, total in unrounded.items():
             f.store(f.at("%totals", k * f.size), f.new(f"fptrunc {wide} {total} to {f.vector}"))
     pointers = [f"ptr %p{j}" for j in range(len(block.operands))]
+    pointers += ["ptr %ahead", "i64 %stride"] * block.fetches
     return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", "i1 %last", *pointers])
 
 
