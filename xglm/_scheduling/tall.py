@@ -29,6 +29,8 @@ from xglm_backends.trees import tree_map
 T = TypeVar("T")
 _SAMPLE_STRIDE = 23  # A prime, so as not to fall in step with periodic data.
 _SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the default.
+_FIRST_STRIDE = 7  # Within the sample, for its first estimate.
+_FIRST_ROWS_PER_COLUMN = 100  # With fewer, it would be too rough.
 _CHORD_ROWS_PER_COLUMN = 1000  # With fewer, the sample's factor is too rough to steer by.
 _CHORD_FROM_COLUMNS = 12  # With fewer, a Gram matrix is a small part of a pass.
 _MOST_CHORD_STEPS = 6
@@ -74,13 +76,26 @@ def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunk
     xp, steps = spec.xp, _SampleSteps()
     spec = replace(spec, householder=False, firth=False)
     # The steps can use a kernel that the whole fit needs anyway, but the first pass would need one of its own.
-    facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), sample, center), count)
+    facts, state = _first_of_sample(replace(spec, engine="arrays"), sample, center, steps, count)
     problem = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center)
     point = iterate(problem, facts, steps, state).point
     if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid):
         return None
     coef = uncenter(point.coef + point.step.change, center, xp)
     return SampleFit(spec=spec, center=center, coef=coef, factor=point.solved.factor)
+
+
+def _first_of_sample(
+    spec: Spec, sample: Data, center: Array | None, steps: FullSteps, count: int
+) -> tuple[Facts, State]:
+    """The first estimate is so rough that a part of a large sample will do, if it has the rank."""
+    length = sample.y.shape[1]
+    if length >= _FIRST_STRIDE * _FIRST_ROWS_PER_COLUMN * spec.coefficients(sample):
+        problem = _sliced_problem(spec, sample.rows(slice(0, length, _FIRST_STRIDE)), center)
+        facts, state = steps.begin(problem, count)
+        if spec.xp.all(shows_rank(problem, state.point.solved.factor) & ~facts.invalid):
+            return facts, state
+    return steps.begin(_sliced_problem(spec, sample, center), count)
 
 
 class _SampleSteps(FullSteps):
