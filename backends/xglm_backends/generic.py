@@ -25,6 +25,9 @@ class ByRow(NamedTuple):
     axis: int
 
 
+LANES = 16  # No vector has more, so none is idle in a block of so many fits.
+
+
 class KernelOptions(NamedTuple):
     bits: int
     rebind: Callable[[Any, "Backend"], Any]  #: Adapts an argument that is no array to the backend that traces.

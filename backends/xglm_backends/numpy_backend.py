@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xglm_backends import threads
-from xglm_backends.generic import Array, Backend, Check, Index, KernelOptions, T, blocks
+from xglm_backends.generic import LANES, Array, Backend, Check, Index, KernelOptions, T, blocks
 from xglm_backends.numpy_functions import XP, is_short, take
 from xglm_backends.trees import leaves, tree_map
 
@@ -122,7 +122,7 @@ class NumpyBackend(Backend):
                     whole.append(tree_map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), result))
             _write(whole[0], part, result)
 
-        self.each(run, blocks(count, block))
+        self.each(run, _in_whole_vectors(count, block))
         return whole[0]
 
     def joined(self, parts: Iterable[T], length: int, axis: int) -> T:
@@ -143,6 +143,13 @@ class NumpyBackend(Backend):
             parts = [chosen[part] for part in blocks(chosen.size, block)]
             self.each(lambda part: _write(results, part, function(part)), parts)
         return results
+
+
+def _in_whole_vectors(count: int, block: int) -> list[slice]:
+    """Blocks that leave no lane of a kernel idle, if they are long enough. The last takes the odd fits too."""
+    unit = LANES if block >= LANES else 1
+    starts = [unit * part.start for part in blocks(count // unit, block // unit)]
+    return list(map(slice, starts, [*starts[1:], count]))
 
 
 def _separately_writable(tree: T) -> T:

@@ -12,7 +12,8 @@ from xglm._inference.null_tests import ratio_task
 from xglm._problem.pieces import response_of
 from xglm._problem.solution import Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import Flat, over_fits, with_some_redone
+from xglm._scheduling.batch import Flat, with_some_redone
+from xglm._scheduling.blocks import sums_of_each
 from xglm._scheduling.rounds import fit_easy_ones, fit_in_memory
 from xglm._scheduling.scans import carriers_can_separate, limit_of_carriers
 from xglm._scheduling.source import Task
@@ -83,7 +84,7 @@ def _wald_effect(spec: Spec, solution: Solution) -> Effect:
 
 
 def _each_look(spec: Spec, fallback: bool, data: Data) -> tuple[Array, Array]:
-    return over_fits(spec, partial(_look, fallback=fallback), (data,), data.batch, 16 * data.y.shape[-1])
+    return sums_of_each(spec, partial(_look, fallback=fallback), data, size=16 * data.y.shape[-1])
 
 
 def _look(spec: Spec, data: Data, fallback: bool) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ def span_of(spec: Spec, response: Response, eta: Array) -> Span | None:
 
 def measure(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> Measure:
     xp, model, likelihood = spec.xp, spec.model, response.likelihood(spec, alpha)
-    deviance, pearson = response.total(likelihood.deviance(eta), xp), None
+    deviance, pearson = response.total(_for_deviance(spec, response).likelihood(spec, alpha).deviance(eta), xp), None
     if spec.scale is None and isinstance(model.family, Gaussian):
         pearson = deviance
     elif spec.scale is None:
@@ -53,6 +53,13 @@ def measure(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> 
         pearson = response.total(residuals * residuals, xp)
     zeros = response.total(spec.floats(response.y == 0), xp) if model.infinite_at_zero else None
     return Measure(deviance=deviance, pearson=pearson, zeros=zeros, span=span_of(spec, response, eta))
+
+
+def _for_deviance(spec: Spec, response: Response) -> Response:
+    """The harmless y of a row that is out of the model is a proportion, whose deviance costs twice that of a 0."""
+    if not spec.counts_successes or response.live is None or response.trials is not None:
+        return response
+    return response._replace(y=response.y * response.live)
 
 
 def measure_at(spec: Spec, coef: Array, alpha: Array | None, piece: Piece) -> Measure:

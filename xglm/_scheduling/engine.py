@@ -12,8 +12,8 @@ from xglm._irls.start import first_pass
 from xglm._problem.pieces import Piece
 from xglm._problem.spec import MAX_ITER, Data, Spec
 from xglm_backends import Array
+from xglm_backends.generic import LANES
 
-LANES = 16  # No vector has more, so none is idle in a block of so many fits.
 _LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it.
 _GUARDED_COST = 8  # Of a fit with step halving in array code, beside one with full steps.
 _PENALTY_COST = 4  # Likewise of one with Firth's penalty or an estimated theta.
@@ -76,6 +76,11 @@ def way_of_plain_fits(spec: Spec, data: Data, in_basis: bool, count: int | None 
     far = data.start is None if data.candidate is None else spec.drop_missing
     early = quadratic and far and data.y.shape[-1] >= _FEWEST_FOR_TWO
     return Way.TWO_PRECISIONS if repays and in_basis and early and spec.bits == 64 else Way.KERNEL
+
+
+def block_of(spec: Spec, way: Way, length: int) -> int:
+    """The fits in a block, where array code would take `length`. Firth's are slow, and would keep threads waiting."""
+    return length if way is Way.ARRAYS else max(length // _PENALTY_COST if spec.firth else length, LANES)
 
 
 def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> bool:

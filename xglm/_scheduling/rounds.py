@@ -25,8 +25,7 @@ from xglm._scheduling.blocks import block_with_limits, constant_block, guarded_b
 from xglm._scheduling.cells import cells_of, limit_in_cells
 from xglm._scheduling.device import by_device_kernel, finish_on_host, unfinished_fits
 from xglm._scheduling.engine import (
-    LANES,
-    Way,
+    block_of,
     compiles_for_device,
     compiles_guarded_fits,
     suits_the_host,
@@ -36,7 +35,7 @@ from xglm._scheduling.scans import may_share_a_limit, shared_limit, with_carrier
 from xglm._scheduling.tall import fit_tall, is_tall, whole_problem
 from xglm._status import Status
 from xglm_backends import Array
-from xglm_backends.generic import Index
+from xglm_backends.generic import LANES, Index
 from xglm_backends.trees import tree_map
 
 Monitor = Callable[[int, Array, Array, Array], Any]
@@ -177,7 +176,7 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None, base:
         _progress.advance("fit", count)
         return solution
 
-    return spec.backend.map(block, length, max(_plain_length(spec, data), LANES * (way is not Way.ARRAYS)))
+    return spec.backend.map(block, length, block_of(spec, way, _plain_length(spec, data)))
 
 
 def _any_constant(spec: Spec, data: Data) -> Array:

@@ -8,10 +8,10 @@ from xglm import _progress
 from xglm._problem.pieces import Piece, piece_of
 from xglm._problem.rows import both, merge_all, merge_batch
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
-from xglm._scheduling.engine import LANES, compiles_pass
+from xglm._scheduling.engine import compiles_pass
 from xglm._scheduling.kernels import by_kernel, fits_in, with_rows
 from xglm_backends import Array
-from xglm_backends.generic import blocks
+from xglm_backends.generic import LANES, blocks
 
 T = TypeVar("T")
 _GROUPS = 32  # Fixed, so that the order of the sums does not depend on the number of threads.

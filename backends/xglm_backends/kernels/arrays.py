@@ -277,6 +277,7 @@ XP: Any = Namespace(
     sign=lambda a: where(a > 0, 1, where(a < 0, -1, a)),
     atan=lambda a: real_function("atan2", a, 1.0),
     isnan=lambda a: a != a,
+    isinf=lambda a: abs(a) == math.inf,
     isfinite=lambda a: abs(a) < math.inf,
     maximum=partial(arithmetic, maximum),
     minimum=partial(arithmetic, _minimum),
