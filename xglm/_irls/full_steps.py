@@ -22,6 +22,7 @@ from xglm_backends import Array
 _QUADRATIC_STEPS = 10  # An ordinary fit takes four to six.
 _LINEAR_STEPS = 20  # Under Firth's penalty, with theta, or where the deviance is not convex.
 _SETTLING_STEPS = 3  # After so many, the steps of an ordinary fit shrink. Those of a separated fit never do.
+_SETTLING_IN_A_SCAN = 2  # Its start is as good as a step.
 _SHRINKING = 0.9
 _EVEN_INFLATION = 25  # For each coefficient. Up to this, the terms of η in a basis cancel by about a digit.
 
@@ -57,7 +58,8 @@ class FullSteps:
         if problem.spec.can_separate and not problem.spec.estimate_alpha:
             last = before.point.step.change
             shrinks = xp.vecdot(change, change) < _SHRINKING**2 * xp.vecdot(last, last)
-            active = active & (shrinks | (n_iter < _SETTLING_STEPS))
+            settling = _SETTLING_STEPS if problem.start_eta is None else _SETTLING_IN_A_SCAN
+            active = active & (shrinks | (n_iter < settling))
         trial = xp.where(active[:, None], point.coef + change, point.coef)
         return before._replace(point=point, trial=trial, n_iter=n_iter, active=active)
 

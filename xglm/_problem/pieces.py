@@ -142,7 +142,7 @@ def response_of(
         own = live if scrub or trials is None else xp.astype(prior != 0, spec.dtype)
         y = y * own + (1 - own) * model.safe_mean
         failures = None if failures is None else failures * own + (1 - own) * (1 - model.safe_mean)
-    held = (1 - live) * model.safe_eta
+    held = (1 - live) * model.safe_eta if model.safe_eta else xp.zeros_like(live)
     offset = held if offset is None else offset * live + held
     return Response(
         y=y,

@@ -87,7 +87,8 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
         return problem
     # All candidates then share their first weights, and with them most of their first Gram matrix.
     base = apply(basis.backward, recenter(spec.floats(data.start)[:, :-1], common.center, xp), xp)
-    return problem._replace(start_eta=Piece(design, response).eta(base, xp))
+    without_holes = response_of(spec, data, common.absent) if spec.drop_missing else response
+    return problem._replace(start_eta=Piece(design, without_holes).eta(base, xp))
 
 
 def _bordered(spec: Spec, basis: Basis, center: Array | None) -> Basis:

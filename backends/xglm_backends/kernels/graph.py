@@ -151,6 +151,8 @@ def apply(op: str, first: Node | float, second: Node | float | None = None) -> N
                 return a
             if b.value == _ABSORBING.get(op):
                 return b
+            if op in ("eq", "ne") and b.value == 0 and _is_flag(a):
+                return a.args[0] if op == "ne" else apply("not", a.args[0])
             if op == "div" and abs(math.frexp(b.value)[0]) == 0.5:
                 return a * (1 / b.value)
     swapped = op in _COMMUTATIVE and b.number < a.number
@@ -170,9 +172,11 @@ def as_number(value: Node) -> Node:
     return select(value, 1.0, 0.0) if value.kind == "bool" else value
 
 
+def _is_flag(value: Node) -> bool:
+    return value.op == "select" and [arg.value for arg in value.args[1:] if arg.op == "constant"] == [1, 0]
+
+
 def as_truth(value: Node) -> Node:
-    if value.op == "select" and [arg.value for arg in value.args[1:] if arg.op == "constant"] == [1, 0]:
-        return value.args[0]
     return value if value.kind == "bool" else apply("ne", value, 0.0)
 
 
