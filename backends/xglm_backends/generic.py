@@ -57,6 +57,7 @@ class Backend:
     mutable = True
     #: Whether `kernel` is implemented.
     has_kernels = False
+    ends_fits_apart = False  #: Whether a loop goes on for only a few fits at a time, and not for a whole block.
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name, self.xp = name, xp

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from xglm._irls.least_squares import (
     Equations,
     Solved,
-    Step,
     Sums,
     cholesky,
     collect,
@@ -18,6 +17,7 @@ from xglm._irls.least_squares import (
 )
 from xglm._irls.measures import Measure, measure, valid
 from xglm._irls.null_space import live_rows, no_null_space, null_space
+from xglm._irls.scan_start import after_chord_step, candidate_step, skew_of
 from xglm._irls.validity import is_invalid, response_faults, unusable_columns
 from xglm._linalg.dependence import NullSpace
 from xglm._linalg.designs import Bordered, absolute
@@ -33,7 +33,6 @@ from xglm_backends import Array
 
 #: The discriminant estimate is at most twice the Newton step. Beyond that the predictors are far from normal.
 _LEAST_UNEXPLAINED = 0.5
-_LEAST_RISE = -0.7  # At −1 the candidate would diverge, which is not for a start to decide.
 
 
 class Facts(NamedTuple):
@@ -116,9 +115,11 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     facts = _facts(problem, totals, invalid, null)
     score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
     step = solve(spec, solved.factor.root, score)
-    if totals.skew is not None:
-        step = _candidate_step(spec, solved, score, totals.skew, sums.gram[:, 0, 0])
     coef = step.change if origin is None else origin + step.change
+    if totals.skew is not None:
+        root, information = solved.factor.root, sums.gram[:, 0, 0]
+        coef = origin + candidate_step(spec, root, score, totals.skew, information).change
+        coef = after_chord_step(problem, coef, root, totals.skew, information)
     if totals.flat_weight is not None and problem.ridge is None:
         explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
         coef = _discriminant_estimate(problem, facts, coef, explained)
@@ -172,8 +173,7 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         flat_weight=terms.expected[:, 0] * weight if flat and model.convex and not model.edges else None,
     )
     if problem.start_eta is not None and model.canonical and model.steepness and isinstance(piece.design, Bordered):
-        doses, slopes = piece.design.candidate, weights * model.weight_slope(eta, xp)
-        totals = totals._replace(skew=piece.design.transpose_times(doses * doses * slopes, xp))
+        totals = totals._replace(skew=skew_of(spec, piece.design, eta, weights))
     if thorough:
         level = model.link.link(mean, xp) + xp.zeros_like(response.y)
         level, live = level if offset is None else level - offset, live_rows(spec, piece)
@@ -223,25 +223,6 @@ def _discriminant_estimate(problem: Problem, facts: Facts, coef: Array, explaine
     ones = problem.spec.backend.eye(coef.shape[1], coef)[:1, :] if basis is None else basis.backward[:, :, 0]
     level = facts.eta[:, None] * ones
     return level + (coef - level) / xp.maximum(1 - explained, _LEAST_UNEXPLAINED)[:, None]
-
-
-def _candidate_step(spec: Spec, solved: Solved, score: Array, skew: Array, information: Array) -> Step:
-    """The first step of a scan, allowing for how the `information` in the candidate grows with its coefficient.
-
-    Newton's step takes it to be constant, and so for a rare candidate falls short or overshoots many times over.
-    It also misses how the curve in the means shifts the other coefficients, which often costs another step.
-    """
-    xp, root, own = spec.xp, solved.factor.root, spec.backend.eye(score.shape[1], score)[:1, :]
-    growth = skew[:, 0] / information
-    if spec.firth:
-        score = score + growth[:, None] / 2 * own
-    step = solve(spec, root, score)
-    rise = xp.maximum(growth * step.change[:, 0], _LEAST_RISE)
-    change = step.change * xp.where(rise == 0, 1.0, xp.log1p(rise) / rise)[:, None]
-    # Only the part of the candidate that the other columns do not explain moves η.
-    unexplained = 1 / (information * xp.vecdot(root[:, 0, :], root[:, 0, :]))
-    shift = solve(spec, root, skew * (1 - own)).change * ((change[:, 0] * unexplained) ** 2 / 2)[:, None]
-    return step._replace(change=change - shift)
 
 
 def _invalid(problem: Problem, totals: _Totals) -> Array:

@@ -50,6 +50,7 @@ class Program(NamedTuple):
 
 class Tracer(Backend):
     mutable = False
+    ends_fits_apart = True
 
     def on_host(self, like: Array) -> bool:
         return False
