@@ -266,15 +266,17 @@ class _Emitter(Emitter):
                 f.lines.append(f"call void @{name}({', '.join(arguments)})")
 
     def next_tile(self, matrix: int | None, start: str, length: int, blocks: int) -> list[list[str]]:
-        """The arguments by which blocks, evenly spaced, each fetch one line of the cache for every row of a lane."""
-        f, arguments = self.f, [list[str]() for _ in range(blocks)]
-        if matrix is not None:
-            form, stride = self.program.forms[matrix], self.strides[matrix][1]
-            firsts = [f.at(f.at(base, start, stride), stride, length) for base in self.bases[matrix]]
-            lines = [f.at(first, k) for first in firsts for k in range(0, form.axes[1] * form.dtype.itemsize, _LINE)]
-            for k, line in enumerate(lines):
-                arguments[k * blocks // len(lines)] = [f"ptr {line}, i64 {stride}"]
-        return arguments
+        """For each block, the arguments by which it fetches one line of the cache from every row of a lane.
+
+        There are more blocks than lines. The others fetch what is at hand already, so that all can share their code.
+        """
+        if matrix is None:
+            return [[]] * blocks
+        f, form, stride = self.f, self.program.forms[matrix], self.strides[matrix][1]
+        firsts = [f.at(f.at(base, start, stride), stride, length) for base in self.bases[matrix]]
+        lines = [f.at(first, k) for first in firsts for k in range(0, form.axes[1] * form.dtype.itemsize, _LINE)]
+        spaced = {k * blocks // len(lines): f"ptr {line}, i64 {stride}" for k, line in enumerate(lines)}
+        return [[spaced.get(k, "ptr %tile, i64 0")] for k in range(blocks)]
 
     def fill_tile(self, stage: Stage, reads: list[Node], tile: dict[Node, int], start: str, count: str) -> None:
         f, last = self.f, self.f.new("sub i64 %rows, 1")
