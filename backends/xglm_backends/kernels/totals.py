@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from xglm_backends.generic import blocks
@@ -11,6 +12,7 @@ from xglm_backends.kernels.plan import factors
 
 EMPTY = {"sum": 0.0, "max": -math.inf}  #: The total of no rows.
 _LEFT_FACTORS = 3  # In a block of products. They stay in registers, while the right ones pass through another.
+_REGULAR_FROM = 400  # Totals. With so many, blocks of a few shapes matter more than that all are full.
 _TAKING_TURNS = 2  # Sets of left factors whose blocks alternate, so that the right ones are fetched once for both.
 
 
@@ -35,9 +37,17 @@ def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
     lefts: dict[Node, int] = {}
     for total in totals:
         lefts.setdefault(factors(total)[0], len(lefts) // _LEFT_FACTORS)
-    ordered = sorted(totals, key=lambda total: (lefts[factors(total)[0]], factors(total)[-1].number))
-    found = [ordered[part] for part in blocks(len(ordered), registers - _LEFT_FACTORS - 1)]
-    return sorted(found, key=lambda own: (lefts[factors(own[0])[0]] // _TAKING_TURNS, factors(own[0])[-1].number))
+
+    def left(total: Node) -> int:
+        return lefts[factors(total)[0]]
+
+    ordered, size = sorted(totals, key=lambda t: (left(t), factors(t)[-1].number)), registers - _LEFT_FACTORS - 1
+    if len(totals) < _REGULAR_FROM:
+        found = [ordered[part] for part in blocks(len(ordered), size)]
+    else:
+        sets = [list(own) for _, own in groupby(ordered, left)]
+        found = [own[max(stop - size, 0) : stop] for own in sets for stop in range(len(own), 0, -size)]
+    return sorted(found, key=lambda own: (left(own[0]) // _TAKING_TURNS, factors(own[0])[-1].number))
 
 
 def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
