@@ -63,9 +63,9 @@ def kernels(monkeypatch, caplog):
 
     calls, call = [], launch._Kernel.__call__
 
-    def counted(kernel, arrays, count):
+    def counted(kernel, arrays, count, long):
         calls.append(count)
-        return call(kernel, arrays, count)
+        return call(kernel, arrays, count, long)
 
     monkeypatch.setattr(launch._Kernel, "__call__", counted)
     monkeypatch.setenv("XGLM_ENGINE", "compiled")

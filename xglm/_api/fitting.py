@@ -94,6 +94,7 @@ def fit(
     tol
         Stop when the deviance changes by less than tol · (1 + deviance). By default the fit goes on until
         each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32, on ordinary data).
+        In float32 a tol under 1.2e-6, which rounding would swamp, gives that default.
     max_iter
         The most steps to take; 200 by default.
     rank_tol

@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.central_path import follow_path
-from xglm._irls.damping import adapt, is_rough, is_too_long
+from xglm._irls.damping import adapt, is_too_long
 from xglm._irls.memory import Memory, evidence_of, objective_size
 from xglm._irls.movement import proves_finite
 from xglm._irls.newton import Checks
@@ -37,6 +37,7 @@ class Trip(NamedTuple):
     accepted: Array
     stranded: Array  #: Acceptable, but so many weights have underflowed that there is no step.
     astray: Array  #: Acceptable, but too far out on a heavy tail. More damping does better than a shorter step.
+    rough: Array  #: Whether the point that was kept has too few digits in its factor for its step to be followed.
     going: Array  #: Neither at its end nor out of steps.
     spent: Array  #: Out of steps, or making no progress.
 
@@ -54,7 +55,7 @@ def mind_edges(problem: Problem, facts: Facts, trip: Trip, state: State) -> tupl
 def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> tuple[State, Array]:
     """Raise or weaken the damping."""
     spec, old, memory, point = problem.spec, trip.before.memory, state.memory, state.point
-    xp, lost = spec.xp, is_rough(spec, point) | trip.astray
+    xp, lost = spec.xp, trip.rough | trip.astray
     if memory.path is None:  # An edge shortens steps too, and has its own remedy.
         lost = lost | is_too_long(memory.halvings, xp.where(trip.accepted, memory.fraction, 1.0))
     lost = (lost & (state.n_iter > 0)) | (trip.stranded & (old.fraction == 0))
@@ -76,7 +77,7 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
     spec, before, memory, point = problem.spec, trip.before, state.memory, state.point
     xp = spec.xp
     # A step by a rough factor can seem to end the search, when the rows that would resist it have lost their weight.
-    weightless = trip.stranded | (trip.accepted & ~trip.going & is_rough(spec, point))
+    weightless = trip.stranded | (trip.accepted & ~trip.going & trip.rough)
     far_out = weightless | ((state.n_iter > _STEPS_BY_STEP) & (state.n_iter & 1 == 0))
     lost = (
         memory.idle_steps > 0

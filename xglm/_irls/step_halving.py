@@ -76,8 +76,9 @@ class StepHalving:
     ) -> State:
         spec, xp = problem.spec, problem.spec.xp
         stranded = accepted & ~xp.isfinite(point.step.decrement)
-        # Where tails are flat, a trial can lower the deviance from so far out that no step leads back.
-        astray = accepted & spec.model.has_heavy_tails & (before.memory.fraction > 0) & is_rough(spec, point)
+        astray = xp.zeros_like(accepted)
+        if spec.model.has_heavy_tails:  # A trial can then lower the deviance from so far out that no step leads back.
+            astray = accepted & (before.memory.fraction > 0) & is_rough(spec, point)
         accepted = accepted & ~(stranded | astray)
         state = move_or_halve(problem, facts, before, found, point, accepted)
 
@@ -92,6 +93,7 @@ class StepHalving:
             accepted=accepted,
             stranded=stranded,
             astray=astray,
+            rough=is_rough(spec, state.point),
             going=going,
             spent=spent,
         )
