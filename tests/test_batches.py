@@ -205,6 +205,20 @@ def test_scan_on_a_deficient_design_has_the_least_norm(dependency):
     np.testing.assert_allclose(fit.fitted[1], wanted.fitted)
 
 
+def test_a_column_that_only_part_of_the_sample_lacks_costs_no_pass_over_all_the_rows(monkeypatch):
+    rng, passes = np.random.default_rng(0), []
+    x = rng.normal(size=(200_000, 3))
+    y = rng.poisson(np.exp(1 + x[:, 0] / 3))
+    monkeypatch.setattr("xglm._progress.advance", lambda unit, *_: passes.append(unit))
+    counts = []
+    for residue in (0, 1):  # Of the rows in the sample, and in its part.
+        x[:, 2] = np.arange(200_000) % 7 == residue
+        xglm.fit(x, y, "poisson")
+        counts.append(passes.count("pass"))
+        passes.clear()
+    assert counts[1] == counts[0] + 1  # The first pass of the sample is made again.
+
+
 @pytest.mark.parametrize(("mixing", "steps"), [(0, 2), (0.999, 3)])
 def test_weak_candidates_take_two_steps_and_one_more_if_they_follow_a_covariate(mixing, steps):
     rng = np.random.default_rng(3)

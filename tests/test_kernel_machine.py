@@ -74,6 +74,37 @@ def test_any_number_of_fits_and_rows_stays_within_the_arrays(dtype, shared, fres
     assert calls._kernel.cache_info().misses == 1
 
 
+WIDE_ROWS = [
+    ({}, "C", None),
+    pytest.param({"missing": "drop"}, "C", None, marks=many_kernels),
+    pytest.param({}, "F", None, marks=many_kernels),
+    pytest.param({}, "C", 512, marks=many_kernels),
+]
+
+
+@posix
+@pytest.mark.parametrize(("options", "order", "bits"), WIDE_ROWS)
+def test_passes_over_wide_rows(options, order, bits, fresh, kernels, monkeypatch):
+    """They go in stages, and fetch ahead. A wrong factor to steer by would show only in the number of passes."""
+    if bits:
+        monkeypatch.setattr(machine.Processor, "vectors", machine.host().vectors._replace(bits=bits, constraint=""))
+    rng, passes = np.random.default_rng(0), []
+    x = rng.normal(size=(35 * 32 * 33, 33))
+    y = rng.poisson(np.exp(x @ rng.normal(0, 0.05, 33))).astype(float)
+    x[5::1000, 7] = np.nan if options else 2.0
+    x = fenced_copy(x, at_end=True) if order == "C" else fenced_copy(x.T, at_end=True).T
+    monkeypatch.setattr("xglm._progress.advance", lambda unit, *_: passes.append(unit))
+    monkeypatch.setattr(launch, "allocate", lambda size: fenced(size, at_end=True))
+    wanted, by_arrays, fits = xglm.fit(x, y, "poisson", engine="arrays", **options), len(passes), []
+    for count in (1, 3):
+        monkeypatch.setattr("xglm_backends.threads.allowed_threads", lambda count=count: count)
+        fits.append(xglm.fit(x, y, "poisson", **options))
+    assert len(passes) == 3 * by_arrays and 32 in kernels
+    np.testing.assert_array_equal(*([fit.coef, fit.se] for fit in fits))
+    np.testing.assert_allclose([fits[0].coef, fits[0].se], [wanted.coef, wanted.se], 1e-8, 1e-11)
+    assert fits[0].deviance == pytest.approx(wanted.deviance, 1e-12)
+
+
 @pytest.mark.parametrize("bits", [128, 512])
 def test_other_widths_give_the_same_fits(bits, fresh, kernels, monkeypatch):
     """LLVM splits a vector that is too wide for this processor."""

@@ -11,6 +11,7 @@ import pytest
 import xglm
 from cases import sample
 from libraries import Library, many_kernels
+from xglm._scheduling import slices
 from xglm_backends import named
 
 FIGURES = ("coef", "se", "deviance", "scale", "cov", "df_resid", "rank", "status", "diverging")
@@ -128,10 +129,51 @@ def test_a_tall_fit(rows, kernels):
     data["x"][:, 0] += 100
     with mock.patch("xglm_backends.numpy_backend.NumpyBackend.slice_elements", return_value=5000):
         agree(xglm.fit, **data, family="binomial")
-        assert 16 in kernels
+        assert 96 in kernels  # Runs of rows.
         data["x"][rows - 1, 3] = np.nan
         with pytest.raises(xglm.InputError, match=f"{rows - 1}"):
             xglm.fit(**data, family="binomial")
+
+
+@many_kernels
+@pytest.mark.parametrize("name", ["a start, and no intercept", "an estimated theta", "Firth"])
+def test_models_on_wide_rows(name, kernels):
+    family, options = MODELS[name]
+    data = sample(family, n=2100, p=18)
+    options = options | ({"start": np.zeros(18)} if "start" in options else {})
+    data["x"][:, 0] += 100
+    data["x"][7, 3] = data["y"][2099] = np.nan
+    with mock.patch("xglm_backends.numpy_backend.NumpyBackend.slice_elements", return_value=20_000):
+        agree(xglm.fit, **data, family=family, missing="drop", **options)
+    assert 32 in kernels
+
+
+@pytest.mark.parametrize("rows", [5, 1023, 1024, 1025, 2047, 2048, 70_000, 1_000_003])
+@pytest.mark.parametrize("longest", [16, 200, 5243])
+def test_runs_take_every_row_once(rows, longest):
+    parts = slices._in_runs(rows, longest)
+    assert np.concatenate([np.arange(rows)[part] for part, _ in parts]).tolist() == list(range(rows))
+    assert all((part.stop - part.start) % runs == 0 and runs <= 256 for part, runs in parts)
+    assert sum(part.stop - part.start for part, runs in parts if runs == 1) <= max(1023, rows // 64)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_most_candidates_of_a_scan_need_one_gram_matrix(family, kernels):
+    rng = np.random.default_rng(3)
+    x, candidates = rng.normal(size=(5000, 3)), rng.binomial(2, 0.3, (100, 5000)).astype(np.int8)
+    candidates[:8] = rng.random((8, 5000)) < np.geomspace(4e-4, 0.02, 8)[:, None]  # Rare, and half of them strong.
+    eta = x @ [0.8, -0.6, 0.3] + [2, -2, 1, -1] @ candidates[1:8:2]
+    y = rng.random(5000) < 1 / (1 + np.exp(-eta)) if family == "binomial" else rng.poisson(np.exp(eta / 2))
+    fit = agree(xglm.scan, x, candidates, y, family, rtol=1e-5)
+    assert np.mean(fit.n_iter[8:] == 1) > 0.8
+
+
+def test_blocks_fill_the_lanes_and_none_is_of_one_fit():
+    """A single fit would be compiled anew, as if all its arrays were shared."""
+    for count in (17, 33, 401, 4000):
+        lengths = []
+        named("numpy").map(lambda part, seen=lengths: seen.append(part.stop - part.start) or np.ones(1), count, 20)
+        assert sum(lengths) == count and min(lengths) >= 16 and sum(length % 16 > 0 for length in lengths) <= 1
 
 
 @pytest.mark.parametrize("batch", [(), pytest.param((16,), marks=many_kernels)])
@@ -195,7 +237,7 @@ def through_another_name(eta, xp):
     [
         (through_another_name, False),
         (lambda eta, xp: 2 * xp.exp(eta) * ((eta > -50) + (eta > -60)), False),
-        (lambda eta, xp: 2 * xp.exp(+xp.clip(xp.clip(eta, -30, None), max=30)), True),
+        (lambda eta, xp: xp.where(xp.isinf(eta), 0.0, 2 * xp.exp(+xp.clip(xp.clip(eta, -30, None), max=30))), True),
     ],
 )
 def test_a_link_means_what_it_does_in_numpy(doubled, compiles, kernels, caplog):

@@ -51,7 +51,7 @@ def firth_equations(
             exact, lambda: _only(spec, exact, reduce(less_squares, sums(), own_terms())), bounded.excess
         )
         return bounded._replace(excess=excess)
-    if not xp.any(exact):
+    if exact is False:
         return bounded
     return bounded._replace(
         excess=_only(spec, exact, own_terms()), extra=_only(spec, exact, xp.concat(list(sums()), axis=2))

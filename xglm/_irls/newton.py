@@ -43,7 +43,7 @@ class Trial(NamedTuple):
     alpha: Array | None
     active: Array
     householder: Array | None = None  #: The fits known to need it. None rules it out, and leaves out the deviance.
-    exact_firth: Array | None = None
+    exact_firth: Array | None = None  #: False if the rows are in pieces and no fit needs it, which a kernel can see.
     in_pieces: bool = False  #: Whether the rows are, as far as that matters.
     barrier: Barrier | None = None
     damping: Array | None = None  #: Its strength, if any fit has some.
@@ -106,6 +106,8 @@ def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
         sums = collect(plain, question, trial.householder)
         solved = factorise(plain, question, sums, trial.householder, trial.active, good_for_results)
         root, trial = solved.factor.root, trial._replace(in_pieces=not is_whole(problem.rows))
+        if trial.in_pieces and trial.exact_firth is not None and not xp.any(trial.exact_firth):
+            trial = trial._replace(exact_firth=False)
         if checked:
             penalty = -log_det(spec, solved) if penalty is None else penalty - log_det(spec, solved)
     question = partial(step_equations, spec, trial, root)

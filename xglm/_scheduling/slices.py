@@ -42,7 +42,7 @@ class Sliced:
         if question.func is both:  # Each pairing would need a kernel of its own.
             return tuple(map(self._merged, question.args))
         count, length = max(data.batch[0], fits_in(question)), slice_length(spec, data)
-        if count > 1:
+        if count > 1 or (spec.engine == "compiled" and data.y.shape[1] < LANES * _SHORTEST_RUN):
             return self._on_threads(partial(self._by_kernel, question, count), data, _KERNEL_SLICES * length)
         parts = _in_runs(data.y.shape[1], length // _RUNS_IN_A_SLICE)
         return merge_all(self._by_runs(question, runs, data.rows(rows)) for rows, runs in parts)
@@ -66,9 +66,7 @@ class Sliced:
 
     def _by_runs(self, question: Callable[[Piece], T], runs: int, data: Data) -> T:
         """Each lane is a run of the rows of one fit."""
-        if runs == 1:
-            return self._by_arrays(question, data) if self.spec.engine == "auto" else self._by_kernel(question, 1, data)
-        found = self._lanes(question, _as_runs(self.spec, data, runs), runs, long=True)
+        found = None if runs == 1 else self._lanes(question, _as_runs(self.spec, data, runs), runs, long=True)
         return self._by_arrays(question, data) if found is None else merge_batch(found, self.spec.xp)
 
     def _lanes(self, question: Callable[[Piece], T], data: Data, count: int, long: bool) -> T | None:

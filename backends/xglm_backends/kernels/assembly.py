@@ -67,6 +67,16 @@ class Function:
     def select(self, flags: str, chosen: str, other: str) -> str:
         return self.new(f"select {self.mask} {flags}, {self.vector} {chosen}, {self.vector} {other}")
 
+    def packed(self, value: str, kind: str) -> str:
+        """A value of any kind as a vector of floats, to be stored."""
+        if kind == "bool":
+            value = self.new(f"sext {self.mask} {value} to {self.types['bits']}")
+        return value if kind == "float" else self.new(f"bitcast {self.types['bits']} {value} to {self.vector}")
+
+    def unpacked(self, value: str, kind: str) -> str:
+        value = value if kind == "float" else self.new(f"bitcast {self.vector} {value} to {self.types['bits']}")
+        return self.new(f"icmp slt {self.types['bits']} {value}, zeroinitializer") if kind == "bool" else value
+
     def abreast(self, values: list[str], constraint: str) -> list[str]:
         """The same values, through an empty instruction that needs them all. LLVM would else finish one row first."""
         group = f"{{{', '.join([self.vector] * len(values))}}}"

@@ -155,7 +155,7 @@ class _Emitter(Emitter):
 
     def get(self, node: Node, k: int = 0) -> str:
         if node in self.passed:
-            return self.f.load(self.passed[node](k))
+            return self.f.unpacked(self.f.load(self.passed[node](k)), node.kind)
         if node in self.reads:
             return self.f.load(self.stored_at(node, self.rows[k]), node.depth == SHARED)
         return super().get(node, k)
@@ -221,7 +221,7 @@ class _Emitter(Emitter):
             self.run([part])
             for node in part.results if isinstance(part, Branch) else [part]:
                 for k in range(len(rows) if node in wanted else 0):
-                    self.f.store(place(node, k), self.get(node, k), shared)
+                    self.f.store(place(node, k), self.f.packed(self.get(node, k), node.kind), shared)
         self.rows, self.reads = [""], set()
 
     def store_rows(self, step: Pass) -> None:
