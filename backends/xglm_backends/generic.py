@@ -57,7 +57,8 @@ class Backend:
     mutable = True
     #: Whether `kernel` is implemented.
     has_kernels = False
-    ends_fits_apart = False  #: Whether a loop goes on for only a few fits at a time, and not for a whole block.
+    #: Whether a loop goes on for only a few fits at a time, and not for a whole block.
+    ends_fits_apart = False
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name, self.xp = name, xp

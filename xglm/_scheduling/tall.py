@@ -73,29 +73,26 @@ def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunk
     # A sample of a sparse design would lack its rare levels.
     if _is_linear(spec) or spec.sparse or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
-    xp, steps = spec.xp, _SampleSteps()
     spec = replace(spec, householder=False, firth=False)
+    problem, length = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center), sample.y.shape[1]
+    found = None
+    if length >= _FIRST_STRIDE * _FIRST_ROWS_PER_COLUMN * size:  # The first estimate is so rough that a part may do.
+        found = _fit_from(problem, sample.rows(slice(0, length, _FIRST_STRIDE)), count)
+    return found or _fit_from(problem, sample, count)
+
+
+def _fit_from(problem: Problem, first: Data, count: int) -> SampleFit | None:
+    """The fit of a sample, from the first estimate that the `first` rows give."""
+    spec, xp, center, steps = problem.spec, problem.spec.xp, problem.center, _SampleSteps()
     # The steps can use a kernel that the whole fit needs anyway, but the first pass would need one of its own.
-    facts, state = _first_of_sample(replace(spec, engine="arrays"), sample, center, steps, count)
-    problem = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center)
+    facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), first, center), count)
+    if not xp.all(shows_rank(problem, state.point.solved.factor) & ~facts.invalid):
+        return None
     point = iterate(problem, facts, steps, state).point
-    if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor) & ~facts.invalid):
+    if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor)):
         return None
     coef = uncenter(point.coef + point.step.change, center, xp)
     return SampleFit(spec=spec, center=center, coef=coef, factor=point.solved.factor)
-
-
-def _first_of_sample(
-    spec: Spec, sample: Data, center: Array | None, steps: FullSteps, count: int
-) -> tuple[Facts, State]:
-    """The first estimate is so rough that a part of a large sample will do, if it has the rank."""
-    length = sample.y.shape[1]
-    if length >= _FIRST_STRIDE * _FIRST_ROWS_PER_COLUMN * spec.coefficients(sample):
-        problem = _sliced_problem(spec, sample.rows(slice(0, length, _FIRST_STRIDE)), center)
-        facts, state = steps.begin(problem, count)
-        if spec.xp.all(shows_rank(problem, state.point.solved.factor) & ~facts.invalid):
-            return facts, state
-    return steps.begin(_sliced_problem(spec, sample, center), count)
 
 
 class _SampleSteps(FullSteps):

@@ -92,9 +92,7 @@ class _Emitter(Emitter):
         self.bases: dict[int, list[str]] = {}  #: For each other input, its address for each lane.
         self.strides: dict[int, list[str]] = {}
         self.reads: set[Node] = set()  #: The stored values of the pass at hand.
-        self.passed: dict[
-            Node, Callable[[int], str]
-        ] = {}  #: Where an earlier stage left a value, for each row at hand.
+        self.passed: dict[Node, Callable[[int], str]] = {}  #: Where an earlier stage left each row's value.
 
     def kernel(self, steps: Plan) -> Source:
         f, program = self.f, self.program
