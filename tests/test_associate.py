@@ -198,6 +198,23 @@ def test_host_candidates_join_another_library(eager):
     eager.close(found.p_value, xglm.associate(x, g, y, "binomial", firth="fallback", **CODED).p_value, 1e-5)
 
 
+@pytest.mark.parametrize(("test", "firth"), [("lr", False), ("lr", True), ("score", False)])
+def test_a_null_fit_that_runs_out_of_steps_is_flagged(test, firth):
+    rng = np.random.default_rng(0)
+    x, g = rng.normal(size=(1000, 3)), rng.binomial(2, 0.3, (4, 1000)).astype(float)
+    y, seen = rng.random(1000) < 1 / (1 + np.exp(2 - 2 * x[:, 0])), set()
+    g[:2, :400] = np.nan
+    for steps in range(1, 9):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = xglm.associate(x, g, y, "binomial", test=test, firth=firth, max_iter=steps, missing="drop")
+        assert (found.status == xglm.Status.NOT_CONVERGED).tolist() == np.isnan(found.p_value).tolist()
+        assert bool(caught) == found.status.any()
+        assert found.count.tolist() == [600, 600, 1000, 1000]
+        seen.add(bool(caught))
+    assert seen == {True, False}
+
+
 def test_by_kernels(kernels):
     x, g, y = study()
     for options in ({"firth": "fallback"}, {"test": "score"}):

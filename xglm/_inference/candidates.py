@@ -61,8 +61,10 @@ def _effect(spec: Spec, data: Data, test: str, solution: Solution) -> Effect:
     axes = len(data.batch)
     effect: Effect = Task(_wald_effect).run(spec, axes, solution)
     if test == "lr":
-        outcome = ratio_task(spec, (spec.coefficients(data) - 1,), False).run(spec, axes, data, solution.core).outcome
-        effect = effect._replace(statistic=outcome.statistic, log_p_value=outcome.log_p_value)
+        null = ratio_task(spec, (spec.coefficients(data) - 1,), False).run(spec, axes, data, solution.core)
+        failed = null.unfinished & ~flagged(solution.core, Status.INVALID_DATA)
+        status = effect.status | spec.xp.astype(failed, spec.xp.int32) * int(Status.NOT_CONVERGED)
+        effect = effect._replace(statistic=null.outcome.statistic, log_p_value=null.outcome.log_p_value, status=status)
     return Flat(spec.backend, effect, data.batch).tree
 
 

@@ -35,6 +35,7 @@ from xglm_backends import Array
 class Dropped(NamedTuple):
     deviance: Array  #: Without the coefficients.
     outcome: Outcome
+    unfinished: Array  #: Whether the fit without them did not converge.
 
 
 class _Null(NamedTuple):
@@ -86,7 +87,8 @@ def ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...], hold_
         unit = replace(spec, scale=1.0)
         fall = 2 * (log_likelihood(unit, core, large_sums) - log_likelihood(unit, small, small_sums))
     outcome = deviance_test(spec, core, blank(spec, incomparable(spec, small, core), fall), _df(spec, core, small))
-    return Dropped(deviance=blank(spec, flagged(core, Status.INVALID_DATA), null.solution.deviance), outcome=outcome)
+    deviance = blank(spec, flagged(core, Status.INVALID_DATA), null.solution.deviance)
+    return Dropped(deviance=deviance, outcome=outcome, unfinished=flagged(small, Status.NOT_CONVERGED))
 
 
 class Step(NamedTuple):
@@ -184,4 +186,5 @@ def _penalised_ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, 
     fall = least.value - (core.deviance - log_det(spec, _factorised(full, weights, ~unusable)))
     unusable = unusable | (least.status & int(UNUSABLE) != 0)
     outcome = deviance_test(spec, core, blank(spec, unusable, fall), xp.sum(held, axis=1) * spec.floats(core.count > 0))
-    return Dropped(deviance=blank(spec, unusable, least.deviance), outcome=outcome)
+    unfinished = ~flagged(core, UNUSABLE) & (least.status & int(Status.NOT_CONVERGED) != 0)
+    return Dropped(deviance=blank(spec, unusable, least.deviance), outcome=outcome, unfinished=unfinished)

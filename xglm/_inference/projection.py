@@ -126,7 +126,8 @@ def project(static: tuple[Spec, bool], scores: Scores, metric: Metric, candidate
         sound = sound & ~(most * residual < scores.pearson[:, None])
     sound = sound & (effect.status & int(Status.SATURATED) == 0)
     usable = (scores.status & int(UNUSABLE | Status.BOUNDARY) == 0)[:, None]
-    return no_effect(spec, (squares == 0) | ~usable, effect), ~sound & usable
+    own_rows = xp.isnan(squares) & (scores.status & int(Status.INVALID_DATA) == 0)[:, None]  # Their null fit differs.
+    return no_effect(spec, (squares == 0) | ~usable, effect), ~sound & (usable | own_rows)
 
 
 def _centred(spec: Spec, doses: Array, holes: Array | None) -> tuple[Array, Array]:
