@@ -148,6 +148,17 @@ def test_models_on_wide_rows(name, kernels):
     assert 32 in kernels
 
 
+def test_the_exact_curvature_of_firths_penalty_is_left_to_array_code(kernels, monkeypatch):
+    from xglm_backends.kernels import launch
+
+    sizes, plan = [], launch.plan
+    monkeypatch.setattr(launch, "plan", lambda outputs: sizes.append(len(outputs)) or plan(outputs))
+    rng = np.random.default_rng(0)
+    x, y = np.column_stack([rng.normal(size=(2048, 5)), np.arange(2048) < 9]), rng.random(2048) < 0.3
+    fit = agree(xglm.fit_chunks, [(x, y & (x[:, -1] == 0))], "binomial", firth=True)
+    assert fit.n_iter > 3 and max(sizes) < 7**3
+
+
 @pytest.mark.parametrize("rows", [5, 1023, 1024, 1025, 2047, 2048, 70_000, 1_000_003])
 @pytest.mark.parametrize("longest", [16, 200, 5243])
 def test_runs_take_every_row_once(rows, longest):

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from xglm._irls.least_squares import sums_and_triangle, triangle_of
-from xglm._irls.newton import information, step_equations
+from xglm._irls.newton import Trial, information, step_equations
 from xglm._irls.start import first_pass
 from xglm._problem.pieces import Piece
 from xglm._problem.spec import MAX_ITER, Data, Spec
@@ -104,6 +104,8 @@ def compiles_pass(spec: Spec, data: Data, question: Callable[[Piece], Any], chun
 def _is_routine(question: Any) -> bool:
     if not isinstance(question, partial) or question.func in _BY_HOUSEHOLDER:
         return False
+    if any(isinstance(part, Trial) and hasattr(part.exact_firth, "shape") for part in question.args):
+        return False  # The exact curvature of Firth's penalty has p³ sums, which would take too long to compile.
     return question.func in _ROUTINE or any(map(_is_routine, question.args))
 
 
