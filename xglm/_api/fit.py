@@ -109,7 +109,7 @@ class Fit(Inference):
             for name in (formula.outermost if formula else terms)
         }
         dropped = {name: self._host(source.per_fit(self._spec, task, self._core)) for name, task in tasks.items()}
-        return deviance_table(describe.labels(self), dropped)
+        return deviance_table(describe.labels(self), {name: (d.deviance, d.outcome) for name, d in dropped.items()})
 
     def anova(self) -> Any:
         """The sequential deviance table: a frame that adds each term in turn, and tests it against those before.
