@@ -186,5 +186,5 @@ def _penalised_ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, 
     fall = least.value - (core.deviance - log_det(spec, _factorised(full, weights, ~unusable)))
     unusable = unusable | (least.status & int(UNUSABLE) != 0)
     outcome = deviance_test(spec, core, blank(spec, unusable, fall), xp.sum(held, axis=1) * spec.floats(core.count > 0))
-    unfinished = ~flagged(core, UNUSABLE) & (least.status & int(Status.NOT_CONVERGED) != 0)
+    unfinished = least.status & int(Status.NOT_CONVERGED) != 0
     return Dropped(deviance=blank(spec, unusable, least.deviance), outcome=outcome, unfinished=unfinished)

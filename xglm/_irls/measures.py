@@ -44,12 +44,12 @@ def span_of(spec: Spec, response: Response, eta: Array) -> Span | None:
 
 
 def measure(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> Measure:
-    xp, model, likelihood = spec.xp, spec.model, response.likelihood(spec, alpha)
+    xp, model = spec.xp, spec.model
     deviance, pearson = response.total(_for_deviance(spec, response).likelihood(spec, alpha).deviance(eta), xp), None
     if spec.scale is None and isinstance(model.family, Gaussian):
         pearson = deviance
     elif spec.scale is None:
-        residuals = likelihood.pearson(eta)
+        residuals = response.likelihood(spec, alpha).pearson(eta)
         pearson = response.total(residuals * residuals, xp)
     zeros = response.total(spec.floats(response.y == 0), xp) if model.infinite_at_zero else None
     return Measure(deviance=deviance, pearson=pearson, zeros=zeros, span=span_of(spec, response, eta))

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from xglm._irls.least_squares import Step, solve
+from xglm._irls.least_squares import solve
 from xglm._linalg.designs import Bordered
 from xglm._linalg.products import join
 from xglm._problem.pieces import Piece
@@ -20,7 +20,7 @@ def skew_of(spec: Spec, design: Bordered, eta: Array, weights: Array) -> Array:
     return design.transpose_times(design.candidate * design.candidate * slopes, spec.xp)
 
 
-def candidate_step(spec: Spec, root: Array, score: Array, skew: Array, information: Array) -> Step:
+def candidate_step(spec: Spec, root: Array, score: Array, skew: Array, information: Array) -> Array:
     """The first step, allowing for how the `information` in the candidate grows with its coefficient.
 
     Newton's step takes it to be constant, and so for a rare candidate falls short or overshoots many times over.
@@ -36,7 +36,7 @@ def candidate_step(spec: Spec, root: Array, score: Array, skew: Array, informati
     # Only the part of the candidate that the other columns do not explain moves η.
     unexplained = 1 / (information * xp.vecdot(root[:, 0, :], root[:, 0, :]))
     shift = solve(spec, root, skew * (1 - own)).change * ((change[:, 0] * unexplained) ** 2 / 2)[:, None]
-    return step._replace(change=change - shift)
+    return change - shift
 
 
 def after_chord_step(problem: Problem, coef: Array, root: Array, skew: Array, information: Array) -> Array:

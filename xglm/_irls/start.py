@@ -114,15 +114,16 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
 
     facts = _facts(problem, totals, invalid, null)
     score = sums.score if origin is None or problem.ridge is None else sums.score - problem.ridge * origin
-    step = solve(spec, solved.factor.root, score)
-    coef = step.change if origin is None else origin + step.change
     if totals.skew is not None:
         root, information = solved.factor.root, sums.gram[:, 0, 0]
-        coef = origin + candidate_step(spec, root, score, totals.skew, information).change
+        coef = origin + candidate_step(spec, root, score, totals.skew, information)
         coef = after_chord_step(problem, coef, root, totals.skew, information)
-    if totals.flat_weight is not None and problem.ridge is None:
-        explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
-        coef = _discriminant_estimate(problem, facts, coef, explained)
+    else:
+        step = solve(spec, solved.factor.root, score)
+        coef = step.change if origin is None else origin + step.change
+        if totals.flat_weight is not None and problem.ridge is None:
+            explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
+            coef = _discriminant_estimate(problem, facts, coef, explained)
     return stretch_all(Start(facts=facts, coef=coef, solved=solved), count, xp)
 
 
