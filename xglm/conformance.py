@@ -151,6 +151,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if options.engine == "compiled" and (not backend.has_kernels or backend.missing_compiler()):
             print("The compiled engine needs --backend numpy or cupy, and xglm's extra fast.", file=sys.stderr)
             return 2
+        if options.engine == "compiled" and (obstacle := backend.kernel_obstacle()):
+            print(f"Kernels are not used on this machine, because {obstacle}.", file=sys.stderr)
+            return 2
     except Exception as error:
         extra = {"cupy": "cuda12 or cuda13", "strict": "dev", "jax": "jax", "torch": "torch"}.get(options.backend)
         hint = f" Its library comes with xglm's extra {extra}." if extra else ""

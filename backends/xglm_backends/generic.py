@@ -170,6 +170,10 @@ class Backend:
         """What must be installed before `kernel` can be called. Asking may take a moment."""
         return None
 
+    def kernel_obstacle(self) -> str | None:
+        """Why `kernel` must not be called on this machine, though its compiler is installed."""
+        return None
+
     def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
         """`call()` for `count` fits by a kernel traced from it, and which fits it abandoned. None if there is none.
 

@@ -85,6 +85,11 @@ class NumpyBackend(Backend):
 
         return missing_compiler()
 
+    def kernel_obstacle(self) -> str | None:
+        from xglm_backends.kernels.trial import obstacle
+
+        return obstacle()
+
     def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
         from xglm_backends.kernels.launch import launch
 

@@ -5,10 +5,12 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 _nested = contextvars.ContextVar("nested", default=False)
 
@@ -126,22 +128,56 @@ def each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     waiting = iter(range(len(items)))
     errors: list[BaseException] = []
 
-    def work() -> None:
+    def work(busy: threading.Lock) -> None:
         _nested.set(True)
         try:
-            with blas_hold:
+            with busy, blas_hold:
                 while not errors and (i := next(waiting, None)) is not None:
                     results[i] = function(items[i])
         except BaseException as error:
             errors.append(error)
 
-    # A copy of the context carries NumPy's error state into each thread.
-    helpers = [threading.Thread(target=contextvars.copy_context().run, args=(work,)) for _ in range(count - 1)]
-    for helper in helpers:
-        helper.start()
-    contextvars.copy_context().run(work)
-    for helper in helpers:
-        helper.join()
+    locks = [threading.Lock() for _ in range(count - 1)]
+    try:
+        # A copy of the context carries NumPy's error state into each thread.
+        helpers = [threading.Thread(target=contextvars.copy_context().run, args=(work, lock)) for lock in locks]
+        helpers = list(filter(_started, helpers))
+        contextvars.copy_context().run(work, threading.Lock())
+        for helper in helpers:
+            helper.join()
+    except BaseException as interruption:
+        errors.append(interruption)
+        for lock in locks:  # A join that was interrupted may take its thread for finished, so it cannot be repeated.
+            with lock:
+                pass
+        raise
     if errors:
         raise errors[0]
     return results
+
+
+def _started(thread: threading.Thread) -> bool:
+    """Start a thread, unless the system allows no more or the interpreter is shutting down."""
+    try:
+        thread.start()
+    except RuntimeError:
+        if thread.ident is not None:
+            raise
+    return thread.ident is not None
+
+
+def uninterrupted(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, run to its end even after Ctrl-C. Python interrupts only the main thread, so it takes another."""
+
+    @wraps(function)
+    def shielded(*args: P.args, **kwargs: P.kwargs) -> T:
+        if threading.current_thread() is not threading.main_thread():
+            return function(*args, **kwargs)
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                future = pool.submit(function, *args, **kwargs)
+            except RuntimeError:  # No thread can be started.
+                return function(*args, **kwargs)
+            return future.result()
+
+    return shielded

@@ -31,7 +31,7 @@ class Part(ABC):  # noqa: B024
         return type(self).__name__
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
+        return type(other) is type(self) and object.__getstate__(other) == object.__getstate__(self)
 
     def __hash__(self) -> int:
         return hash(type(self))

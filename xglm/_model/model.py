@@ -1,22 +1,25 @@
 """A family with its link, and what follows from the pair."""
 
+import copy
 import difflib
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from xglm._errors import InputError
 from xglm._model.binomial import Binomial
 from xglm._model.family import Family
-from xglm._model.links import Link, Log, Power
+from xglm._model.links import Link, Log, Part, Power
 from xglm._model.negative_binomial import NegativeBinomial
 from xglm._model.power_families import Gamma, Gaussian, InverseGaussian, Poisson
 from xglm._model.probability_links import Cauchit, Cloglog, Logit, Probit
 from xglm_backends import Array
 from xglm_backends.caching import cached_property
+
+P = TypeVar("P", bound=Part)
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
@@ -51,10 +54,18 @@ class End(NamedTuple):
     outward: float  #: The sign of a change in η that leads towards it.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
+    """Compiled code is kept under its model, so a model can be hashed and compared even if a user's class cannot."""
+
     family: Family
     link: Link
+
+    def __hash__(self) -> int:
+        return hash((type(self.family), type(self.link)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and _same(self.family, other.family) and _same(self.link, other.link)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"family": self.family, "link": self.link}  # Not what is cached, so that equal models pickle alike.
@@ -184,6 +195,23 @@ class Model:
             return float(self.link.link(np.asarray(mean), np))
 
 
+def _same(first: Part, second: Part) -> bool:
+    try:
+        return first is second or (type(first) is type(second) and bool(first == second))
+    except (TypeError, ValueError, RuntimeError):  # Arrays among the attributes have no single truth value.
+        return False
+
+
+def _as_it_is_now(part: P) -> P:
+    """A copy of a user's family or link, so that setting an attribute later reaches no fit and no compiled code."""
+    if type(part).__module__.startswith(f"{__package__}."):
+        return part
+    try:
+        return copy.copy(part)
+    except TypeError:
+        return part
+
+
 def _key(name: str) -> str:
     return name.strip().lower().replace("-", "_").replace(" ", "_").replace(".", "_").replace("quasi_", "quasi")
 
@@ -216,7 +244,7 @@ def find_model(family: Any, link: Any) -> Model:
         found = FAMILIES["negative_binomial"]
     chosen = _look_up("link", found.default_link if link is None else link, LINKS, Link)
     built_in = Model(found, chosen).built_in
-    model = _shared_model(found, chosen) if built_in else Model(found, chosen)
+    model = _shared_model(found, chosen) if built_in else Model(_as_it_is_now(found), _as_it_is_now(chosen))
     if chosen.mean_range == (0, 1) and found.mean_range != (0, 1) and built_in:
         raise InputError(
             f'link "{chosen.name}" gives means between 0 and 1, so it does not suit family "{found.name}". '

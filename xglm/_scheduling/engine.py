@@ -117,4 +117,5 @@ def _work(spec: Spec, data: Data, count: int) -> int:
 
 
 def _compiles(spec: Spec, repays: bool) -> bool:
-    return (repays or spec.engine == "compiled") and spec.backend.missing_compiler() is None
+    wanted = repays or spec.engine == "compiled"
+    return wanted and spec.backend.missing_compiler() is None and spec.backend.kernel_obstacle() is None

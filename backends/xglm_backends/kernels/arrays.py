@@ -128,11 +128,17 @@ def elementwise(function: Callable[..., Node], dtype: Any, *arrays: Traced) -> T
     return Traced(cells, dtype, shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes))
 
 
+def _is_fraction(cell: Node) -> bool:
+    return cell.op == "constant" and not cell.value.is_integer()
+
+
 def astype(array: Traced, dtype: Any, copy: bool = True) -> Traced:
-    """Numbers that become integers must be whole."""
+    """No fraction is cut off. xglm's own counts have none, but what a user's family computes for the rows may."""
     dtype = np.dtype(dtype)
     if dtype not in (BOOL, INT, current.get().dtype):
         refuse(f"dtype {dtype}")
+    if dtype == INT and array.dtype.kind == "f" and (ROWS in array.shape or any(map(_is_fraction, array.cells.flat))):
+        refuse("conversion of a fraction to an integer")
     if (array.dtype == BOOL) == (dtype == BOOL):
         return Traced(array.cells, dtype)
     return elementwise(as_truth if dtype == BOOL else as_number, dtype, array)
@@ -162,6 +168,8 @@ def _bitwise(op: str, first: Any, second: Any) -> Traced:
     a, b = _promoted((first, second))
     if a.dtype == BOOL:
         return elementwise(partial(apply, op), BOOL, a, b)
+    if a.dtype != INT or ROWS in (*a.shape, *b.shape):  # Only xglm's own flags are known to be small and not negative.
+        refuse("bits of the rows' numbers")
     rounder = 1 / float(np.finfo(current.get().dtype).eps)  # Adding it leaves a count in the last bits.
     return arithmetic(
         lambda a, b: reinterpret(apply(op, reinterpret(a + rounder), reinterpret(b + rounder))) - rounder, a, b
@@ -203,7 +211,7 @@ def _clip(array: Traced, min: Any = None, max: Any = None) -> Traced:
 
 def where(flags: Traced, chosen: Any, other: Any) -> Traced:
     a, b = _promoted((chosen, other))
-    return elementwise(select, a.dtype, traced(flags), a, b)
+    return elementwise(select, a.dtype, astype(traced(flags), BOOL), a, b)
 
 
 def full(shape: Sequence[int], value: Any, dtype: Any) -> Traced:
@@ -268,7 +276,7 @@ XP: Any = Namespace(
     **{name: partial(real_function, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "tan", "atan2")},
     abs=abs,
     pow=pow,
-    logaddexp=lambda a, b: XP.maximum(a, b) + XP.log1p(XP.exp(-abs(a - b))),
+    logaddexp=lambda a, b: XP.maximum(a, b) + XP.log1p(XP.exp(where(a == b, 0.0, -abs(a - b)))),
     where=where,
     astype=astype,
     asarray=lambda value, dtype=None: traced(value) if dtype is None else astype(traced(value), dtype),

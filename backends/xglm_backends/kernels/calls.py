@@ -18,9 +18,9 @@ from xglm_backends.kernels.tracer import TRACER, Form, Program, trace
 from xglm_backends.trees import tree_map
 
 MOST_KEPT = 128  # Kernels in memory.
-_making = threading.Lock()
+making = threading.Lock()  #: Held while a kernel, or the trial of one, is under way.
 if hasattr(os, "register_at_fork"):  # A child must not inherit a compilation that is half done.
-    os.register_at_fork(before=_making.acquire, after_in_parent=_making.release, after_in_child=_making.release)
+    os.register_at_fork(before=making.acquire, after_in_parent=making.release, after_in_child=making.release)
 
 
 class _Call(NamedTuple):
@@ -36,7 +36,7 @@ def kernel_of(call: partial[Any], options: KernelOptions, kind: Any) -> tuple[An
     """
     arrays: list[ByRow] = []
     structure = _without_arrays(call, arrays)
-    with _making:
+    with making:
         return _kernel(structure, options, kind), arrays
 
 

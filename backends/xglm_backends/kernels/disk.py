@@ -21,7 +21,8 @@ def _folder() -> Path:
     if named is None:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         named = os.path.join(home, "xglm") if os.path.isabs(home) else ""
-    if not named:
+    named = os.path.expanduser(named)  # A Dockerfile or an .env file passes ~ as it is.
+    if not named or named.startswith("~"):
         raise FileNotFoundError
     folder = Path(named)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)

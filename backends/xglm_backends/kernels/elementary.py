@@ -125,18 +125,26 @@ def power(x: Node, exponent: Node) -> Node:
 
 
 def atan2(y: Node, x: Node) -> Node:
-    """For finite arguments, or one that is infinite; and not both 0."""
+    """With NumPy's values at zeros of either sign, and at infinities."""
     up, across = apply("abs", y), apply("abs", x)
     steep = up > across
     low, high = select(steep, across, up), select(steep, up, across)
-    turned = low > high * 0.5
-    t = select(turned, low - high, low) / select(turned, low + high, high)
+    turned, equal = low > high * 0.5, apply("eq", low, high)
+    halves = low * 0.5, high * 0.5  # Their sum cannot overflow.
+    t = select(turned, halves[0] - halves[1], low) / select(turned, halves[0] + halves[1], high)
+    t, turned = select(equal, 0.0, t), apply("or", turned, apply("eq", low, math.inf))
     taylor = tuple((-1) ** (n + 1) / (2 * n + 3) for n in range(28))
     angle = t + t * (t * t) * _series(_economised(taylor, 0.0, 0.25, 13 if _format().bits == 64 else 6), t * t)
     angle = angle + select(turned, math.pi / 4, 0.0)
     angle = select(steep, math.pi / 2 - angle, angle)
-    angle = select(x < 0, math.pi - angle, angle)
-    return select(y < 0, -angle, angle)
+    angle = select(_has_minus_sign(x), math.pi - angle, angle)
+    return select(_has_minus_sign(y), -angle, angle)
+
+
+def _has_minus_sign(x: Node) -> Node:
+    """Unlike x < 0, it is true of −0. The sign's bit is put on the number 1."""
+    bits, fraction, bias = _format()
+    return reinterpret(apply("or", apply("and", reinterpret(x), -(2 ** (bits - 1))), bias << fraction)) < 0
 
 
 def tan(x: Node) -> Node:

@@ -21,7 +21,7 @@ _ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
 def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
     """As `Backend.kernel`, on this processor."""
     kernel, arrays = kernel_of(call, options, _Kernel)
-    return None if kernel is None else kernel(arrays, count, options.long)
+    return None if kernel is None or kernel.function is None else kernel(arrays, count, options.long)
 
 
 _function_of = lru_cache(MOST_KEPT)(machine.function_of)
@@ -63,9 +63,11 @@ class _Kernel:
         numbers, addresses = np.concatenate(given), np.array(inputs, np.int64)
         padded = -(-count // lanes) * lanes
         out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
-        common, step = [array.ctypes.data for array in (addresses, self.places, out)], lanes if long else count
+        step = lanes if long else count
 
-        def run(first: int) -> None:
+        def run(first: int, _held: Any = arrays) -> None:
+            """It holds every array that the kernel uses, since after Ctrl-C it may outlive its caller."""
+            common = [array.ctypes.data for array in (addresses, self.places, out)]
             frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
             frame[: len(numbers)] = numbers[:, None]
             stored = allocate(source.row_bytes * rows)

@@ -1,4 +1,7 @@
-"""From LLVM IR to a function that Python can call, or to PTX, by llvmlite."""
+"""From LLVM IR to a function that Python can call, or to PTX, by llvmlite.
+
+Its calls are shielded from Ctrl-C, which could otherwise leave llvmlite's lock held, or one object with two owners.
+"""
 
 import ctypes
 import hashlib
@@ -7,6 +10,7 @@ from typing import Any, NamedTuple
 
 from xglm_backends.kernels import disk
 from xglm_backends.kernels.emit import Vectors
+from xglm_backends.threads import uninterrupted
 
 _OLDEST_LLVM = 20
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 4)  # It releases the interpreter lock.
@@ -28,6 +32,7 @@ class Processor(NamedTuple):
 
 
 @cache
+@uninterrupted
 def _llvm() -> Any:
     import llvmlite.binding as llvm
 
@@ -47,13 +52,20 @@ def missing_compiler() -> str | None:
 
 
 @cache
+@uninterrupted
 def host() -> Processor:
+    """This machine, as kernels are compiled for it."""
     llvm = _llvm()
+    triple = llvm.get_process_triple()
+    if "windows" in triple:  # LLVM's loader aborts on Windows' own object format, but takes ELF there too.
+        triple += "-elf"
+    if triple.startswith(("aarch64", "arm64")):  # LLVM aborts on some models, such as the Snapdragon X.
+        return Processor(triple=triple, name="generic", features="+neon")
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on every system. The name then implies them.
         features = ""
-    return Processor(triple=llvm.get_process_triple(), name=llvm.get_host_cpu_name(), features=features)
+    return Processor(triple=triple, name=llvm.get_host_cpu_name(), features=features)
 
 
 #: PTX for an old architecture runs on every later one, since the driver compiles it for the card at hand.
@@ -91,13 +103,27 @@ def _cached_code(text: str, processor: Processor, hasty: bool) -> bytes:
     return code
 
 
+@uninterrupted
 def ptx_of(text: str) -> bytes:
     return _cached_code(text, NVIDIA, hasty=False)
 
 
+@uninterrupted
+def allows_executable_memory() -> bool:
+    """Whether the system lets this process run code that it has written. Calling a kernel would otherwise crash it."""
+    try:
+        _llvm().check_jit_execution()
+    except OSError:
+        return False
+    return True
+
+
+@uninterrupted
 def function_of(text: str, hasty: bool) -> Any:
-    """The function `kernel`. It stays loaded for as long as the result is held."""
+    """The function `kernel`, which stays loaded for as long as it is held. None if it could not be run."""
     llvm, processor = _llvm(), host()
+    if not allows_executable_memory():  # A process can give up that right at any time.
+        return None
     # llvmlite's memory manager keeps the code near its constants, as the small code model needs.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_code(text, processor, hasty)))

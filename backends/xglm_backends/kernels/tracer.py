@@ -164,9 +164,8 @@ def _input(number: int, form: Form) -> Traced:
     for index in np.ndindex(cells.shape):
         cells[index] = cell = graph.node("input", (), value=(number, index))
         cell.depth, cell.sources = SHARED if form.shared else OWN, by_row << number
-    return astype(
-        Traced(cells[None], graph.dtype, (1, *form.axes)), form.dtype if form.dtype in (BOOL, INT) else graph.dtype
-    )
+    array = Traced(cells[None], INT if form.dtype == INT else graph.dtype, (1, *form.axes))
+    return astype(array, BOOL) if form.dtype == BOOL else array
 
 
 def trace(function: Callable[[list[Traced]], Any], forms: Sequence[Form], bits: int) -> Program:
