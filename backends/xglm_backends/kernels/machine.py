@@ -15,6 +15,14 @@ from xglm_backends.threads import uninterrupted
 _OLDEST_LLVM = 20
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 4)  # It releases the interpreter lock.
 
+#: Windows grows a stack only if its pages are touched in order, so a large frame first calls __chkstk with its size in
+#: RAX. llvmlite's memory manager aborts on a call that leaves the object, so a kernel brings that function with it.
+_STACK_PROBE = """
+module asm "__chkstk: mov %rsp, %r10; mov %rax, %r11"
+module asm "1: sub $4096, %r10; test %r10, (%r10); sub $4096, %r11; ja 1b"
+module asm "ret"
+"""
+
 
 class Processor(NamedTuple):
     triple: str
@@ -85,6 +93,8 @@ def object_code(text: str, processor: Processor, hasty: bool = False) -> Any:
 
     If that is `hasty`, it takes a quarter of the time, and its code takes twice as long.
     """
+    if processor.triple.startswith("x86_64") and "windows" in processor.triple:
+        text += _STACK_PROBE
     target, module = _target(processor, hasty), _llvm().parse_assembly(text, _llvm().create_context())
     module.triple, module.data_layout = processor.triple, str(target.target_data)
     module.verify()

@@ -91,7 +91,7 @@ def _try_kernels() -> None:
     """Raise, or crash, unless kernels of both precisions and both speeds of compiling agree with NumPy."""
     rng = np.random.default_rng(0)
     for bits, hasty in product((32, 64), (False, True)):
-        # So many columns need more than a page of stack, for which Windows must be called.
+        # So many columns need more than a page of stack, which on Windows takes a call of its own.
         x, y = rng.uniform(0, 0.2, (19, 70, 12)).astype(f"float{bits}"), rng.poisson(3, (19, 70)).astype(np.int8)
         options = KernelOptions(bits=bits, rebind=lambda value, _: value, package=None, era=None, hasty=hasty)
         found: Any = launch(partial(_sums, ByRow(x, 1), ByRow(y, 1)), len(x), options)[0]
