@@ -20,12 +20,12 @@ flights = {"fahrenheit": fahrenheit}  # A dict or a frame names the predictors.
 fit = xglm.fit(flights, distressed, "binomial", trials=6)
 print(fit.summary())
 
-# A resample is a set of weights: how often each flight was drawn. Each row of weights is a fit.
+# A resample is a set of frequencies: how often each flight was drawn. Each row of them is a fit.
 draws = np.random.default_rng(0).multinomial(23, np.full(23, 1 / 23), size=10_000)
 began = time.perf_counter()
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", xglm.FitWarning)  # A few resamples are separated; the summary counts them.
-    resamples = xglm.fit(flights, distressed, "binomial", trials=6, weights=draws)
+    resamples = xglm.fit(flights, distressed, "binomial", trials=6, frequencies=draws)
 print(f"\nThe bootstrap took {time.perf_counter() - began:.2f} s.\n")
 print(resamples.summary())
 

@@ -137,7 +137,7 @@ def _scalar(kind):
     return read
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(ndarray, _method, _kernel(None, getattr(np.ndarray, _method)))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"):

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 
 import xglm
 from libraries import jax_x64
+from outcomes import own
 
 pytestmark = pytest.mark.filterwarnings("ignore::xglm.FitWarning")
 FIELDS = ("coef", "se", "statistic", "p_value", "log_p_value", "count", "status", "firth")
@@ -209,9 +210,9 @@ def test_a_null_fit_that_runs_out_of_steps_is_flagged(test, firth):
             warnings.simplefilter("always")
             found = xglm.associate(x, g, y, "binomial", test=test, firth=firth, max_iter=steps, missing="drop")
         assert (found.status == xglm.Status.NOT_CONVERGED).tolist() == np.isnan(found.p_value).tolist()
-        assert bool(caught) == found.status.any()
+        assert bool(own(caught)) == found.status.any()
         assert found.count.tolist() == [600, 600, 1000, 1000]
-        seen.add(bool(caught))
+        seen.add(bool(own(caught)))
     assert seen == {True, False}
 
 

@@ -15,7 +15,10 @@ from dask.distributed import Client, LocalCluster
 import xglm
 from cases import sample
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [
+    pytest.mark.xdist_group("cluster"),
+    pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler"),  # Older versions of Dask say so.
+]
 
 
 @pytest.fixture(scope="module")

@@ -115,6 +115,7 @@ def test_the_derivative_in_the_exposure():
 def test_the_regressor():
     model = make_pipeline(StandardScaler(), GLMRegressor("poisson")).fit(X, Y[0], glmregressor__exposure=YEARS[0])
     np.testing.assert_allclose(model.predict(X, exposure=YEARS[0]), PEER[0].mu, 1e-6)
-    np.testing.assert_allclose(model.predict(X), PEER[0].mu / YEARS[0], 1e-6)
+    with pytest.warns(xglm.FitWarning, match="fitted with an exposure"):
+        np.testing.assert_allclose(model.predict(X), PEER[0].mu / YEARS[0], 1e-6)
     wanted = 1 - np.sum((Y[0] - PEER[0].mu) ** 2) / np.var(Y[0]) / 60
     assert model[-1].score(model[0].transform(X), Y[0], exposure=YEARS[0]) == pytest.approx(wanted)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import xglm
+from outcomes import own
 
 rng = np.random.default_rng(0)
 D = pd.DataFrame({"age": rng.integers(18, 80, 120), "zone": rng.choice([1, 2, 3], 120), "t": rng.uniform(0.5, 4, 120)})
@@ -228,7 +229,7 @@ def test_what_cannot_work_gives_the_spelling(formula, hint):
 def test_a_guess_gets_one_warning(formula, values, message):
     with pytest.warns(xglm.FitWarning, match=message) as caught:
         xglm.fit_formula(formula, D.assign(v=values * 40), "binomial" if formula[0] == "v" else "poisson")
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [warning.filename for warning in own(caught)] == [__file__]
 
 
 @pytest.mark.parametrize(

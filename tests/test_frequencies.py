@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import sparse
+from scipy.stats import linregress
 
 import xglm
 from cases import sample, with_ones
@@ -167,3 +168,11 @@ def test_bad_frequencies(value, message):
     with pytest.raises(xglm.InputError, match=message):
         xglm.fit(**data, family="poisson", frequencies=copies)
     assert xglm.fit(**data, family="poisson", frequencies=copies, invalid="flag").converged.tolist() == [True, False]
+
+
+def test_a_bootstrap_by_frequencies_is_that_of_the_resampled_rows():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 150))
+    draws = rng.multinomial(150, np.full(150, 1 / 150), size=3)
+    for got, counts in zip(xglm.fit(x, y, frequencies=draws).se[:, 1], draws, strict=True):
+        assert got == pytest.approx(linregress(np.repeat(x, counts), np.repeat(y, counts)).stderr)

@@ -144,8 +144,9 @@ def test_a_constant_column_beside_the_intercept_warns(eager):
 
 def test_import_loads_no_optional_library():
     optional = "jax torch cupy dask pandas polars narwhals formulaic matplotlib sklearn tqdm scipy.sparse"
-    use = "import sys, xglm, xglm.nag; xglm.fit([0, 1, 2], [1, 3, 4]).summary()"
-    code = f"{use}; print(set(sys.modules) & set({optional.split()}))"
+    use = "import xglm, xglm.nag; xglm.fit([0, 1, 2], [1, 3, 4]).summary()"
+    needed = "import sys, scipy.linalg; needed = set(sys.modules)"  # In SciPy 1.14 that includes its sparse package.
+    code = f"{needed}; {use}; print((set(sys.modules) - needed) & set({optional.split()}))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
 
 

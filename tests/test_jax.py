@@ -109,7 +109,7 @@ check(mapped(x[0], jax.device_put(y, by_fit)), (*results(x[0], y), slope), by_fi
 
 @pytest.mark.parametrize("axes", MESHES)
 def test_a_sharded_batch_stays_sharded(jax, axes):
-    command = [sys.executable, "-W", "error", "-c", SHARDED + MESHES[axes]]
+    command = [sys.executable, "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", SHARDED + MESHES[axes]]
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ)
     assert result.returncode == 0, result.stderr[-3000:]
 

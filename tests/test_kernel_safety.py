@@ -46,7 +46,9 @@ def assert_array_code_runs(reason, kernels, caplog, capsys):
     caplog.clear()
 
 
-@pytest.mark.parametrize("triple", ["powerpc64le-unknown-linux-gnu", "riscv64-unknown-linux-gnu", "i686-pc-windows-msvc"])
+@pytest.mark.parametrize(
+    "triple", ["powerpc64le-unknown-linux-gnu", "riscv64-unknown-linux-gnu", "i686-pc-windows-msvc"]
+)
 def test_an_unknown_architecture_runs_array_code(triple, pretend, kernels, caplog, capsys):
     pretend(triple)
     assert_array_code_runs("architecture", kernels, caplog, capsys)

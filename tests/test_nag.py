@@ -18,6 +18,7 @@ from cases import (
     sample,
     with_ones,
 )
+from outcomes import own
 from xglm import nag
 
 CONTROL = {"tol": 5e-5, "eps": 1e-6}
@@ -100,7 +101,7 @@ def test_error_codes(change, code):
 def test_warning_codes(change, code):
     with pytest.warns(xglm.FitWarning) as caught:
         nag.glm_binomial(**BINOMIAL | change)
-    assert [warning.message.code for warning in caught] == [code]
+    assert [warning.message.code for warning in own(caught)] == [code]
 
 
 def test_iterations_are_printed_or_appended(capsys, tmp_path):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from cases import sample, with_ones
+from outcomes import own
 from xglm import nag
 
 LINKS = sm.families.links
@@ -109,7 +110,7 @@ def test_tol_maxit_eps_and_iprint(family, capsys):
     assert 1 < steps(tol=0.1) < steps(tol=1e-13)
     with pytest.warns(nag.NagWarning, match="NOT_CONV") as caught:
         assert steps(maxit=2) == 2
-    assert caught[0].message.ifail == 6
+    assert own(caught)[0].message.ifail == 6
     call["x"] = np.c_[data["x"][:, 0], data["x"][:, 0] + 1e-5 * data["x"][:, 1]]
     assert [ROUTINES[family][0](**call, eps=eps, tol=1e-6).irank for eps in (1e-8, 1e-3)] == [3, 2]
 
@@ -128,7 +129,7 @@ def test_rows_that_are_not_in_use():
 def test_a_boundary_is_reported_at_the_usual_tolerances(routine, link, tol):
     with pytest.warns(nag.NagWarning) as caught:
         routine([[0]] * 3 + [[1]] * 3, [1], [3, 4, 5, 0, 0, 0], link, a=0.25, tol=tol)
-    assert [(one.message.code, one.message.ifail) for one in caught] == [("NE_VALUE_AT_BOUNDARY", 4)]
+    assert [(one.message.code, one.message.ifail) for one in own(caught)] == [("NE_VALUE_AT_BOUNDARY", 4)]
 
 
 def test_constraints_on_any_solution():
@@ -294,7 +295,7 @@ def test_maxit_bounds_the_passes(link):
 def test_outcomes_of_records(records, info):
     with pytest.warns(nag.NagWarning) as caught:
         assert nag.binomial_reg(records, yvar=0, bdvar=2, iwts=3).info == info
-    assert (caught[0].message.info, caught[0].message.ifail) == (info, None)
+    assert (own(caught)[0].message.info, own(caught)[0].message.ifail) == (info, None)
 
 
 def test_small_weights_do_not_make_a_fit_exact():

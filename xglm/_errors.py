@@ -3,13 +3,21 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from functools import wraps
 from importlib import import_module
+from itertools import islice
 from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 _MOST_LISTED = 12  # Names in a message.
+_notes: ContextVar[dict[str, None] | None] = ContextVar("notes", default=None)
 
 
 class InputError(ValueError):
@@ -37,6 +45,35 @@ def missing_extra(library: str, extra: str) -> ImportError:
 
 def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
     return ", ".join(names[:most]) + " and others" * (len(names) > most)
+
+
+def shown(values: Iterable[Any]) -> str:
+    """The first few values, written as a list."""
+    return f"[{listed([f'{value!r:.80}' for value in islice(values, _MOST_LISTED + 1)])}]"
+
+
+def warns_once(function: Callable[P, T]) -> Callable[P, T]:
+    """The public function, which ends with one `FitWarning` of all that `note` was told during the call."""
+
+    @wraps(function)
+    def collecting(*args: P.args, **kwargs: P.kwargs) -> T:
+        notes: dict[str, None] = {}
+        token = _notes.set(notes)
+        try:
+            result = function(*args, **kwargs)
+        finally:
+            _notes.reset(token)
+        if notes:
+            warn(FitWarning(" ".join(notes)))
+        return result
+
+    return collecting
+
+
+def note(*sentences: str) -> None:
+    """Add to the warning of the call that is under way, if it `warns_once`. What is said twice counts once."""
+    if (notes := _notes.get()) is not None:
+        notes.update(dict.fromkeys(sentences))
 
 
 def warn(warning: Warning) -> None:

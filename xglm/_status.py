@@ -27,12 +27,3 @@ class Status(IntFlag):
 
 
 FAILED = int(Status.NOT_CONVERGED | Status.SEPARATED | Status.BOUNDARY | Status.INVALID_DATA)
-
-ADVICE = {
-    Status.NOT_CONVERGED: "raise max_iter, or watch the fit with monitor=",
-    Status.SEPARATED: "the coefficients marked in `diverging` have no finite estimate; try firth=True or ridge=",
-    Status.BOUNDARY: "a mean is on the edge of its range, so standard errors mean little; try the default link",
-    Status.INVALID_DATA: 'the results are NaN; invalid="raise" names the value at fault',
-    Status.RANK_CHANGED: "the design is nearly collinear; check the columns and rank_tol",
-    Status.SATURATED: "no residual degrees of freedom are left; use fewer columns",
-}

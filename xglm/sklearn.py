@@ -8,12 +8,13 @@ array([8.])
 """
 
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 import xglm
 from xglm._errors import FitWarning, InputError, optional, warn
+from xglm._inputs.exposure import without_padding
 from xglm._model.model import find_model
 
 optional("sklearn", "sklearn")
@@ -26,6 +27,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["GLMClassifier", "GLMRegressor"]
 
 _FALLBACK_RIDGE = 1.0
+_ACCEPTED: dict[str, Any] = {"dtype": np.float64, "accept_sparse": ("csr", "csc", "coo")}
+_WITHOUT_EXPOSURE = (
+    "The model was fitted with an exposure that these rows lack, so they get 1. Pass exposure= to its predict, or 1 "
+    "for rates; of a search, use best_estimator_. scikit-learn's scorers and cross_val_predict pass none. To score a "
+    "search, call sklearn.set_config(enable_metadata_routing=True) and leave scoring=None; or fit y / exposure, with "
+    "the exposure as sample_weight."
+)
 
 
 def _exposure(exposure: Any, length: int) -> Any:
@@ -43,13 +51,13 @@ class _GLM(BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any, exposure: Any = None) -> None:
         weights = None if sample_weight is None else np.asarray(sample_weight, dtype=float)
-        if weights is not None and weights.shape not in ((), (len(X),)):
+        if weights is not None and weights.shape not in ((), (X.shape[0],)):
             raise InputError(
-                f"sample_weight has shape {weights.shape}, but needs one entry for each of the {len(X)} rows."
+                f"sample_weight has shape {weights.shape}, but needs one entry for each of the {X.shape[0]} rows."
             )
         if weights is not None and not weights.any():
             raise InputError("sample_weight is zero for every row. At least one weight must be positive.")
-        used = len(X) if weights is None else np.count_nonzero(np.broadcast_to(weights, len(X)))
+        used = X.shape[0] if weights is None else np.count_nonzero(np.broadcast_to(weights, X.shape[0]))
         ridge = self.ridge
         if ridge is None and not self.firth and used < X.shape[1] + self.fit_intercept:
             # scikit-learn requires an estimator to fit wide data.
@@ -62,17 +70,28 @@ class _GLM(BaseEstimator):
         self.intercept_ = (coef[..., 0] if self.fit_intercept else np.zeros(coef.shape[:-1]))[()]
         self.n_iter_ = np.array(self.result_.n_iter)[()]
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=np.float64)
+        return validate_data(self, X, reset=False, **_ACCEPTED)
 
 
 class GLMRegressor(RegressorMixin, _GLM):
     """A generalized linear model, unpenalised by default. The parameters are those of `xglm.fit`.
 
     After `fit` it has `coef_`, `intercept_`, `n_iter_`, and the `xglm.Fit` as `result_`. With more
-    coefficients than rows and no `ridge`, it warns and uses `ridge=1`.
+    coefficients than rows and no `ridge`, it warns and uses `ridge=1`. Under scikit-learn's metadata routing,
+    it asks for `exposure` in `fit`, `predict` and `score`.
     """
+
+    __metadata_request__fit: ClassVar = {"exposure": True}
+    __metadata_request__predict: ClassVar = {"exposure": True}
+    __metadata_request__score: ClassVar = {"exposure": True}
+    _had_exposure = False
 
     def __init__(
         self,
@@ -89,17 +108,22 @@ class GLMRegressor(RegressorMixin, _GLM):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
         """Fit the model. `sample_weight` holds the prior weights. A mean is its `exposure` times a rate."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        self._fit(X, y, sample_weight, self.family, _exposure(exposure, len(X)))
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ACCEPTED)
+        self._fit(X, y, sample_weight, self.family, _exposure(exposure, X.shape[0]))
+        self._had_exposure = exposure is not None
         return self
 
     def predict(self, X: Any, exposure: Any = None) -> Any:
-        """The means. Without an `exposure`, they are for an exposure of 1."""
+        """The means. Without an `exposure`, they are for an exposure of 1, with a warning if the fit had one."""
         rows = self._rows(X)
-        return np.array(self.result_.predict(rows, exposure=_exposure(exposure, len(rows))))
+        if exposure is None and self._had_exposure:
+            warn(FitWarning(_WITHOUT_EXPOSURE))
+        return np.array(self.result_.predict(rows, exposure=_exposure(exposure, rows.shape[0])))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
         """R² of the predictions."""
+        if exposure is not None and sample_weight is not None and np.shape(exposure) == np.shape(sample_weight):
+            exposure = without_padding(np.asarray(exposure), [np.asarray(sample_weight)], np)
         return r2_score(y, self.predict(X, exposure), sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
@@ -129,7 +153,7 @@ class GLMClassifier(ClassifierMixin, _GLM):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` holds the prior weights."""
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:

@@ -301,9 +301,17 @@ def _check_boundary(case, fits):
             / np.sqrt(allowed)
         )
         problem = np.vstack([forces.T, prices]).astype(float), np.r_[score[i] @ x @ turn, 0].astype(float)
-        left = optimize.nnls(*problem, maxiter=1000)[1] if all(np.isfinite(a).all() for a in problem) else np.inf
+        left = _least_residual(*problem) if all(np.isfinite(a).all() for a in problem) else np.inf
         findings.append("" if held.any() and left**2 <= allowed else "false boundary")
     return np.array(findings)
+
+
+def _least_residual(matrix, target):
+    """Over solutions that are not negative."""
+    try:
+        return optimize.nnls(matrix, target, maxiter=1000)[1]
+    except (RuntimeError, ValueError):  # SciPy 1.14's routine can cycle, or run out of columns.
+        return np.linalg.norm(optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-14).fun)
 
 
 def _check_failure(case, fits):

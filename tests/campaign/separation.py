@@ -14,7 +14,8 @@ def by_linear_program(design, sides):
         return found
     design, sides = design[open_], sides[open_]
     design = design / np.maximum(np.abs(design).max(axis=2, keepdims=True), 1)
-    moves = sparse.block_diag(list(design * np.where(sides == 0, 1, sides)[..., None]), format="csr")
+    signed = design * np.where(sides == 0, 1, sides)[..., None]
+    moves = sparse.block_diag(list(map(sparse.coo_array, signed)), format="csr")
     extreme = sides.ravel() != 0
     count, size, still = extreme.sum(), moves.shape[1], moves[~extreme]
     result = optimize.linprog(

@@ -42,6 +42,9 @@ class Formula(Protocol):
     def by_group(self, frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Source:
         """The rows of a new frame, each in the group that its columns `by` name."""
 
+    def without_data(self) -> "Formula":
+        """The same formula, without any text of the rows that is no level."""
+
     def record(self) -> dict[str, Any]:
         """For a file."""
 
@@ -49,8 +52,8 @@ class Formula(Protocol):
 class Frame(Protocol):
     """The frame of a fit from a formula, as it was then."""
 
-    def labels(self, name: str) -> Any:
-        """One column, as a NumPy array."""
+    def labels(self, name: str) -> tuple[Any, list[Any]]:
+        """One column, as each row's place among the distinct values, or −1 where it has none; and those values."""
 
     def some(self, rows: Any) -> "Frame": ...
 
@@ -77,7 +80,8 @@ class About:
         return replace(about, by=(layout.members.name,), groups=layout.members.labels)
 
     def without_rows(self) -> "About":
-        return replace(self, layout=replace(self.layout, rows=None), frame=None)
+        formula = self.formula and self.formula.without_data()
+        return replace(self, layout=replace(self.layout, rows=None), formula=formula, frame=None)
 
     def of_members(self, index: Any, rows: Any) -> "About":
         """For the fits at some flat positions, which have those `rows`."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from xglm._api.fit import Fit
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import InputError, note, warns_once
 from xglm._inference.comparison import Side, compare, signature
 from xglm._inference.outcome import Test, as_test
 from xglm._inputs.shapes import batch_shape, with_axes
@@ -18,12 +18,14 @@ _OFFSETS_DIFFER = (
 )
 
 
+@warns_once
 def anova(smaller: Fit, larger: Fit) -> Test:
     """Test a model against a larger one that contains it, on the same rows.
 
     The statistic is χ², the fall in deviance over the scale, when the scale is known, and F when it is
     estimated. With an estimated theta it is the likelihood ratio. Batches broadcast. That the models
-    are nested is for the caller to ensure; different offsets get a warning.
+    are nested is for the caller to ensure; different offsets get a warning. So does a robust fit, whose sandwich
+    this test ignores.
 
     Examples
     --------
@@ -56,7 +58,7 @@ def anova(smaller: Fit, larger: Fit) -> Test:
         if (df <= 0).all() and (not larger._batch or (df < 0).any()):
             raise InputError("The second fit has no higher rank than the first. Pass the smaller model first.")
         if not backend.to_numpy(same_offsets).all():
-            warn(FitWarning(_OFFSETS_DIFFER))
+            note(_OFFSETS_DIFFER)
     return as_test(backend, test)
 
 
@@ -65,6 +67,7 @@ def _check_comparable(smaller: Any, larger: Any) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"{name} is a {type(fit).__name__}, but must be a Fit.")
         fit._refuse_ridge("anova")
+        fit._warn_if_robust("anova")
         if fit._spec.firth:
             raise InputError("anova cannot compare Firth fits, whose penalties differ. Use test() on the larger one.")
 

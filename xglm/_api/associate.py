@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from xglm._api.report import status_notes
-from xglm._errors import FitWarning, InputError, warn
+from xglm._api.advice import advice_for, status_notes
+from xglm._errors import InputError, note, warns_once
 from xglm._inference.association import Method, effects
 from xglm._inference.candidates import Effect
 from xglm._inputs import diagnosis
-from xglm._inputs.arrays import library_of
+from xglm._inputs.arrays import host_array, library_of
 from xglm._inputs.call import Layout, read_call
-from xglm._inputs.doubts import about_codes, about_theta
+from xglm._inputs.doubts import about_codes
 from xglm._inputs.options import Options, one_of, switch
 from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
@@ -25,14 +25,10 @@ from xglm._presentation.tables import batch_table
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
 from xglm._scheduling.panels import by_panels, like_of, solution_bytes
-from xglm._status import ADVICE, Status
+from xglm._status import Status
 from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map
 
-_ADVICE = ADVICE | {
-    Status.SEPARATED: 'the candidate has no finite estimate; firth="fallback" gives it one',
-    Status.INVALID_DATA: "a value is bad, or too few rows are left, so the results are NaN",
-}
 _EFFECT_BYTES = 128  # For each fit: its effect, with room for copies.
 
 
@@ -53,7 +49,8 @@ class Associations:
     count: Array
     """The rows in use."""
     status: Array
-    """`Status` flags. `SEPARATED` is set only if the candidate's own coefficient diverges."""
+    """`Status` flags. `SEPARATED` is set only if the candidate's own coefficient diverges, or if under Firth's
+    penalty the rows say nothing of it."""
     firth: Array
     """Whether Firth's penalty was used."""
     _labels: Labels = field(repr=False)
@@ -64,6 +61,7 @@ class Associations:
         return batch_table(self._labels, {name: backend_of(a).to_numpy(a) for name, a in arrays.items()})
 
 
+@warns_once
 def associate(
     x: Any,
     candidates: Any,
@@ -99,12 +97,13 @@ def associate(
     test
         "wald", "lr" for the likelihood ratio, or "score", which fits only the null model.
     firth
-        True for Firth's penalty, or "fallback" for it only where the candidate diverges or the fit fails.
+        True for Firth's penalty, or "fallback" for it only where the candidate diverges or the fit fails. With
+        fractional doses it is also used where the nearest whole doses would diverge.
     missing_code
         The value among the candidates that stands for NaN.
     missing
         "raise"; "drop" to leave a row with NaN out of the fits that it belongs to; or "mean", which fills a
-        candidate's holes with its mean and drops rows that lack anything else.
+        candidate's holes with its mean over the rows in use, and drops rows that lack anything else.
     y, family, link, trials, weights, offset, intercept, scale, max_iter, invalid, progress, engine
         As in `fit`.
 
@@ -129,6 +128,7 @@ def associate(
         invalid=invalid,
         firth=fallback or switch("firth", firth),
         engine=engine,
+        takes_ridge=False,
     )
     x = dense_covariates(x)
     given = {"x": x, "y": y, "candidates": candidates, "trials": trials, "weights": weights, "offset": offset}
@@ -136,10 +136,9 @@ def associate(
     if spec.firth and method.test == "score":
         raise InputError('The score test fits only the null model, so it takes no firth=. Use test="lr" with that.')
     spec = replace(spec, firth=spec.firth and not fallback)
-    doubts: list[str] = []
 
     def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Effect, Array]:
-        doubts.extend(() if doubts else about_codes(spec, panel.candidate))
+        note(*about_codes(spec, panel.candidate))
         effect = effects(spec, spec.backend.stop_gradient(tree_map(spec.backend.unsharded, panel)), method)
         return effect, spec.xp.exp(effect.log_p_value)
 
@@ -149,10 +148,28 @@ def associate(
     status = spec.backend.to_numpy(effect.status)
     if options.raises:
         _raise_for_bad_values(spec, data, layout, status)
-    if notes := doubts + about_theta(options.theta, data) + (status_notes(status, _ADVICE) if status.any() else []):
-        warn(FitWarning(" ".join(notes)))
+    if status.any():
+        offset = data.offset if (status & int(Status.NOT_CONVERGED)).any() else None
+        note(*status_notes(status, _advice(spec, method, offset)))
     effect, p_value = tree_map(spec.backend.expose, (effect, p_value))
     return Associations(**effect._asdict(), p_value=p_value, _labels=_labels(layout, data.batch))
+
+
+def _advice(spec: Spec, method: Method, offset: Array | None) -> dict[Status, str]:
+    if spec.firth or method.fallback:
+        separated = (
+            "the trait is constant, or the covariates alone predict it in every row that the candidate varies in, so "
+            f"the data say nothing of the candidate and {'only the penalty speaks' if spec.firth else 'it gets NaN'}"
+        )
+    else:
+        remedy = 'firth="fallback" gives it one' if spec.model.allows_firth else 'test="lr" is still valid'
+        separated = (
+            f"the candidate has no finite estimate; unless the trait is constant in its carriers' stratum, {remedy}"
+        )
+    return advice_for(spec, False, offset) | {
+        Status.SEPARATED: separated,
+        Status.INVALID_DATA: "a value is bad, or too few rows are left, so the results are NaN",
+    }
 
 
 def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
@@ -162,11 +179,27 @@ def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
     stored = {name: stored_on_host(name, given[name]) for name in ("candidates", "y")}
     given = {name: v.compute() if library_of(v) == "dask" else v for name, v in (given | stored).items()}
     if given["x"] is None:
-        given["x"] = np.zeros((*np.shape(given["candidates"])[-1:], 0), dtype=np.int8)
+        given["x"] = np.zeros((_rows_without_x(given), 0), dtype=np.int8)
     spec, data, layout = read_call(options, given)
     if spec.backend.traced(data):
         raise InputError("associate looks at the fits as it goes, so it cannot run under jit, vmap or grad. Use scan.")
     return spec, data, layout
+
+
+def _rows_without_x(given: dict[str, Any]) -> int:
+    def shape_of(name: str) -> tuple[int, ...]:
+        return tuple((given[name] if hasattr(given[name], "shape") else host_array(name, given[name])).shape)
+
+    candidates, y = shape_of("candidates"), shape_of("y")
+    length = y[-2] if len(y) > 1 and y[-1] == 1 else y[-1] if y else 0
+    if length not in (candidates[-1:] if candidates[-1:] != (1,) else candidates[-2:]):
+        turned = "candidates" if candidates[-2:-1] == (length,) else "y" if y[-2:-1] == candidates[-1:] else None
+        remedy = f" A batch has one fit in each row, so transpose it: pass {turned}.T." if turned else ""
+        raise InputError(
+            f"candidates has shape {candidates} and y has shape {y}, but the last axis of both must run "
+            f"over the same rows.{remedy if max(len(candidates), len(y)) == 2 else ''}"
+        )
+    return length
 
 
 def _bytes(spec: Spec, data: Data, method: Method) -> tuple[int, int]:

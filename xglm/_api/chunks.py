@@ -10,7 +10,7 @@ from xglm._api.about import About
 from xglm._api.fit import Fit, make_fit
 from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
-from xglm._errors import InputError
+from xglm._errors import InputError, warns_once
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.options import Options, switch
 from xglm._model.family import Family
@@ -19,6 +19,7 @@ from xglm._scheduling.batch import Flat
 from xglm._scheduling.stream import Stream
 
 
+@warns_once
 def fit_chunks(
     source: Iterable[Any] | Callable[[], Iterable[Any]],
     family: str | Family = "gaussian",

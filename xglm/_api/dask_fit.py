@@ -16,13 +16,13 @@ from xglm._api.about import About
 from xglm._api.fit import Fit, make_fit
 from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
-from xglm._errors import InputError
+from xglm._errors import InputError, note
 from xglm._inference.likelihood import Kept
 from xglm._inputs import diagnosis, shapes
 from xglm._inputs.arrays import host_array, library_of
 from xglm._inputs.call import PER_ROW, Layout, read_call
-from xglm._inputs.doubts import about_codes, about_theta
-from xglm._inputs.exposure import check_link, with_exposure
+from xglm._inputs.doubts import about_codes
+from xglm._inputs.exposure import PRIOR_WEIGHTS, check_link, with_exposure, without_padding
 from xglm._inputs.options import Options, switch
 from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
@@ -58,8 +58,8 @@ def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
         source,
         kept,
     )
-    doubts = about_theta(options.theta, data) + _about_codes(spec, data.candidate)
-    return report(fit, partial(_explain, spec, source, layout) if options.raises else None, doubts)
+    note(*_about_codes(spec, data.candidate))
+    return report(fit, partial(_explain, spec, source, layout) if options.raises else None)
 
 
 def _about_codes(spec: Spec, candidates: Any) -> list[str]:
@@ -100,11 +100,12 @@ def _read(options: Options, given: dict[str, Any]) -> tuple[Spec, Data, Layout]:
 def _lazy_offset(given: dict[str, Any]) -> Any:
     """With the log of the exposure."""
     length, vectors = np.shape(given["x"])[-2:][0], {}
-    for name in ("offset", "exposure"):
+    for name in PER_ROW:
         if (value := given[name]) is not None:
             value = value if isinstance(value, da.Array) else np.asarray(host_array(name, value))
             vectors[name] = shapes.as_rows(name, value, length, np) if value.ndim else float(value)
-    return da.asarray(with_exposure(vectors.get("offset"), vectors["exposure"], np))
+    exposure = without_padding(vectors["exposure"], [vectors[name] for name in PRIOR_WEIGHTS if name in vectors], np)
+    return da.asarray(with_exposure(vectors.get("offset"), exposure, np))
 
 
 def _as_array(name: str, value: Any) -> Any:

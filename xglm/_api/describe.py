@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from xglm._api.advice import advice_for
 from xglm._api.inference import Inference
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import InputError, note
 from xglm._inference import per_row
 from xglm._inputs.options import switch
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
@@ -23,7 +24,7 @@ def labels(fit: Inference) -> Labels:
 def wants_ratios(fit: Inference, exponentiate: Any) -> bool:
     link = fit._spec.model.link.name
     if switch("exponentiate", exponentiate) and link not in _RATIOS:
-        warn(FitWarning(f"Under the {link} link, the exponential of a coefficient is no odds or rate ratio."))
+        note(f"Under the {link} link, the exponential of a coefficient is no odds or rate ratio.")
     return bool(exponentiate)
 
 
@@ -53,6 +54,7 @@ def heading(fit: Inference, ratios: bool) -> Heading:
         drops_missing=spec.drop_missing,
         scale_estimated=spec.scale is None,
         theta_estimated=spec.estimate_alpha,
+        advice=advice_for(spec, about.penalised),
     )
 
 
@@ -103,7 +105,7 @@ def estimates(fit: Inference, ratios: bool = False) -> Estimates:
 
 
 def tests(fit: Inference, level: float, ratios: bool = False) -> WaldTests:
-    found = fit._host(WaldTests(interval=fit.conf_int(level), z_values=fit.z_values, p_values=fit.p_values))
+    found = fit._host(WaldTests(interval=fit._wald_interval(level), z_values=fit.z_values, p_values=fit.p_values))
     return found._replace(interval=_exponential(found.interval)) if ratios else found
 
 

@@ -1,14 +1,16 @@
 """`estimate_dispersion`: a theta for each gene, with strength borrowed from the others."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import InputError, note, warns_once
 from xglm._inference.adjusted_likelihood import curves_of
 from xglm._inference.shrinkage import Curves, shrink
 from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import bad_value, member
+from xglm._inputs.doubts import about_offset
 from xglm._inputs.options import Options
 from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
@@ -20,6 +22,10 @@ from xglm_backends import Array, named
 from xglm_backends.trees import tree_map
 
 _ENTRY_BYTES = 16  # For each count of a panel: its copy, and its weight.
+_NO_REPLICATES = (
+    "No gene has both counts and residual degrees of freedom, so nothing tells of theta. "
+    "It needs replicates, or a design with fewer columns."
+)
 
 
 class Dispersion(NamedTuple):
@@ -33,6 +39,7 @@ class Dispersion(NamedTuple):
     """`own` shrunk towards `trend`. This is the one to fit with."""
 
 
+@warns_once
 def estimate_dispersion(
     x: Any, y: Any, *, offset: Any = None, weights: Any = None, intercept: bool = Options.intercept
 ) -> Dispersion:
@@ -64,6 +71,9 @@ def estimate_dispersion(
     if backend.traced(data):
         raise InputError("estimate_dispersion pools the genes on the host, so it cannot run under jit, vmap or grad.")
 
+    if _is_saturated(spec, data):
+        raise InputError(_NO_REPLICATES)
+
     def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Curves, Any]:
         return curves_of(spec, backend.stop_gradient(tree_map(backend.unsharded, panel)))
 
@@ -74,16 +84,27 @@ def estimate_dispersion(
             if bad := bad_value(spec, one, layout, place):  # Else the gene only has too few rows.
                 raise InputError(bad.replace('pass missing="drop"', "give them any count and the weight 0"))
         curves = tree_map(lambda a: a.reshape(status.size, *a.shape[status.ndim :]), curves)
+        failed = np.count_nonzero(status & int(Status.NOT_CONVERGED))
+        cause = about_offset(spec, data.offset) if failed else None
         if np.isnan(curves.own).all():
-            raise InputError(
-                "No gene has both counts and residual degrees of freedom, so nothing tells of theta. "
-                "It needs replicates, or a design with fewer columns."
-            )
+            why = f"No gene's fit converged: {cause or 'check the scale of the columns and of the offset'}."
+            raise InputError(why if failed else _NO_REPLICATES)
         trend, alpha = shrink(curves)
         thetas = [
             1 / a.reshape(status.shape) for a in (np.where(np.isnan(curves.own), trend, curves.own), trend, alpha)
         ]
         found = Dispersion(*(backend.asarray(np.asarray(a, f"float{spec.bits}"), like) for a in thetas))
-    if failed := np.count_nonzero(status & int(Status.NOT_CONVERGED)):
-        warn(FitWarning(f"The fits of {failed:,} of {status.size:,} genes did not converge, so they get the trend."))
+    if failed:
+        why = f": {cause}" if cause else ""
+        note(f"The fits of {failed:,} of {status.size:,} genes did not converge, so they get the trend{why}.")
     return tree_map(backend.expose, found)
+
+
+def _is_saturated(spec: Spec, data: Data) -> bool:
+    """Whether it is plain from the design that no gene has residual degrees of freedom."""
+    length, size = data.x.shape[-2], spec.coefficients(data)
+    if size != length or math.prod(data.x.shape[:-2]) > 1:
+        return size > length
+    x = spec.backend.to_numpy(spec.floats(spec.backend.unsharded(data.x))).reshape(length, -1)
+    design = np.c_[np.ones((length, int(spec.intercept))), x]
+    return bool(np.isfinite(design).all() and np.linalg.matrix_rank(design) == length)

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from xglm._api.about import About
-from xglm._errors import InputError
+from xglm._errors import InputError, note
 from xglm._inference import likelihood, per_row, wald
 from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inference.per_row import unchanged
@@ -19,6 +19,8 @@ from xglm._scheduling.source import InMemory, Padded, Source, Task
 from xglm._status import FAILED, Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
+
+_LEAST_USUAL_LEVEL = 0.5  # Less is nearly always meant as alpha, which statsmodels takes in this place.
 
 
 def once(compute: Callable[[Any], Any]) -> Any:
@@ -133,7 +135,7 @@ class Figures:
     def has(self, flag: Status | int) -> Array:
         """Which fits have any of these `Status` flags, such as `Status.SEPARATED | Status.BOUNDARY`."""
         if isinstance(flag, bool) or not isinstance(flag, Integral) or int(flag) & ~sum(Status):
-            raise InputError(f"flag is {flag!r}, but must be an xglm.Status, or several joined by |.")
+            raise InputError(f"flag is {flag!r:.80}, but must be an xglm.Status, or several joined by |.")
         with self._spec.backend.running(self._core.coef):
             return self._spec.backend.expose(flagged(self._core, int(flag)))
 
@@ -284,4 +286,9 @@ class Figures:
 
 
 def confidence_level(level: float) -> float:
-    return number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
+    level = number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
+    if level < _LEAST_USUAL_LEVEL:
+        note(
+            f"level is {level:g}, so the interval covers {100 * level:g}%. If that is alpha, pass level={1 - level:g}."
+        )
+    return level

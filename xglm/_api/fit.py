@@ -10,11 +10,11 @@ import numpy as np
 from xglm._api import describe, saving
 from xglm._api.about import About
 from xglm._api.inference import Inference
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import InputError, note, warns_once
 from xglm._inference import estimable, null_tests, robust
 from xglm._inference.likelihood import Kept
 from xglm._inputs.contrasts import read_functions
-from xglm._inputs.members import positions
+from xglm._inputs.members import Directory, positions
 from xglm._inputs.options import one_of
 from xglm._presentation.batch_plots import plot_few, plot_many
 from xglm._presentation.records import FEW_FITS
@@ -28,8 +28,8 @@ from xglm._scheduling.source import Source, Task, take_members
 from xglm._status import Status
 
 _NO_SANDWICH = (
-    "Some robust errors are NaN, since the residuals cannot tell them. That happens with one cluster, with a "
-    "coefficient for each cluster, and with rows of leverage 1."
+    "Some robust errors are NaN, since the residuals cannot tell them. That happens in an exact fit, with one "
+    "cluster, with a coefficient for each cluster, and with rows of leverage 1."
 )
 
 
@@ -70,9 +70,9 @@ class Fit(Inference):
         spec, backend = self._spec, self._spec.backend
         if self._about.constrained:
             raise InputError("This fit is already constrained. Apply the new constraints to the original fit.")
-        rows, constants, _ = read_functions(spec, "c", c, self.names, self._core.coef, self._batch)
+        rows, constants, _ = read_functions(spec, "c", c, self._naming, self._core.coef, self._batch)
         if constants is not None:
-            raise InputError(f"c is {c!r}, but a constraint can only set a sum of coefficients to 0.")
+            raise InputError(f"c is {c!r:.80}, but a constraint can only set a sum of coefficients to 0.")
         solution = Task(estimable.constrain).run(spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
         if tuple(solution.scale.shape) != self._batch:
             raise InputError(
@@ -83,6 +83,7 @@ class Fit(Inference):
             raise InputError(estimable.complaint(rows.shape[-2], needed))
         return make_fit(spec, replace(self._about, constrained=True), solution, self._source, self._kept)
 
+    @warns_once
     def robust(self, kind: str = "HC0", groups: Any = None) -> "Fit":
         """The same fit, with the sandwich of `robust_cov` as its covariance.
 
@@ -92,11 +93,12 @@ class Fit(Inference):
         if not self._spec.backend.traced(solution) and np.any(
             np.isnan(self._host(solution.se)) & ~np.isnan(self._host(self.se))
         ):
-            warn(FitWarning(_NO_SANDWICH))
+            note(_NO_SANDWICH)
         if groups is not None:
             name += f", clustered by {groups}" if isinstance(groups, str) else ", clustered"
         return make_fit(self._spec, replace(self._about, sandwich=name), solution, self._source, self._kept)
 
+    @warns_once
     def drop1(self) -> Any:
         """A frame that tests each term by refitting without it. Terms inside an interaction are not dropped.
 
@@ -111,6 +113,7 @@ class Fit(Inference):
         dropped = {name: self._host(source.per_fit(self._spec, task, self._core)) for name, task in tasks.items()}
         return deviance_table(describe.labels(self), {name: (d.deviance, d.outcome) for name, d in dropped.items()})
 
+    @warns_once
     def anova(self) -> Any:
         """The sequential deviance table: a frame that adds each term in turn, and tests it against those before.
 
@@ -141,6 +144,7 @@ class Fit(Inference):
             return self._about.formula.terms
         return {name: (j,) for j, name in enumerate(self.names) if j >= self._spec.intercept}
 
+    @warns_once
     def summary(self, exponentiate: bool = False) -> Summary:
         """A report as text, which a notebook shows as HTML. `exponentiate` is as in `to_frame`."""
         ratios = describe.wants_ratios(self, exponentiate)
@@ -152,6 +156,7 @@ class Fit(Inference):
             return summarise_few(heading, outcome, estimates, tests, describe.labels(self))
         return summarise_one(heading, outcome, estimates, tests, describe.goodness(self))
 
+    @warns_once
     def to_frame(self, level: float = 0.95, exponentiate: bool = False) -> Any:
         """A frame with one row for each coefficient of each fit: in Polars if the data were, else in pandas.
 
@@ -181,15 +186,17 @@ class Fit(Inference):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its rows, to one file that `xglm.load` of this or any later version reads.
 
-        A file that is there already is replaced at once or not at all. A family, link or function of your own
-        cannot be stored.
+        A file that is there already is replaced at once or not at all, and never if it is read-only or is no regular
+        file. A family, link or function of your own cannot be stored.
         """
         saving.save(self, path)
 
     def __getitem__(self, key: Any) -> "Fit":
         """Members of a batch, chosen as from a NumPy array of the batch's shape, or by their labels in `groups`."""
         spec, batch, about, source = self._spec, self._batch, self._about, self._source
-        index = positions(key, batch, about.groups, len(about.by))
+        if about.groups is not None and "directory" not in self._cache:
+            self._cache["directory"] = Directory(about.groups, len(about.by))
+        index = positions(key, batch, self._cache.get("directory"))
         solution, kept = take_members(spec, (self._solution, self._kept), batch, index, expand=True)
         about = about.of_members(index, slice(None) if source is None else source.rows_of(index))
         return make_fit(spec, about, solution, source and source.members(spec, batch, index), kept)

@@ -10,12 +10,12 @@ from typing import Any
 from xglm._api.about import About
 from xglm._api.fit import Fit, make_fit
 from xglm._api.report import report
-from xglm._errors import InputError
+from xglm._errors import InputError, note, warns_once
 from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import PER_ROW, read_call
 from xglm._inputs.diagnosis import explain
-from xglm._inputs.doubts import about_codes, about_theta
+from xglm._inputs.doubts import about_codes
 from xglm._inputs.options import Options, switch
 from xglm._inputs.sparse import dense_covariates, is_sparse
 from xglm._inputs.stored import stored_if_large
@@ -30,6 +30,7 @@ from xglm._scheduling.tall import is_tall
 from xglm_backends import is_array
 
 
+@warns_once
 def fit(
     x: Any,
     y: Any,
@@ -79,7 +80,8 @@ def fit(
     trials, weights, offset
         Scalars, or shape (..., n). A row with zero trials or zero weight is out of the model.
     exposure
-        Likewise. It is positive, and its log is added to the offset. For the log and cloglog links.
+        Likewise. It is positive in the rows in use, and its log is added to the offset. For the log and
+        cloglog links.
     frequencies
         Likewise: how often each row occurs, in whole numbers. Every figure is that of the fit with the rows
         repeated, and a per-row result is that of one copy.
@@ -156,6 +158,7 @@ def fit(
     return _fit(options, {"x": x, "y": y} | vectors)
 
 
+@warns_once
 def scan(
     x: Any,
     candidates: Any,
@@ -197,27 +200,26 @@ def _fit(options: Options, given: dict[str, Any]) -> Fit:
         on_host = all(library_of(value) == "numpy" or not is_array(value) for value in given.values())
         given = given | {name: stored_if_large(name, given.get(name), on_host) for name in ("y", "candidates")}
     spec, data, layout = read_call(options, given)
-    result, doubts = fit_data(options, spec, data, About.of(layout, data))
-    doubts += about_theta(options.theta, data)
-    return report(result, partial(explain, spec, data, layout) if options.raises else None, doubts, data.candidate)
+    result = fit_data(options, spec, data, About.of(layout, data))
+    return report(result, partial(explain, spec, data, layout) if options.raises else None, data)
 
 
-def fit_data(options: Options, spec: Spec, data: Data, about: About) -> tuple[Fit, list[str]]:
-    """Fit checked arrays, without an error for invalid data. Also gives what to warn of."""
+def fit_data(options: Options, spec: Spec, data: Data, about: About) -> Fit:
+    """Fit checked arrays, without an error for invalid data."""
     backend = spec.backend
-    doubts: list[str] = []
     if options.monitor is not None and backend.traced(data):
         raise InputError("monitor works only in an eager fit, not under jit, vmap or grad. Leave it out there.")
 
     def fit_dense(spec: Spec, dense: Data, *_: Any) -> Solution:
-        doubts.extend(() if doubts or not backend.on_host(dense.y) else about_codes(spec, dense.candidate))
+        if backend.on_host(dense.y):
+            note(*about_codes(spec, dense.candidate))
         return fit_with_derivatives(spec, dense, options.monitor)
 
     with backend.running(like_of(data)), _bar(options, spec, data):
         if not has_stored(data):
-            return make_fit(spec, about, fit_dense(spec, data), InMemory.guarding(backend, data)), doubts
+            return make_fit(spec, about, fit_dense(spec, data), InMemory.guarding(backend, data))
         solution = by_panels(spec, data, fit_dense, 8, solution_bytes(spec, data))
-        return make_fit(spec, about, solution, InPanels.guarding(spec, data)), doubts
+        return make_fit(spec, about, solution, InPanels.guarding(spec, data))
 
 
 def _bar(options: Options, spec: Spec, data: Data) -> AbstractContextManager[None]:

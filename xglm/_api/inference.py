@@ -7,13 +7,13 @@ import numpy as np
 
 from xglm._api.figures import confidence_level, once
 from xglm._api.predictions import Predictions
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import InputError, note, warns_once
 from xglm._inference import null_tests, per_row, profile, robust, wald
 from xglm._inference.outcome import Test, as_test
 from xglm._inference.wald import Estimate
 from xglm._inputs.arrays import position
-from xglm._inputs.contrasts import read_functions, read_which
-from xglm._inputs.new_rows import read_groups
+from xglm._inputs.clusters import as_clusters, read_groups
+from xglm._inputs.contrasts import Naming, read_functions, read_which
 from xglm._inputs.options import one_of
 from xglm._problem.solution import Solution
 from xglm._scheduling.source import Task
@@ -46,6 +46,7 @@ class Inference(Predictions):
         """The natural logarithms of `p_values`, which stay accurate where those underflow."""
         return self._run(Task(wald.log_p_values), self._solution)
 
+    @warns_once
     def conf_int(self, level: float = 0.95, method: str = "wald") -> Array:
         """Confidence intervals, shape (..., p, 2), by the method "wald" or "profile".
 
@@ -54,7 +55,7 @@ class Inference(Predictions):
         fit that has failed otherwise, and with a warning for an end that the refits could not establish.
         """
         if one_of("method", method, ("wald", "profile")) == "wald":
-            return self._run(Task(wald.wald_interval, (confidence_level(level),)), self._solution)
+            return self._wald_interval(level)
         self._warn_if_robust("A profile interval")
         if self._about.constrained:
             raise InputError(
@@ -65,13 +66,17 @@ class Inference(Predictions):
         if not self._spec.backend.traced(ends):
             expected = self._host(self._run(Task(profile.has_profile), self._core))
             if count := np.count_nonzero(np.isnan(self._host(ends)) & np.asarray(expected)[..., None]):
-                warn(FitWarning(_UNPROVED_ENDS.format(count)))
+                note(_UNPROVED_ENDS.format(count))
         return ends
+
+    def _wald_interval(self, level: float) -> Array:
+        return self._run(Task(wald.wald_interval, (confidence_level(level),)), self._solution)
 
     def estimate(self, f: Any) -> Estimate:
         """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out.
 
         `f` may also go by name: a dict or Series keyed by `names`, text such as "a - b", or a list of those.
+        A formula's term stands for each of its coefficients.
 
         Examples
         --------
@@ -90,13 +95,15 @@ class Inference(Predictions):
         """
         return as_test(self._spec.backend, self._on_functions(wald.wald_test, f)[0])
 
+    @warns_once
     def test(self, which: Any, method: str = "lr") -> Test:
         """Test that some coefficients are all 0, in each fit, on its own rows.
 
         Parameters
         ----------
         which
-            An index into `coef`, a coefficient's name, a formula's term, or a list of them.
+            An index into `coef`, a coefficient's name, a formula's term, or a list of them. It holds no weights:
+            a contrast is for `wald_test`.
         method
             "lr" for the likelihood ratio, or under Firth's penalty the penalised ratio; "score" for Rao's test; or
             "wald". The first two fit the model without those coefficients, estimating an estimated theta again,
@@ -109,8 +116,7 @@ class Inference(Predictions):
         >>> int(test.df), round(float(test.statistic), 3)
         (1, 12.321)
         """
-        formula, method = self._about.formula, one_of("method", method, ("lr", "score", "wald"))
-        places = read_which(which, self.names, formula.terms if formula else {})
+        method, places = one_of("method", method, ("lr", "score", "wald")), read_which(which, self._naming)
         if method == "wald":
             return self.wald_test(np.eye(len(self.names))[list(places)])
         if self._about.constrained:
@@ -124,6 +130,7 @@ class Inference(Predictions):
             outcome = source.per_fit(self._spec, null_tests.ratio_task(self._spec, places, False), self._core).outcome
         return as_test(self._spec.backend, outcome)
 
+    @warns_once
     def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:
         """A sandwich covariance, shape (..., p, p), by the conventions of R's sandwich package.
 
@@ -152,7 +159,8 @@ class Inference(Predictions):
 
     def _warn_if_robust(self, what: str) -> None:
         if self._core.middle is not None:
-            warn(FitWarning(f"{what} rests on the likelihood, not the sandwich. Only Wald's method is robust."))
+            where = " in test()" * (what in ("anova", "drop1"))
+            note(f'{what} rests on the likelihood, not the sandwich. For a robust result, use method="wald"{where}.')
 
     def _refuse_ridge(self, what: str) -> None:
         if self._about.penalised:
@@ -161,8 +169,13 @@ class Inference(Predictions):
                 'Use wald_test, or conf_int(method="profile").'
             )
 
+    @property
+    def _naming(self) -> Naming:
+        formula = self._about.formula
+        return Naming(self.names, formula.terms if formula else {}, formula.references if formula else {})
+
     def _on_functions(self, function: Callable[..., Any], f: Any) -> tuple[Any, bool]:
-        rows, constants, single = read_functions(self._spec, "f", f, self.names, self._core.coef, self._batch)
+        rows, constants, single = read_functions(self._spec, "f", f, self._naming, self._core.coef, self._batch)
         task, axes = Task(function, (self._about.constrained,)), rows.ndim - 2
         return tree_map(
             self._spec.backend.expose, task.run(self._spec, axes, self._with_axes(axes), rows, constants)
@@ -172,8 +185,10 @@ class Inference(Predictions):
         if isinstance(groups, str):
             if self._about.frame is None:
                 raise InputError(f"groups is {groups!r}, but only a fit from a formula has columns. Pass the labels.")
-            groups = self._about.frame.labels(groups)
-        codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
+            title = f"The column {groups!r}"
+            codes, missing = as_clusters(self._spec, title, *self._about.frame.labels(groups), self._core.coef)
+        else:
+            codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
         if np.any(missing):
             used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.frequencies)))) > 0
             missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing

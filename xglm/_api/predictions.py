@@ -6,7 +6,7 @@ import numpy as np
 
 from xglm._api.about import LACKING
 from xglm._api.figures import Figures, confidence_level
-from xglm._errors import FitWarning, InputError, listed, warn
+from xglm._errors import InputError, listed, note, warns_once
 from xglm._inference import per_row, wald
 from xglm._inference.wald import Prediction
 from xglm._inputs.diagnosis import check_new_rows
@@ -33,6 +33,7 @@ class Predictions(Figures):
 
     __slots__ = ()
 
+    @warns_once
     def diagnostics(
         self,
         x: Any,
@@ -46,13 +47,15 @@ class Predictions(Figures):
     ) -> Diagnostics:
         """η, fitted values, residuals and leverages of the given rows. It needs none of the fit's own data.
 
-        For a fit from a formula, `x` is a frame that also holds the response.
+        For a fit from a formula, `x` is a frame that also holds the response. A row that the fit does not determine
+        gets a warning.
         """
         if y is None and self._about.formula is None:
             raise InputError("y is None, but residuals need the response of each row.")
         given = {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
-        return self._on_rows(Task(_diagnostics, (one_of("kind", kind, per_row.RESIDUALS),)), given)
+        return self._on_rows(Task(_diagnostics, (one_of("kind", kind, per_row.RESIDUALS),)), given, warn_arbitrary=True)
 
+    @warns_once
     def predict(self, x: Any, offset: Any = None, trials: Any = None, *, exposure: Any = None) -> Array:
         """The means for new rows `x`, shape (..., m, columns), laid out as in the fit.
 
@@ -62,6 +65,7 @@ class Predictions(Figures):
         given = {"x": x, "trials": trials, "offset": offset, "exposure": exposure}
         return self._on_rows(Task(per_row.fitted), given, warn_arbitrary=True)
 
+    @warns_once
     def prediction(
         self,
         x: Any,
@@ -90,8 +94,8 @@ class Predictions(Figures):
         if about.formula is not None:
             given, notes = about.formula.rows(frame, given)
         elif about.layout.labels is not None:
-            notes += [note for name, note in LACKING.items() if about.layout.has(name) and given[name] is None]
-        if about.formula and about.groups is not None and any(name in frame.columns for name in about.by):
+            notes += [text for name, text in LACKING.items() if about.layout.has(name) and given[name] is None]
+        if about.formula and about.groups is not None and not set(about.by).isdisjoint(map(str, frame.columns)):
             data = read_rows(spec, about.layout, core.coef, (), given)
             source = about.formula.by_group(frame, data, about.by, about.groups)
         else:
@@ -103,8 +107,7 @@ class Predictions(Figures):
             notes += _arbitrary_rows(
                 self._host(source.per_row(spec, Task(wald.arbitrary), core)), self.names, self._host(self.estimable)
             )
-        if notes:
-            warn(FitWarning(" ".join(notes)))
+        note(*notes)
         return source.per_row(spec, task, core)
 
 

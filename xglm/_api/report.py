@@ -1,29 +1,29 @@
-"""What a call says when it ends: an error for invalid data, and at most one warning."""
+"""What a call says when it ends: an error for invalid data, and notes for its one warning."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
+from xglm._api.advice import advice_for, status_notes
 from xglm._api.fit import Fit
-from xglm._errors import FitWarning, InputError, warn
+from xglm._errors import InputError, note
 from xglm._inference.estimable import constant_columns
 from xglm._inputs.doubts import about_codes, may_have_codes
+from xglm._problem.spec import Data
 from xglm._scheduling.source import InMemory, Task
-from xglm._status import ADVICE, Status
+from xglm._status import Status
 
 
-def report(
-    fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, doubts: Sequence[str] = (), candidates: Any = None
-) -> Fit:
-    """Raise with `explain` of the first invalid fit, unless that is None. Under a trace, say nothing.
+def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, data: Data | None = None) -> Fit:
+    """Raise with `explain` of the first invalid fit, unless that is None. Under a trace, no status can be read.
 
-    `candidates` on a device are looked at here, for a missing code, since that then takes no wait of its own.
+    `data` are the call's, if they are in memory. Candidates on a device are looked at here, for a missing code,
+    since that then takes no wait of its own.
     """
     backend, core = fit._spec.backend, fit._core
     if backend.traced(fit._solution):
         return fit
-    notes = list(doubts)
+    candidates = None if data is None else data.candidate
     if backend.on_host(core.status):
         status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
     else:  # One wait, not two.
@@ -31,27 +31,18 @@ def report(
             xp, coded = backend.xp, candidates is not None and may_have_codes(fit._spec, candidates)
             least = [xp.broadcast_to(xp.min(candidates), core.status.shape)] if coded else []
             status, rank, *least = backend.to_numpy(xp.stack([core.status, core.rank, *least]))
-            notes += about_codes(fit._spec, candidates) if coded and least[0].min() < 0 else []
+            if coded and least[0].min() < 0:
+                note(*about_codes(fit._spec, candidates))
     if status.any():
         invalid = status & int(Status.INVALID_DATA) != 0
         if explain is not None and invalid.any():
             raise InputError(explain(tuple(int(i) for i in np.unravel_index(invalid.argmax(), status.shape))))
-        notes += status_notes(status, ADVICE)
+        offset = data.offset if data is not None and (status & int(Status.NOT_CONVERGED)).any() else None
+        note(*status_notes(status, advice_for(fit._spec, fit._about.penalised, offset)))
     grouped = fit._about.formula is not None and fit._about.by
     if fit._spec.intercept and not grouped and (rank < core.coef.shape[-1]).any():
-        notes += _constant_column(fit)
-    if notes:
-        warn(FitWarning(" ".join(notes)))
+        note(*_constant_column(fit))
     return fit
-
-
-def status_notes(status: Any, advice: dict[Status, str]) -> list[str]:
-    counts = {flag: np.count_nonzero(status & int(flag)) for flag in advice}
-    return [
-        f"{flag.name}{f' in {count:,} of {status.size:,} fits' if status.ndim else ''}: {advice[flag]}."
-        for flag, count in counts.items()
-        if count
-    ]
 
 
 def _constant_column(fit: Fit) -> list[str]:

@@ -84,7 +84,7 @@ def arrays_in(spec: Spec, header: dict[str, Any]) -> dict[str, tuple[Entry, tupl
 
 
 def save(fit: Inference, path: Any) -> None:
-    spec, header = fit._spec, _header(fit)
+    spec, header, target = fit._spec, _header(fit), archive.writable_target(path)
     if spec.backend.traced(fit._solution):
         raise InputError("A fit cannot be saved inside jit, vmap or grad. Return it, and save it then.")
     kept = {"null_deviance": fit.null_deviance}
@@ -101,7 +101,7 @@ def save(fit: Inference, path: Any) -> None:
         name: np.broadcast_to(np.asarray(fit._host(records[entry.record][entry.field]), dtype), shape)
         for name, (entry, shape, dtype) in arrays_in(spec, header).items()
     }
-    archive.write(path, header, arrays)
+    archive.write(target, header, arrays)
 
 
 def _header(fit: Inference) -> dict[str, Any]:

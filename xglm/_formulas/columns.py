@@ -1,7 +1,10 @@
 """The record of a column's kind and levels, through which every frame is read: the fit's own, and later ones."""
 
 import datetime
-from collections.abc import Iterable
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xglm._errors import InputError
+from xglm._errors import InputError, shown
 
 _KINDS = {
     "integer": "whole numbers",
@@ -28,6 +31,7 @@ _KINDS = {
     "empty": "nothing",
 }
 NUMERIC = ("whole numbers", "numbers", "booleans")
+_PLAIN_DIGITS = re.compile(r"0|-?[1-9][0-9]*")
 _FIRST_ROWS = 10_000
 DATED = ("dates", "date objects")
 
@@ -111,9 +115,17 @@ def _as_objects(values: Any) -> Any:
 def unseen_level(what: str, level: Any, known: Iterable[Any]) -> InputError:
     level = level.item() if isinstance(level, np.generic) else level
     return InputError(
-        f"{what} has the level {level!r}, which the fit has not seen. It knows {list(known)}. "
+        f"{what} has the level {level!r}, which the fit has not seen. It knows {shown(known)}. "
         "Leave such rows out, or refit with them."
     )
+
+
+@contextmanager
+def _of_single_values(name: str) -> Iterator[None]:
+    try:
+        yield
+    except TypeError as error:
+        raise InputError(f"The column {name!r} must hold one number or label in each row: {error}.") from None
 
 
 @dataclass(frozen=True)
@@ -125,6 +137,7 @@ class Column:
     in_use: tuple[Any, ...] = ()  #: The categories of the rows in use.
     ordered: bool = False
     with_time: bool = False  #: Whether date objects are more than dates.
+    digits: bool = False  #: Whether text that has been forgotten was all whole numbers, written plainly.
 
     @classmethod
     def of(cls, name: str, values: Any) -> "Column":
@@ -133,7 +146,8 @@ class Column:
             return cls(name, kind, declared=tuple(values.cat.categories.tolist()), ordered=bool(values.cat.ordered))
         if kind in DATED:
             return cls(name, kind, dtype=values.dtype, with_time=pd.api.types.infer_dtype(values) != "date")
-        return cls(name, kind, declared=tuple(values.dropna().unique().tolist()) if kind == "text" else ())
+        with _of_single_values(name):
+            return cls(name, kind, declared=tuple(values.dropna().unique().tolist()) if kind == "text" else ())
 
     def used_in(self, values: Any) -> "Column":
         """The record once the rows in use are known. Categories that they lack get no coefficient."""
@@ -141,6 +155,24 @@ class Column:
             return self
         present = set(present_levels(values))
         return replace(self, in_use=tuple(level for level in self.declared if level in present))
+
+    def without_data(self, levels: set[Any], by_value: bool) -> "Column":
+        """The record with no text but the model's `levels`, since any other text is the rows' own.
+
+        Categories that a transform may use by their order or their codes, and not only `by_value`, are kept.
+        """
+        if self.kind not in ("text", "categories") or self.ordered:
+            return self
+        needed = levels if by_value else levels | set(self.in_use)
+        declared, in_use = (
+            tuple(value for value in values if value in needed or isinstance(value, Real))
+            for values in (self.declared, self.in_use)
+        )
+        # The first value tells whether the column holds labels or numbers.
+        if self.declared and not isinstance(self.declared[0], Real) and (not declared or isinstance(declared[0], Real)):
+            declared = ("", *declared)
+        plain = all(isinstance(value, str) and _PLAIN_DIGITS.fullmatch(value) for value in self.declared)
+        return replace(self, declared=declared, in_use=in_use, digits=self.digits or plain)
 
     def read(self, values: Any) -> Any:
         """A column of any frame, by value, as this kind. Holes stay, and whole numbers stay exact."""
@@ -158,7 +190,7 @@ class Column:
             return (
                 values.astype("UInt64" if values.dtype.kind == "u" else "Int64") if values.dtype != object else values
             )
-        numbers = pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+        numbers = self._floats(values)
         if self.kind == "booleans" and not (numbers.isin([0, 1]) | numbers.isna()).all():
             raise self._wrong_kind(numbers[~numbers.isin([0, 1])])
         return numbers
@@ -166,19 +198,26 @@ class Column:
     def _wrong_kind(self, values: Any) -> InputError:
         values = values.dropna()
         odd = values[pd.to_numeric(values.astype(str), errors="coerce").isna()] if self.kind in NUMERIC else values
-        shown = (odd if len(odd) else values).iloc[:1]
+        first = (odd if len(odd) else values).iloc[:1]
         return InputError(
-            f"The column {self.name!r} held {self.kind} in the fit, but here row {shown.index[0]} is "
-            f"{shown.tolist()[0]!r}. Convert it."
+            f"The column {self.name!r} held {self.kind} in the fit, but here row {first.index[0]} is "
+            f"{first.tolist()[0]!r}. Convert it."
         )
 
     def _levels(self, values: Any) -> Any:
-        values = as_category(values, self.declared)
-        unseen = set(values.cat.categories) - set(self.declared)
+        with _of_single_values(self.name):
+            numbers = values.dropna().unique() if self.digits and kind_of(values) != "text" else ()
+            written = [str(math.floor(number)) for number in numbers if isinstance(number, Real) and number % 1 == 0]
+            values = as_category(values, (*self.declared, *written))
+        unseen = set(values.cat.categories) - {*self.declared, *written}
         # A transform may have a use for new text, but a number among labels, or a level with no rank, has no meaning.
         like = type(self.declared[0]) if self.declared else object
         for value in unseen:
             if self.ordered or isinstance(value, Real) != issubclass(like, Real):
+                if self.declared == ("",):
+                    raise InputError(
+                        f"The column {self.name!r} held text in the fit, but here has {value!r}. Convert it."
+                    )
                 raise unseen_level(f"The column {self.name!r}", value, self.declared)
         return values
 
@@ -200,7 +239,9 @@ class Column:
             unused = present - set(self.in_use)
             others = [level for level in self.declared if level in unused]
             levels = [*self.in_use, *others, *(present - set(self.declared))]
-            levels = sorted(levels, key=self.declared.index) if self.ordered and others else levels
+            if self.ordered and others:
+                wanted = set(levels)
+                levels = [level for level in self.declared if level in wanted]
             return pd.Series(pd.Categorical(values, categories=levels, ordered=self.ordered))
         if self.kind not in NUMERIC:
             return _as_objects(values) if self.kind == "text" else values
@@ -215,4 +256,10 @@ class Column:
             and (abs(values) < 2**63).all()
         ):
             return values.astype("int64")
-        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+        return self._floats(values)
+
+    def _floats(self, values: Any) -> Any:
+        try:
+            return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+        except OverflowError:
+            raise InputError(f"The column {self.name!r} has a number that is too large for a float.") from None

@@ -9,9 +9,10 @@ import pandas as pd
 from xglm._errors import InputError
 from xglm._formulas.columns import DATED, NUMERIC, kind_of
 from xglm._formulas.frames import Table
+from xglm._formulas.names import in_formula
 from xglm._inputs.shapes import MOST_COLUMNS
+from xglm._inputs.untidy import LOOKS_NUMERIC, about_labels
 
-_LOOKS_NUMERIC = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[-+]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATES = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -20,7 +21,6 @@ _DATES = (
     rf"{_MONTH} \d\d?,? \d{{4}}",
 )
 _LOOKS_DATED = re.compile(rf"\s*({'|'.join(_DATES)})([ T].*)?", re.IGNORECASE)
-_MEANS_MISSING = re.compile(r"\s*(na|n/a|nan|null|\.|--?|\?|#n/a|#[a-z/0]+[!?]|)\s*", re.IGNORECASE)
 _MEANS_TOTAL = re.compile(r"\s*((grand|sub)\s*)?(totals?|sum|all)\s*:?\s*", re.IGNORECASE)
 _AS_FACTOR = "and is fitted as a factor. Convert it to numbers, or wrap it in C()."
 _FEW_LEVELS = 10  # Up to so many, whole numbers as text may well be codes.
@@ -35,19 +35,29 @@ def refuse_dates(title: str, values: Any) -> None:
 def refuse_numbers_as_text(name: str, values: Any, rows: Any) -> None:
     """`values` are those of the `rows`."""
     levels = pd.unique(values)
-    numeric = [str(level) for level in levels if _LOOKS_NUMERIC.fullmatch(str(level))]
+    numeric = [str(level) for level in levels if LOOKS_NUMERIC.fullmatch(str(level))]
     fractions = any(re.search(r"\d[.,]\d", level) for level in numeric)
     if all(_LOOKS_DATED.fullmatch(str(level)) for level in levels) and fractions:
         raise InputError(
-            f"The column {name!r} is text, but looks like dates. Convert it to numbers, or write C({name})."
+            f"The column {name!r} is text, but looks like dates. Convert it to numbers, or write C({in_formula(name)})."
         )
     if 2 * len(numeric) >= len(levels) and (len(numeric) > _FEW_LEVELS or fractions):
         at = int(np.argmax(pd.to_numeric(values, errors="coerce").isna()))
         raise InputError(
             f"The column {name!r} is text, but looks like numbers: row {rows[at]} is {values[at]!r}. As it is, it "
             f"would become {len(levels) - 1} dummy columns. Convert it to numbers (check the decimal mark and "
-            f"the marks for missing values), or write C({name}) if it is a category."
+            f"the marks for missing values), or write C({in_formula(name)}) if it is a category."
         )
+
+
+def about_text(name: str, values: Any) -> str:
+    """A sentence on a column of text, if that is mostly numbers, with the cell that kept it from being read as such."""
+    cells = values.dropna().astype(str)
+    distinct = cells.unique()
+    if 2 * sum(bool(LOOKS_NUMERIC.fullmatch(cell)) for cell in distinct) < len(distinct) or cells.empty:
+        return ""
+    row = pd.to_numeric(cells, errors="coerce").isna().idxmax()
+    return f" The column {name!r} is text, but looks like numbers: row {row} is {cells[row]!r}. Convert it to numbers."
 
 
 def refuse_many_levels(title: str, count: int) -> None:
@@ -61,26 +71,9 @@ def refuse_many_levels(title: str, count: int) -> None:
 def about_levels(title: str, levels: Any, declared: bool) -> list[str]:
     """`declared` says that the user has called it a factor, so that it is not meant as numbers or dates."""
     texts = [level for level in levels if isinstance(level, str)]
-    notes, spellings = [], dict[str, list[str]]()
-    for text in texts:
-        spellings.setdefault(text.strip().casefold(), []).append(text)
-    if alike := next((own for key, own in spellings.items() if key and len(own) > 1), None):
-        notes.append(
-            f"{title} has the levels {alike[0]!r} and {alike[1]!r}, which differ only by case or outer spaces. "
-            "If they are one level, spell them alike."
-        )
-    numeric = [text for text in texts if _LOOKS_NUMERIC.fullmatch(text)]
-    marks = [text for text in texts if _MEANS_MISSING.fullmatch(text)]
-    truths = [text for text in texts if text.strip().casefold() in ("true", "false")]
-    if "" in spellings:
-        notes.append(f"{title} has a blank level. If it means missing, make it so; if not, give it a name.")
-    elif marks and len(marks) < len(texts) == len(numeric or truths) + len(marks):
-        notes.append(
-            f"{title} holds {'numbers' if numeric else 'booleans'} and {marks[0]!r}, so it was read as text and "
-            f"{marks[0]!r} is a level. Read it with that as the mark for a missing value."
-        )
-    elif not declared and len(numeric) == len(texts) and any(not text.isdecimal() for text in numeric):
-        notes.append(f"{title} is text, such as {numeric[0]!r}, {_AS_FACTOR}")
+    notes = about_labels(title, levels)
+    if not declared and texts and all(map(LOOKS_NUMERIC.fullmatch, texts)) and not all(map(str.isdecimal, texts)):
+        notes.append(f"{title} is text, such as {texts[0]!r}, {_AS_FACTOR}")
     if not declared and texts and all(_LOOKS_DATED.fullmatch(text) for text in texts):
         notes.append(f"{title} is text that looks like dates, {_AS_FACTOR}")
     return notes

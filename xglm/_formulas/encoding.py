@@ -1,7 +1,6 @@
 """From the values of a formula's factors to its columns. formulaic does the coding, and keeps no state."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import formulaic
@@ -11,7 +10,7 @@ from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from xglm._errors import InputError
+from xglm._errors import InputError, shown
 from xglm._formulas.coded import coded_rows
 from xglm._formulas.columns import as_category, present_levels, unseen_level
 from xglm._formulas.parsing import plain_text
@@ -23,6 +22,7 @@ from xglm._linalg.sparse_rows import SparseRows
 _FEWEST_FOR_EACH_ENTRY = 6  # Columns. A pair of entries costs a sparse design what about 36 cost a dense one.
 _LEAST_DENSE = 2**21  # Numbers in the design, below which a dense fit takes less than setting up a sparse one.
 _TRIED_ROWS = 16
+FEW_COLUMNS = 5  # A term with no more is no identifier, however few the rows.
 
 
 class Encoded(NamedTuple):
@@ -106,6 +106,11 @@ def _references(spec: Any) -> dict[str, str]:
     return found
 
 
+def least_widths(terms: tuple[Any, ...], values: dict[str, Any]) -> dict[Any, int]:
+    """The least number of columns of each term, found without building any."""
+    return _sizes(terms, values)[0]
+
+
 def _sizes(terms: tuple[Any, ...], values: dict[str, Any]) -> tuple[dict[Any, int], int]:
     """The least number of columns of each term, and about how many entries of a row are not 0."""
     levels = {name: len(bare(own).cat.categories) for name, own in values.items() if hasattr(bare(own), "cat")}
@@ -121,6 +126,10 @@ def _sparse_pays(width: int, entries: int, length: int) -> bool:
 
 def too_many_columns(widths: dict[Any, int], but: str) -> InputError:
     widest = max(widths, key=widths.__getitem__)
+    if widths[widest] <= FEW_COLUMNS:
+        return InputError(
+            f"The formula has {len(widths):,} terms and {sum(widths.values()):,} columns, but {but}. Use fewer terms."
+        )
     return InputError(
         f"The term {str(widest)!r} gives {widths[widest]:,} columns and the formula {sum(widths.values()):,}, "
         f"but {but}. If a column in it is an identifier, leave it out; if it is a number, do not make it a factor."
@@ -132,14 +141,22 @@ def _by_formulaic(terms: tuple[Any, ...], values: dict[str, Any], length: int) -
         return factor if factor.eval_method.value == "literal" else Factor(factor.expr, eval_method="lookup")
 
     formula = formulaic.SimpleFormula([Term(map(known, term.factors)) for term in terms], _ordering="none")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return formula.get_model_matrix(
-                pd.DataFrame(index=range(length)), context=values, na_action="ignore", output="numpy"
-            )
-        except (DataMismatchWarning, FormulaicError, ValueError, TypeError) as error:
-            raise InputError(f"The formula cannot be evaluated: {plain_text(error)}") from error
+    try:
+        matrix = formula.get_model_matrix(
+            pd.DataFrame(index=range(length)), context=values, na_action="ignore", output="numpy"
+        )
+    except (DataMismatchWarning, FormulaicError, ValueError, TypeError) as error:
+        raise InputError(f"The formula cannot be evaluated: {plain_text(error)}") from error
+    # formulaic only warns of a value that C(x, levels=...) does not list, and fits its rows as the reference level.
+    for name, (_, state) in matrix.model_spec.encoder_state.items():
+        if "categories" in state and hasattr(own := bare(values.get(name)), "cat"):
+            coded = set(state["categories"])
+            if unlisted := [level for level in present_levels(own) if level not in coded]:
+                raise InputError(
+                    f"The formula cannot be evaluated: {name} has categories outside of its levels, {shown(unlisted)}. "
+                    "List them, or use factor(), which makes them missing."
+                )
+    return matrix
 
 
 def _checked(matrix: Any, tried: Any, values: dict[str, Any], length: int, intercept: bool) -> SparseRows | None:

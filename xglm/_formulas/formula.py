@@ -1,12 +1,12 @@
 """A formula with what it has learnt from the training frame. Fitting and predicting read a frame by the same code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xglm._api.about import LACKING
-from xglm._errors import InputError
+from xglm._errors import InputError, shown
 from xglm._formulas.columns import Column
 from xglm._formulas.encoding import encode, prepared
 from xglm._formulas.frames import Table, row_vector
@@ -19,6 +19,7 @@ from xglm._formulas.values import holes, spread, take
 from xglm._formulas.vocabulary import Vocabulary
 from xglm._inputs.arrays import check_indexes, is_table
 from xglm._inputs.call import PER_ROW
+from xglm._inputs.exposure import PRIOR_WEIGHTS, without_padding
 
 _ON_TOP = "The fit had no {0}, so this one comes on top of its {1}. If it is to replace that, pass {2} too."
 
@@ -55,6 +56,14 @@ class Learnt:
             else " + ".join(filter(None, parts))
         )
 
+    def without_data(self) -> "Learnt":
+        """The same formula, which remembers of a column's text only what is a level of the model."""
+        transforms = (self.parsed.response, *self.parsed.offsets, *self.parsed.predictors)
+        levels = {level for transform in transforms for level in transform.levels or ()} | set(self.outcomes or ())
+        by_code = {name for transform in transforms for name in transform.columns if transform.may_use_codes(name)}
+        records = {name: record.without_data(levels, name not in by_code) for name, record in self.records.items()}
+        return replace(self, records=records)
+
     def record(self) -> dict[str, Any]:
         return formula_record(self)
 
@@ -70,6 +79,12 @@ class Learnt:
             usual = self.named.get(key) if key in LACKING or self.named.get(key) in table.names else None
             given[key] = row_vector(table, key, usual if given[key] is None else given[key])
 
+        if np.shape(given["exposure"]) == (table.length,) and np.any(given["exposure"] <= 0):
+            weights = [
+                row_vector(table, key, self.named[key]) for key in PRIOR_WEIGHTS if self.named.get(key) in table.names
+            ]
+            given["exposure"] = without_padding(given["exposure"], weights, np)
+
         rows, values = self._apply(table, parsed.predictors)
         given["x"] = np.broadcast_to(np.nan, (table.length, len(self.labels)))
         if rows.size:
@@ -78,7 +93,7 @@ class Learnt:
             }
             x, names, *_ = encode(parsed.terms, ready, rows.size, self.sparse)
             if names[self.intercept :] != self.labels:
-                raise InputError(f"These rows give the columns {names}, but the fit has {self.labels}.")
+                raise InputError(f"These rows give the columns {shown(names)}, but the fit has {shown(self.labels)}.")
             given["x"] = spread(x, rows, table.length)
         if offsets:
             given["offset"] = total_offset(offsets, *self._apply(table, offsets), table.length, given["offset"])

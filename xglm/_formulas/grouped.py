@@ -32,11 +32,17 @@ class _Bucket(NamedTuple):
 
 
 class Grouped(NamedTuple):
-    """`data` has one batch axis: of length 1 for the rows, and of 1 or `size` for the parameters."""
+    """`data` has one batch axis: of length 1 for the rows, and of 1 or the number of groups for the parameters."""
 
     data: Data
     codes: Any  #: The group of each row, or −1 for none.
-    size: int  #: The number of groups.
+    order: Any  #: The rows that have a group, sorted by it.
+    starts: Any  #: Where each group begins in `order`, and where the last one ends.
+
+    @classmethod
+    def of(cls, data: Data, codes: Any, size: int) -> "Grouped":
+        order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        return cls(data, codes, order, np.searchsorted(codes[order], np.arange(size + 1)))
 
     @property
     def is_lazy(self) -> bool:
@@ -44,12 +50,11 @@ class Grouped(NamedTuple):
 
     @property
     def lengths(self) -> Any:
-        return np.bincount(self.codes[self.codes >= 0], minlength=self.size).astype(np.int32)
+        return np.diff(self.starts).astype(np.int32)
 
     def _buckets(self) -> Iterator[_Bucket]:
-        order = np.argsort(self.codes, kind="stable")[np.count_nonzero(self.codes < 0) :]
-        sizes = self.lengths.astype(int)
-        starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
+        order, starts, sizes = self.order, self.starts, np.diff(self.starts)
+        present = np.flatnonzero(sizes)
         classes = np.ceil(np.log(sizes[present]) / np.log(1.5))
         for size_class in np.unique(classes):
             groups = present[classes == size_class]
@@ -92,21 +97,26 @@ class Grouped(NamedTuple):
         return whole
 
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> Source | None:
-        if index.ndim == 0:
-            return InMemory(tree_map(lambda a: a[int(index) % len(a), ...], self.data.rows(self.codes == index)))
         if index.ndim > 1 or np.unique(index).size < index.size:
             return None
-        renumbered = np.full(self.size + 1, -1)
-        renumbered[index] = np.arange(index.size)
-        codes = renumbered[self.codes]
-        data = tree_map(lambda a: a[index] if len(a) > 1 else a, self.data.rows(codes >= 0))
-        return Grouped(data, codes[codes >= 0], index.size)
+        rows = self.rows_of(index)
+        if index.ndim == 0:
+            return InMemory(tree_map(lambda a: a[int(index) % len(a), ...], self.data.rows(rows)))
+        ranking = np.argsort(index)
+        data = tree_map(lambda a: a[index] if len(a) > 1 else a, self.data.rows(rows))
+        return Grouped.of(data, ranking[np.searchsorted(index[ranking], self.codes[rows])], index.size)
 
     def rows_of(self, index: Any) -> Any:
-        return np.isin(self.codes, index)
+        return np.sort(np.concatenate([self.order[self.starts[i] : self.starts[i + 1]] for i in np.unique(index)]))
+
+    def with_too_few_rows(self, coefficients: int) -> Any:
+        """The groups that plainly have fewer rows in use than that. A row that a formula drops has no response."""
+        one = tree_map(lambda a: a[0], self.data._replace(x=self.data.x[..., :0]))
+        counts = np.where(diagnosis.rows_in_use(one), 1 if one.frequencies is None else one.frequencies, 0)
+        return np.flatnonzero(np.add.reduceat(counts[self.order], self.starts[:-1], dtype=float) < coefficients)
 
     def explain(self, spec: Spec, layout: Layout, labels: tuple[Any, ...], at: tuple[int, ...]) -> str:
-        rows = np.flatnonzero(self.codes == at[0])
+        rows = self.rows_of(at[0])
         one, place = diagnosis.member(spec, self.data.rows(rows), at)
         bad = diagnosis.bad_value(spec, one, layout, lambda field, i: place(field, (rows[i[0]], *i[1:]) if i else i))
         text = diagnosis.conclude(spec, bad, diagnosis.count_in_use(one), spec.coefficients(self.data), ())
@@ -118,7 +128,7 @@ def group_columns(by: Any) -> tuple[str, ...]:
     if by is not None and not (
         names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     ):
-        shown = repr(by) if isinstance(by, list | tuple | int) else f"a {type(by).__name__}"
+        shown = f"{by!r:.200}" if isinstance(by, list | tuple | int) else f"a {type(by).__name__}"
         raise InputError(f"by is {shown}, but must be the name of a column, or a list of different ones.")
     return names
 
@@ -130,7 +140,7 @@ def group_codes(
 
     Rows that are `unused` make no group by themselves.
     """
-    columns = [pd.factorize(table.column(name), sort=True) for name in by]
+    columns = [table.codes(name, sort=True) for name in by]
     for name, (own, _) in zip(by, columns, strict=True):
         if (own < 0).any() and not drop:
             raise InputError(
@@ -168,7 +178,7 @@ def grouped(data: Data, codes: Any, count: int) -> Grouped:
             f"With by=, the batch is the {count} groups, but the other arguments make a batch of shape {data.batch}. "
             "Give ridge, start and theta once, or once for each group."
         )
-    return Grouped(data, codes, count)
+    return Grouped.of(data, codes, count)
 
 
 def in_known_groups(frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Grouped:

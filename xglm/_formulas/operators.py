@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xglm._formulas.names import set_aside
 from xglm._formulas.values import bare, holes
-from xglm._formulas.vocabulary import LEARNERS, QUOTED, unquoted
+from xglm._formulas.vocabulary import LEARNERS, unquoted
 
 LEARNER = "_xglm_learner"  # Gives a function that learns, from its place among such calls and its name.
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Mult)  # A product of booleans is right as it is.
@@ -30,7 +31,24 @@ def _compared(compare: Any, *sides: Any) -> Any:
     return pd.Series(result, dtype="boolean").mask(lost) if np.any(lost) else result
 
 
+def _compared_if_alike(compare: Any, *sides: Any) -> Any:
+    """Likewise, but text is not compared with numbers, which Python would find unequal in every row."""
+    if set(map(_text_or_numbers, sides)) == {"text", "numbers"}:
+        raise TypeError("text is compared with a number, which it never equals. Convert one of them")
+    return _compared(compare, *sides)
+
+
+def _text_or_numbers(side: Any) -> str | None:
+    if np.ndim(side := bare(side)) > 1 or isinstance(side, dict):
+        return None
+    values = pd.Series(side if np.ndim(side) else [side]).dropna()
+    found = pd.api.types.infer_dtype(values.cat.categories if values.dtype == "category" else values)
+    return "text" if found == "string" else "numbers" if found in ("integer", "floating", "boolean") else None
+
+
 OPERATORS = {"_xglm_number": _as_number, "_xglm_compared": _compared}
+#: For one trial on all the rows. Among a few of them, a column of mixed kinds could pass for text.
+STRICT_OPERATORS = OPERATORS | {"_xglm_compared": _compared_if_alike}
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.Call:
@@ -42,6 +60,8 @@ class _Rewriter(ast.NodeTransformer):
         self._keeps_holes, self._learners = keeps_holes, 0
 
     def visit(self, node: Any) -> Any:
+        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):  # Their code cannot see the operators.
+            return node
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in LEARNERS:
             node.func = _call(LEARNER, ast.Constant(self._learners), ast.Constant(node.func.id))
             self._learners += 1
@@ -62,13 +82,8 @@ class _Rewriter(ast.NodeTransformer):
 
 @functools.lru_cache
 def with_operators(expression: str, keeps_holes: bool) -> str:
-    """The expression in terms of `OPERATORS`. Names in backticks are set aside while Python parses it."""
-    names = {name: f"_xglm_name_{i}_" for i, name in enumerate(re.findall(QUOTED, expression)) if name[0] == "`"}
-    code = re.sub(QUOTED, lambda found: names.get(found[0], found[0]), expression)
-    code = ast.unparse(_Rewriter(keeps_holes).visit(ast.parse(code.strip(), mode="eval")))
-    for name, stand_in in names.items():
-        code = code.replace(stand_in, name)
-    return code
+    """The expression in terms of `OPERATORS`, with stand-ins for its names in backticks."""
+    return ast.unparse(_Rewriter(keeps_holes).visit(ast.parse(set_aside(expression).strip(), mode="eval")))
 
 
 def about_brackets(text: str) -> list[str]:

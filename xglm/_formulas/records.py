@@ -3,7 +3,6 @@
 import ast
 import re
 import sys
-from dataclasses import replace
 from functools import reduce
 from importlib import import_module
 from types import ModuleType
@@ -45,11 +44,10 @@ _AS_ARRAYS, _BY_DEGREE = ("constraints", "shift", "divisor"), ("means", "squared
 def formula_record(learnt: Any) -> dict[str, Any]:
     parsed = learnt.parsed
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
-    levels = {level for transform in transforms for level in transform.levels or ()} | set(learnt.outcomes or ())
     return {
         "text": learnt.text,
         "scope": _scope_record(learnt.vocabulary, transforms),
-        "columns": [_column_record(column, levels) for column in learnt.records.values()],
+        "columns": list(map(_column_record, learnt.without_data().records.values())),
         "response": _factor_record(parsed.response),
         "response_is_pair": parsed.counts,
         "outcomes": tuple_to_json(learnt.outcomes),
@@ -126,10 +124,7 @@ def _meaning(constant: Any = None, module: str | None = None, name: str | None =
     return reduce(getattr, [name] if name else [], import_module(module))
 
 
-def _column_record(column: Column, levels: set[Any]) -> dict[str, Any]:
-    if column.kind == "text":  # Text that is no level is data, and is not stored. The first value tells the type.
-        kept = tuple(value for value in column.declared if value in levels or not isinstance(value, str))
-        column = replace(column, declared=kept or ("",))
+def _column_record(column: Column) -> dict[str, Any]:
     return {
         "name": column.name,
         "kind": column.kind,
@@ -146,8 +141,8 @@ def _column(record: dict[str, Any]) -> Column:
         name=expect(record["name"], str),
         kind=expect(record["kind"], str),
         dtype=None if record["dtype"] is None else pd.api.types.pandas_dtype(record["dtype"]),
-        declared=tuple(from_json(record["values"])),
-        in_use=tuple(from_json(record["values_in_use"])),
+        declared=tuple_from_json(record["values"]) or (),
+        in_use=tuple_from_json(record["values_in_use"]) or (),
         ordered=expect(record["ordered"], bool),
         with_time=expect(record["with_time"], bool),
     )
@@ -210,7 +205,7 @@ def _state(function: str, record: dict[str, Any]) -> dict[Any, Any]:
 
     def restored(name: str, value: Any) -> Any:
         if name in _BY_DEGREE:
-            return dict(enumerate(value))
+            return dict(enumerate(expect(value, list)))
         return np.array(value, float) if name in _AS_ARRAYS and value is not None else value
 
     return {own: restored(name, from_json(record[name])) for name, own in _LEARNT[function].items()}

@@ -11,20 +11,24 @@ from xglm._api.about import LACKING
 from xglm._errors import InputError
 from xglm._formulas import doubts
 from xglm._formulas.columns import Column, present_levels
-from xglm._formulas.encoding import encode, expands_otherwise, prepared, too_many_columns
+from xglm._formulas.encoding import FEW_COLUMNS, encode, expands_otherwise, least_widths, prepared, too_many_columns
 from xglm._formulas.formula import Learnt
 from xglm._formulas.frames import Table, row_vector
 from xglm._formulas.frequencies import from_repeats, repeats
 from xglm._formulas.operators import about_brackets
 from xglm._formulas.parsing import parse
 from xglm._formulas.response import outcomes_of, response_arrays, total_offset
+from xglm._formulas.text_as_numbers import refuse_text_as_numbers
 from xglm._formulas.transforms import Reading, Transform, candidate_rows, classified, read_frame
 from xglm._formulas.values import bare, holes, is_boolean, is_categorical, spread
-from xglm._formulas.vocabulary import Vocabulary
+from xglm._formulas.vocabulary import DOUBT, Vocabulary
+from xglm._inputs.diagnosis import FLAG
 from xglm._inputs.options import Options
+from xglm._inputs.shapes import MOST_COLUMNS
 from xglm._inputs.sparse import is_sparse
+from xglm._inputs.untidy import about_labels
 
-_FEW_COLUMNS = 5  # A term with no more is no identifier, however few the rows.
+_ALWAYS_BUILT = 100  # Columns, which cost little even if the design is then refused.
 _IGNORES_FREQUENCIES = "{} depends on the other rows, and sees each once, whatever its frequency. Make it a column."
 
 
@@ -40,12 +44,20 @@ class Training(NamedTuple):
     notes: list[str]
 
 
+class Groups(NamedTuple):
+    """What `by=` makes of the rows."""
+
+    columns: tuple[str, ...]
+    codes: Any
+    labels: tuple[Any, ...]
+
+
 def train(
     text: str,
     table: Table,
     scope: dict[str, Any],
     vectors: dict[str, Any],
-    by: tuple[str, ...],
+    by: Groups | None,
     absent: Any,
     binomial: bool,
     complain: bool,
@@ -58,24 +70,33 @@ def train(
     if not isinstance(text, str):
         raise InputError(f'formula is a {type(text).__name__}, but must be a string such as "y ~ x".')
     named, vocabulary = {k: v for k, v in vectors.items() if isinstance(v, str)}, Vocabulary(text, scope, table.names)
-    parsed = parse(text, table, vocabulary, [*by, *named.values()])
+    parsed = parse(text, table, vocabulary, [*(by.columns if by else ()), *named.values()])
     if parsed.counts and (not binomial or vectors["trials"] is not None):
         raise InputError('cbind(successes, failures) is for family="binomial", and takes the place of trials=.')
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
     names = tuple(dict.fromkeys(name for transform in transforms for name in transform.columns))
     reading = read_frame({name: Column.of(name, table.column(name)) for name in names}, table, vocabulary)
+    needs_rows = options.ridge is None and options.raises  # As many as there are coefficients.
+    if needs_rows and vectors["frequencies"] is None:
+        reading = replace(reading, most_columns=min(MOST_COLUMNS, max(table.length, _ALWAYS_BUILT)))
+    for transform in transforms:
+        refuse_text_as_numbers(transform, reading)
     try:
         reading, rows, learnt, values = _learn(transforms, reading, ~absent, complain)
     except InputError as error:
         error.args = (" ".join([str(error), *about_brackets(text)]),)
         raise
 
-    first, size = 1 + len(parsed.offsets), rows.size
+    for transform in learnt:
+        if not transform.is_column and ("==" in transform.expression or "!=" in transform.expression):
+            transform.apply(replace(reading, strict=True), rows)
+
+    first = 1 + len(parsed.offsets)
     notes = about_brackets(text) + doubts.about_total(table, names, rows)
     if (copies := repeats(row_vector(table, "frequencies", vectors["frequencies"]), table.length, rows)) is not None:
         learnt, values = map(list, zip(*map(partial(from_repeats, reading, rows, copies), learnt, values), strict=True))
         notes += [_IGNORES_FREQUENCIES.format(t.title) for t in learnt if t.relearns or (t.as_given and t.learns)]
-        size = int(copies.sum())
+    notes += [state.pop(DOUBT) for transform in learnt for state in transform.state.values() if DOUBT in state]
     for transform, own in zip(learnt[first:], values[first:], strict=True):
         notes += _check_predictor(transform, own, reading, rows)
     ready = {
@@ -83,22 +104,18 @@ def train(
     }
     # Groups are padded into dense batches, and QR needs the dense rows anyway.
     may_be_sparse = not by and options.method == Options.method and options.rank_tol is None
+    if needs_rows:
+        _refuse_too_few_rows(least_widths(parsed.terms, ready), rows, copies, by)
     encoded = encode(parsed.terms, ready, rows.size, may_be_sparse)
-    if len(encoded.names) > size and options.ridge is None and options.raises and not by:
-        widths = {term: len(columns) for term, columns in encoded.columns.items()}
-        if max(widths.values()) > max(rows.size / 2, _FEW_COLUMNS):
-            raise too_many_columns(widths, f"there are only {rows.size:,} rows")
     for transform, own in zip(learnt[first:], values[first:], strict=True):
         if is_boolean(own) and expands_otherwise(parsed.terms, ready, transform.expression):
             notes.append(
                 f"{transform.title} is boolean, and is fitted as one column of 0 and 1, where R would give each of its "
-                f"values a column. For that, write C({transform.expression})."
+                f"values a column. For that, write C({transform.code})."
             )
     outcomes, success = outcomes_of(learnt[0], values[0], binomial and not parsed.counts)
     if outcomes is not None and pd.Series(bare(values[0])).dtype != "category":
-        notes += doubts.about_order(learnt[0].expression, *outcomes) + doubts.about_levels(
-            learnt[0].title, outcomes, True
-        )
+        notes += doubts.about_order(learnt[0].code, *outcomes) + about_labels(learnt[0].title, outcomes)
 
     intercept = bool(parsed.terms) and parsed.terms[0].degree == 0
     factors = {term: set(term.factors) for term in encoded.columns if term.degree}
@@ -128,6 +145,19 @@ def train(
     offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
     x = spread(encoded.x, rows, table.length)
     return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, rows=rows, notes=notes)
+
+
+def _refuse_too_few_rows(widths: dict[Any, int], rows: Any, copies: Any, by: Groups | None) -> None:
+    """Refuse a wide design before it is built. A narrow one is left to the checks that count its columns exactly."""
+    counts = np.bincount(by.codes[rows] if by else 0 * rows, copies, len(by.labels) if by else 1)
+    fewest, total = int(counts.min()), sum(widths.values())
+    if total <= fewest or (total <= _ALWAYS_BUILT and (by or max(widths.values()) <= max(fewest / 2, FEW_COLUMNS))):
+        return
+    if by is None:
+        error = too_many_columns(widths, f"there are only {fewest:,} rows")
+        raise InputError(f"{error}{' Or pass ridge=.' * (total <= MOST_COLUMNS)}")
+    error = too_many_columns(widths, f"the group {by.labels[counts.argmin()]!r} has only {fewest:,} rows")
+    raise InputError(f"{error} {FLAG}")
 
 
 def _using(reading: Reading, rows: Any) -> Reading:
@@ -169,7 +199,7 @@ def _refuse_holes(what: str, marks: Any, rows: Any) -> None:
 
 def _check_predictor(transform: Transform, values: Any, reading: Reading, rows: Any) -> list[str]:
     declared = values is not bare(values) or (
-        transform.is_column and reading.records[transform.expression].kind != "text"
+        transform.is_column and reading.records[transform.columns[0]].kind != "text"
     )
     if np.ndim(bare(values)) != 1 or isinstance(bare(values), dict):
         return []
@@ -179,7 +209,7 @@ def _check_predictor(transform: Transform, values: Any, reading: Reading, rows: 
     if not is_categorical(values):
         return []
     if transform.is_column and not declared:
-        doubts.refuse_numbers_as_text(transform.expression, series, rows)
+        doubts.refuse_numbers_as_text(transform.columns[0], series, rows)
     levels = present_levels(series) if series.dtype == "category" else series.unique().tolist()
     doubts.refuse_many_levels(transform.title, len(levels))
     return doubts.about_levels(transform.title, levels, declared or not transform.is_column)

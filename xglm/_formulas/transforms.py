@@ -7,7 +7,6 @@ column, which would be learnt again from new rows.
 
 import copy
 import re
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -19,15 +18,25 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from xglm._errors import InputError
 from xglm._formulas.columns import Column
+from xglm._formulas.doubts import about_text
 from xglm._formulas.frames import Table
-from xglm._formulas.operators import LEARNER, OPERATORS, with_operators
+from xglm._formulas.names import as_python_reads, in_formula, restored, stand_in
+from xglm._formulas.operators import LEARNER, OPERATORS, STRICT_OPERATORS, with_operators
 from xglm._formulas.values import bare, differing, each_part, holes, is_categorical, parts, take
 from xglm._formulas.vocabulary import Vocabulary, advice, unquoted
+from xglm._inputs.shapes import MOST_COLUMNS
 
 #: Functions by which a formula says what a missing value means.
 _HANDLES_HOLES = r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|interpolate|ffill|bfill|combine_first)\("
+#: Code that writes numbers as text, and would write the whole number 1 as "1.0" if it saw floats.
+_WRITES_TEXT = r"""(astype|map|apply)\(['"]?str(ing)?['"]?\)"""
 _MISSING_CHOICE = "makes a choice on values that are missing"
 _TRIED_ROWS = 50
+_TRIED_COLUMNS = (
+    8  # Whose extremes are tried alone. Each trial reads every column, so all of them would cost the square.
+)
+_LONGEST_QUOTE = 500  # Characters of a user's code, or of its error, in a message.
+TOO_DEEP = "A term of the formula is too long for Python to parse. Compute it as a column of the frame, and name that."
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,8 @@ class Reading:
     values: dict[str, Any]
     length: int
     vocabulary: Vocabulary
+    most_columns: int = MOST_COLUMNS  #: That one spline or polynomial may be asked for.
+    strict: bool = False  #: Whether a comparison of text with numbers is an error.
 
     def some(self, name: str, rows: Any) -> Any:
         whole = len(rows) == self.length and bool(np.all(rows[1:] > rows[:-1]))
@@ -64,8 +75,18 @@ class Transform:
         return f"The {'column' if self.is_column else 'term'} {self.expression!r}"
 
     @property
+    def code(self) -> str:
+        """As it is written inside a function."""
+        return in_formula(self.columns[0]) if self.is_column else self.expression
+
+    @property
     def learns(self) -> bool:
         return any(self.state.values())
+
+    def may_use_codes(self, name: str) -> bool:
+        """Whether it could depend on which categories a column has, and not only on each row's value."""
+        uses = re.findall(rf"(?<![\w.])`?{re.escape(name)}`?(?!\w)(\.str\b|\.isin\(|\s*[=!]=)?", self.expression)
+        return not uses or not all(uses)
 
     def candidates(self, reading: Reading) -> Any:
         """Which rows could have a value."""
@@ -84,7 +105,7 @@ class Transform:
         seen = np.arange(reading.length) if self.as_given else rows
         columns = {n: reading.records[n].typed(reading.some(n, seen), self.whole) for n in self.columns}
         if self.is_column:
-            return columns[self.expression]
+            return columns[self.columns[0]]
         if not self.as_given:
             return self._evaluate(reading, columns, len(rows), None, state)
         in_use = np.isin(seen, rows)
@@ -97,7 +118,9 @@ class Transform:
         self, reading: Reading, columns: dict[str, Any], length: int, in_use: Any, state: dict[Any, Any]
     ) -> Any:
         # A column may share its name with a function, as offset and scale often do.
-        names = reading.vocabulary.names(in_use) | OPERATORS
+        names = reading.vocabulary.names(in_use, reading.most_columns) | (
+            STRICT_OPERATORS if reading.strict else OPERATORS
+        )
 
         def learner(place: int, name: str) -> Any:
             function: Any = names[name]
@@ -108,8 +131,12 @@ class Transform:
             )
 
         names[LEARNER] = learner
-        scope = LayeredMapping(LayeredMapping(columns, name="data"), LayeredMapping(names, name="context"))
-        expression = with_operators(self.expression, not re.search(_HANDLES_HOLES, self.expression))
+        aliases = {alias(name): values for alias in (stand_in, as_python_reads) for name, values in columns.items()}
+        scope = LayeredMapping(LayeredMapping(aliases | columns, name="data"), LayeredMapping(names, name="context"))
+        try:
+            expression = with_operators(self.expression, not re.search(_HANDLES_HOLES, self.expression))
+        except RecursionError:
+            raise InputError(TOO_DEEP) from None
         for name in columns.keys() & names.keys():
             alias = f"{name}_as_a_function"
             expression, names[alias] = (
@@ -117,18 +144,21 @@ class Transform:
                 names[name],
             )
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", RuntimeWarning)
+            with np.errstate(all="ignore"):
                 values = stateful_eval(expression, scope, None, state, None)
+        except RecursionError:
+            raise InputError(TOO_DEEP) from None
         except Exception as error:  # The expression is the user's code, and may raise anything.
             if re.search(r"value of NA|convert (NA|non-finite)|'NAType'", str(error)):
                 raise InputError(
                     f"{self.title} {_MISSING_CHOICE}, such as the first of a lag or the "
                     "logarithm of a negative number. Make it a column of the frame, with those rows missing."
                 ) from None
-            reason = f"{type(error).__name__}: {error}".rstrip(".")
+            reason = restored(f"{type(error).__name__}: {error}")[:_LONGEST_QUOTE].rstrip(".")
+            texts = (about_text(name, reading.values[name]) for name in columns if reading.records[name].kind == "text")
             raise InputError(
-                f"The formula cannot be evaluated at {self.expression}. {reason}."
+                f"The formula cannot be evaluated at {self.expression[:_LONGEST_QUOTE]}. {reason}."
+                f"{next(filter(None, texts), '')}"
                 f"{advice(self.expression)}{reading.vocabulary.advice(error)}"
             ) from error
         for part in parts(values):
@@ -194,12 +224,15 @@ def _with_number_type(transform: Transform, reading: Reading, rows: Any) -> tupl
         if not has_whole:
             raise
         return replace(transform, whole=True).learn(reading, rows)
-    if not has_whole or not is_categorical(in_floats[1]):
+    as_text = re.search(_WRITES_TEXT, transform.expression)
+    if not has_whole or not (as_text or is_categorical(in_floats[1])):
         return in_floats
     try:
         in_integers = replace(transform, whole=True).learn(reading, rows)
     except InputError:
         return in_floats
+    if not is_categorical(in_floats[1]):
+        return in_integers
     floats, integers = (pd.factorize(pd.Series(parts(found[1])[0]))[0] for found in (in_floats, in_integers))
     # Integers tell apart identifiers too long for a float, but must not put together what floats keep apart.
     return in_integers if len(pd.unique(floats * len(rows) + integers)) == len(pd.unique(integers)) else in_floats
@@ -233,7 +266,7 @@ def _starts_afresh(transform: Transform, reading: Reading, rows: Any, values: An
 def _is_row_by_row(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
     codes = [
         pd.factorize(reading.some(name, rows), sort=reading.records[name].kind != "text")[0]
-        for name in transform.columns
+        for name in transform.columns[:_TRIED_COLUMNS]
     ]
     extremes = {int(pick(own)) for own in codes for pick in (np.argmin, np.argmax)}
     scattered = np.random.default_rng(0).permutation(len(rows))[: min(_TRIED_ROWS, len(rows) // 2 + 1)]

@@ -3,11 +3,12 @@
 import copy
 import datetime
 import functools
+import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from importlib import import_module
-from numbers import Real
+from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
@@ -17,8 +18,11 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy.interpolate import BSpline
 
+from xglm._errors import shown
 from xglm._formulas.columns import as_levels, match_levels
+from xglm._formulas.names import QUOTED
 from xglm._formulas.values import bare, holes, spread, take
+from xglm._inputs.shapes import MOST_COLUMNS
 
 #: R's names that have no twin here, and what to write instead.
 _SPELLINGS = {
@@ -57,7 +61,7 @@ _CONSTANTS = (
     np.datetime64,
     np.timedelta64,
 )
-QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
+DOUBT = "doubt"  #: The key under which a function leaves a warning in its state, for the fit to take out.
 
 
 def in_python(text: str) -> str:
@@ -96,8 +100,13 @@ def relevel(values: Any, ref: Any, _state: Any = None) -> Any:
     levels = values.cat.categories.tolist()
     if "first" not in _state:
         if ref not in (found := match_levels([ref], levels)):
-            raise ValueError(f"ref is {ref!r}, but the levels are {levels}")
+            raise ValueError(f"ref is {ref!r}, but the levels are {shown(levels)}. Name one, not its position")
         _state["first"] = found[ref]
+        if type(ref) in (int, float) and ref in range(1, len(levels) + 1) and levels[int(ref) - 1] != found[ref]:
+            _state[DOUBT] = (
+                f"relevel takes ref={ref} as the level {found[ref]!r}, where R would count to the level "
+                f'{levels[int(ref) - 1]!r}. To say which you mean, put it in quotes, as in ref="{ref}".'
+            )
     return values.cat.set_categories([_state["first"], *(level for level in levels if level != _state["first"])])
 
 
@@ -145,11 +154,13 @@ _FROM_R = {
     "FALSE": False,
 }
 
+_BASES = (ns, *(TRANSFORMS[name] for name in ("bs", "cc", "cr", "cs", "poly")))
+
 
 class Vocabulary:
     """Only helpers come from the caller's scope. An array from there might have other rows than the frame."""
 
-    def __init__(self, text: str, scope: Mapping[str, Any], columns: list[Any]) -> None:
+    def __init__(self, text: str, scope: Mapping[str, Any], columns: Iterable[str]) -> None:
         words = set(re.findall(r"[^\W\d]\w*", text)) - set(columns)
         found = {word: scope[word] for word in words & scope.keys()}
         called = set(re.findall(r"([^\W\d]\w*)\s*\(", text))
@@ -178,19 +189,54 @@ class Vocabulary:
         """Whether the caller has given a name another meaning."""
         return name in self._helpers and self._helpers[name] is not (TRANSFORMS | _FROM_R).get(name)
 
-    def names(self, in_use: Any) -> dict[str, Any]:
+    def names(self, in_use: Any, most_columns: int) -> dict[str, Any]:
         """Every name, with the transforms that learn made to learn from the rows `in_use`. None means all."""
         names = {**TRANSFORMS, **_FROM_R, **self.scope()}
         learners = {w: v for w, v in names.items() if getattr(v, "__is_stateful_transform__", False) is True}
         return names | {
-            word: _learning(value, in_use) for word, value in learners.items() if word not in ("Q", "relevel")
+            word: _learning(value, in_use, most_columns)
+            for word, value in learners.items()
+            if word not in ("Q", "relevel")
         }
 
 
-def _learning(transform: Callable[..., Any], in_use: Any) -> Callable[..., Any]:
-    @functools.wraps(transform)
+def _refuse_a_wide_basis(transform: Callable[..., Any], args: Any, options: dict[str, Any], most_columns: int) -> None:
+    """Each of these arguments gives a spline or a polynomial at least as many columns as it counts."""
+    names = list(inspect.signature(transform).parameters)[1:]
+    given = dict(zip(names, args, strict=False)) | options
+    for name in given.keys() & {"df", "degree", "knots"}:
+        count = given[name] if name != "knots" else np.size(given[name])
+        if isinstance(count, Integral) and int(count) > most_columns:
+            limit = "the limit" if most_columns == MOST_COLUMNS else "what the rows can determine"
+            raise ValueError(f"{name} asks for {count:,} columns, which is beyond {limit}. Use fewer")
+
+
+def _explaining_its_range(transform: Callable[..., Any]) -> Callable[..., Any]:
+    def explained(values: Any, *args: Any, _state: Any, **options: Any) -> Any:
+        try:
+            return transform(values, *args, _state=_state, **options)
+        except ValueError as error:
+            if "extrapolation" not in str(error) or not {"lower_bound", "upper_bound"} <= _state.keys():
+                raise
+            x, low, high = np.asarray(bare(values), dtype=float), _state["lower_bound"], _state["upper_bound"]
+            if not (beyond := x[(x < low) | (x > high)]).size:
+                raise
+            raise ValueError(
+                f"the value {beyond[0]:g} is beyond the spline's range, {low:g} to {high:g}. Leave such rows out, or "
+                'fit with extrapolation="extend" among the arguments of the spline'
+            ) from None
+
+    return explained
+
+
+def _learning(learner: Callable[..., Any], in_use: Any, most_columns: int) -> Callable[..., Any]:
+    transform = _explaining_its_range(learner)
+
+    @functools.wraps(learner)
     def around_holes(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
         state = {} if _state is None else _state
+        if not state and learner in _BASES:
+            _refuse_a_wide_basis(learner, args, options, most_columns)
         present = ~holes(values)
         teaching = present if in_use is None or len(in_use) != len(present) else present & in_use
         if teaching.all():

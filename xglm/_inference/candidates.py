@@ -21,6 +21,8 @@ from xglm._status import Status
 from xglm_backends import Array
 
 _NO_ESTIMATE = int(Status.SEPARATED | Status.NOT_CONVERGED | Status.BOUNDARY)
+_VAGUE_SE = 1.0  # For one dose, on the scale of η. Carriers that separate leave less information than that.
+_TRACE_SHARE = 0.5  # Of the whole doses' variance. If rounding changes more, the candidate is no count of alleles.
 
 
 class Effect(NamedTuple):
@@ -41,6 +43,7 @@ def no_effect(spec: Spec, lacking: Array, effect: Effect) -> Effect:
 
 def by_fitting(spec: Spec, data: Data, test: str, fallback: bool) -> Effect:
     """Candidates that are constant, or that plainly diverge and so will get Firth's penalty, need no hard fit."""
+    assert data.candidate is not None
     xp, effect = spec.xp, _effect(spec, data, test, fit_easy_ones(spec, data))
     left = effect.status & int(Status.NOT_CONVERGED) != 0
     look = partial(_each_look, spec, fallback)
@@ -49,8 +52,34 @@ def by_fitting(spec: Spec, data: Data, test: str, fallback: bool) -> Effect:
     effect = with_some_redone(spec, partial(in_full, spec, test), data, left & ~(constant | diverges), effect)
     if not fallback:
         return effect
-    penalised = partial(in_full, replace(spec, firth=True), test)
-    return with_some_redone(spec, penalised, data, effect.status & _NO_ESTIMATE != 0, effect)
+    failed = effect.status & _NO_ESTIMATE != 0
+    if xp.isdtype(data.candidate.dtype, "real floating"):
+        vague = ~failed & (effect.se > _VAGUE_SE)
+        failed = with_some_redone(spec, partial(_diverge_when_rounded, spec), data, vague, failed)
+    return with_some_redone(spec, partial(in_full, replace(spec, firth=True), test), data, failed, effect)
+
+
+def _diverge_when_rounded(spec: Spec, data: Data) -> Array:
+    """Whether the carriers separate, once doses are whole.
+
+    A trace of a dose in other rows, as filling or imputing leaves, keeps the optimum finite. But it is then so far out
+    that Wald's test has no power.
+    """
+    return _each_look(spec, True, with_whole_doses(spec, data))[1]
+
+
+def with_whole_doses(spec: Spec, data: Data) -> Data:
+    """With the candidates rounded that are whole numbers but for traces. A continuous one stays as it is."""
+    xp, doses = spec.xp, spec.doses(data.candidate)
+    called, whole = ~xp.isnan(doses), xp.round(doses)
+
+    def sum_of_squares(values: Array) -> Array:
+        values = xp.where(called, values, 0.0)
+        mean = xp.sum(values, axis=1, keepdims=True) / xp.sum(spec.floats(called), axis=1, keepdims=True)
+        return xp.sum(xp.where(called, values - mean, 0.0) ** 2, axis=1, keepdims=True)
+
+    are_traces = sum_of_squares(doses - whole) < _TRACE_SHARE * sum_of_squares(whole)
+    return data._replace(candidate=xp.where(are_traces, whole, doses))
 
 
 def in_full(spec: Spec, test: str, data: Data) -> Effect:

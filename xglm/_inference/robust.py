@@ -1,9 +1,12 @@
 """Sandwich covariances, with the expected information as the bread."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xglm._inference.per_row import InModel
 from xglm._linalg.designs import turned_gram
+from xglm._linalg.products import apply_transpose
 from xglm._linalg.sparse_design import Sparse
 from xglm._problem.solution import Core, Solution, blank, flagged, parameters, present, root_of
 from xglm._problem.spec import Data, Spec
@@ -11,12 +14,41 @@ from xglm._status import Status
 from xglm_backends import Array
 
 KINDS = ("HC0", "HC1", "HC2", "HC3")
+_ROUNDINGS = 32  # In units of ε: what an exact fit leaves of its η in the residuals.
+_MOSTLY = 0.9  # A share of Pearson's χ².
 
 
-def meat(spec: Spec, data: Data, core: Core, kind: str) -> Array:
-    """The sum of squares of the rows' or the clusters' scores, in coordinates where the bread is the identity."""
+class Meat(NamedTuple):
+    """Sums over the rows, with u their scores and W their working weights. Vectors are in the bread's coordinates."""
+
+    middle: Array  #: The sum of squares of the rows' or the clusters' scores.
+    score: Array  #: Xᵀu, whose square is what one more step would take off `pearson`.
+    pearson: Array  #: Σ u²/W.
+    size: Array  #: Σ Wη², beside which the residuals are rounded.
+
+
+def meat(spec: Spec, data: Data, core: Core, kind: str) -> Meat:
+    """In coordinates where the bread is the identity."""
     xp, rows = spec.xp, InModel.of_one_copy(spec, data, core)
-    score = rows.score_and_weights()[0]
+    (score, weights), every_copy = rows.score_and_weights(), rows.piece.response.every_copy
+    sizes = xp.abs(rows.eta) + (0.0 if spec.model.eta_has_units else 1.0)
+    return Meat(
+        middle=_middle(spec, data, rows, score, kind),
+        score=apply_transpose(root_of(spec, core), rows.piece.design.transpose_times(every_copy(score), xp), xp),
+        pearson=xp.vecdot(every_copy(score), score / xp.where(weights > 0, weights, 1.0)),
+        size=xp.vecdot(every_copy(weights) * sizes, sizes),
+    )
+
+
+def _is_exact(spec: Spec, sums: Meat) -> Array:
+    """Whether the residuals are only rounding, or only the distance that the fit stopped short of its optimum."""
+    unfinished = spec.xp.vecdot(sums.score, sums.score) > _MOSTLY * sums.pearson
+    tiny = sums.pearson <= spec.limits.accuracy**2 * sums.size
+    return (unfinished & tiny) | (sums.pearson <= (_ROUNDINGS * spec.limits.eps) ** 2 * sums.size)
+
+
+def _middle(spec: Spec, data: Data, rows: InModel, score: Array, kind: str) -> Array:
+    xp, core = spec.xp, rows.core
     if kind in ("HC2", "HC3"):
         score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
     design, root = rows.piece.design, root_of(spec, core)
@@ -53,9 +85,9 @@ def _cluster_totals(spec: Spec, values: Array, groups: Array) -> Array:
     return xp.concat([inner, values[:, :, -1:]], axis=2)
 
 
-def with_sandwich(spec: Spec, solution: Solution, middle: Array, kind: str, clustered: bool) -> Solution:
-    xp, core = spec.xp, solution.core
-    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED) | (core.df_scale <= 0)
+def with_sandwich(spec: Spec, solution: Solution, sums: Meat, kind: str, clustered: bool) -> Solution:
+    xp, core, middle = spec.xp, solution.core, sums.middle
+    undefined = flagged(core, Status.INVALID_DATA | Status.SATURATED) | (core.df_scale <= 0) | _is_exact(spec, sums)
     if kind == "HC1":
         df = xp.where(undefined, 1.0, spec.floats(core.df_scale))
         middle = middle * ((df + parameters(spec, core) - int(clustered)) / df)[:, None, None]

@@ -1,16 +1,19 @@
 """Brings the arguments of a call into one array library."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from xglm._errors import InputError
+from xglm._errors import InputError, note
 from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend, backend_of, is_array, named
 
 _NUMPY = named("numpy")
 _PARAMETERS = ("start", "ridge", "theta")  # These take the dtype of the data, and have no say in it.
+_EXACT_IN_FLOAT32 = 2**24  # The largest whole number up to which it holds them all.
+EXACT_IN_FLOAT64 = 2**53  # Likewise. Longer identifiers may be rounded together when a hole turns them into floats.
 
 
 def library_of(value: Any) -> str:
@@ -40,6 +43,14 @@ def is_table(value: Any) -> bool:
     return is_frame or isinstance(value, Columns)
 
 
+def some_columns(table: Any, labels: list[Any]) -> Any:
+    try:
+        return table[labels]
+    except ValueError:  # pandas cannot take from big-endian columns, as FITS and NetCDF files give.
+        swapped = {label: dtype for label, dtype in table.dtypes.items() if not getattr(dtype, "isnative", True)}
+        return table.astype({label: dtype.newbyteorder("=") for label, dtype in swapped.items()})[labels]
+
+
 def is_scipy_sparse(value: Any) -> bool:
     return type(value).__module__.startswith("scipy.sparse") and hasattr(value, "toarray")
 
@@ -55,6 +66,16 @@ def check_indexes(values: dict[str, Any]) -> None:
                 f"The indexes of {first} and {name} disagree: position {at} is labelled {expected[at]!r} in one and "
                 f"{index[at]!r} in the other. Align them, or pass {name}.to_numpy() to pair the rows by position."
             )
+
+
+def _note_indexes_in_lists(values: dict[str, Any]) -> None:
+    """A list of Series is a batch, whose rows are paired by position too."""
+    lists = {n: v for n, v in values.items() if isinstance(v, list | tuple) and v and library_of(v[0]) == "pandas"}
+    if lists:
+        try:
+            check_indexes(values | {f"{n}[{i}]": one for n, series in lists.items() for i, one in enumerate(series)})
+        except InputError as disagreement:
+            note(str(disagreement))
 
 
 def host_array(name: str, value: Any) -> Any:
@@ -119,6 +140,8 @@ def _numbers(name: str, array: Any) -> Any:
             if isinstance(item, str | bytes):
                 raise TypeError
             numbers[at] = np.nan if item is None or type(item).__name__ == "NAType" else float(item)
+        except OverflowError:
+            raise InputError(f"{name}{position(at)} is too large for a float. Rescale it.") from None
         except (TypeError, ValueError):
             shown = item.item() if isinstance(item, np.generic) else item
             text = isinstance(item, str | bytes)
@@ -126,7 +149,7 @@ def _numbers(name: str, array: Any) -> Any:
             if text and name == "y":
                 remedy = f"For two string labels pass y == {shown!r}, naming the label that means success."
             raise InputError(
-                f"{name}{position(at)} is {shown!r}, which is {'text, ' * text}not a number. {remedy}"
+                f"{name}{position(at)} is {shown!r:.80}, which is {'text, ' * text}not a number. {remedy}"
             ) from None
     return numbers.view(_Untyped)
 
@@ -143,12 +166,16 @@ def _series_array(name: str, series: Any) -> Any:
     return series.to_numpy()
 
 
-def _table_array(name: str, table: Any) -> Any:
-    if type(table).__name__ == "LazyFrame":
+def refuse_lazy(name: str, value: Any) -> None:
+    if type(value).__name__ == "LazyFrame":
         raise InputError(f"{name} is a lazy frame. Pass {name}.collect(), or read it in pieces with fit_chunks.")
+
+
+def _table_array(name: str, table: Any) -> Any:
+    refuse_lazy(name, table)
     labels = list(table.columns)
     if len(set(labels)) < len(labels):
-        twice = next(label for label in labels if labels.count(label) > 1)
+        twice = Counter(labels).most_common(1)[0][0]
         raise InputError(f"{name} has two columns named {twice!r}. Give each its own name.")
     if name != "x" and len(labels) > 1:
         raise InputError(f"{name} is a frame with {len(labels)} columns, but must be an array. Pass {name}.to_numpy().")
@@ -161,19 +188,34 @@ def columns_array(name: str, table: Any) -> Any:
     if not columns:
         return np.empty((len(table), 0))
     floats = [c.dtype for c in columns if c.dtype.kind == "f" and not isinstance(c, _Untyped)]
-    return np.stack(columns, dtype=np.result_type(*floats) if floats else np.float64).view(np.ndarray).T
+    dtype = np.result_type(np.float32, *floats) if floats else np.dtype(np.float64)
+    if dtype == np.float32 and any(map(_would_be_rounded, columns)):
+        dtype = np.dtype(np.float64)
+    return np.stack(columns, dtype=dtype).view(np.ndarray).T
+
+
+def _would_be_rounded(array: Any) -> bool:
+    """Whether float32 might change a value of a NumPy array."""
+    if array.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return array.itemsize > 4 and not np.array_equal(array, array.astype(np.float32), equal_nan=True)
+    return array.itemsize > 2 and max(int(array.max(initial=0)), -int(array.min(initial=0))) > _EXACT_IN_FLOAT32
 
 
 def gather(values: dict[str, Any], like: Array | None = None) -> tuple[Backend, int, dict[str, Array]]:
     """The backend, the bits of the floating dtype, and the arrays. Lists and NumPy arrays join the others."""
     values = {name: value for name, value in values.items() if value is not None}
     check_indexes({name: value for name, value in values.items() if name not in _PARAMETERS})
+    _note_indexes_in_lists({name: value for name, value in values.items() if name not in _PARAMETERS})
     native = {n: v for n, v in values.items() if not isinstance(v, np.ndarray | np.generic) and _foreign(n, v)}
     arrays = {name: native[name] if name in native else host_array(name, v) for name, v in values.items()}
     if like is not None and (native or backend_of(like) is not _NUMPY):
         native = {"the fit": like} | native
     if not native:
         bits = _bits(_NUMPY, arrays) or 64
+        if bits == 32 and like is None:  # Rounding a predictor such as Unix time would lose all its variation.
+            whole = [arrays[name] for name in ("x", "candidates") if name in arrays and arrays[name].dtype.kind in "iu"]
+            bits = 64 if any(map(_would_be_rounded, whole)) else 32
         return _NUMPY, bits, {name: np.asarray(array) for name, array in arrays.items()}
 
     first, example = next(iter(native.items()))

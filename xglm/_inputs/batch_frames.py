@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._errors import InputError
+from xglm._errors import InputError, note
 from xglm._inputs.arrays import columns_array, is_table, library_of
-from xglm._inputs.labels import counts_from_zero, is_pandas
+from xglm._inputs.labels import counts_from_zero, is_pandas, is_shuffled
 
 
 class Members(NamedTuple):
@@ -68,6 +68,12 @@ def _agreed(indexes: dict[str, Any]) -> Any:
             raise InputError(
                 f"Position {at} is labelled {expected[at]!r} in {first}, but {index[at]!r} in {what}. "
                 "Align them, or use to_numpy() to pair them by position."
+            )
+    if labelled and is_shuffled(labelled[0][1]):
+        for what in (what for what, index in indexes.items() if counts_from_zero(index)):
+            note(
+                f"The labels 0, 1, 2… are in order in {what} but not in {labelled[0][0]}, and the two are paired by "
+                "position. If they are to go by label, use sort_index(); if not, pass the batch's to_numpy()."
             )
     return labelled[-1][1] if labelled else None
 

@@ -1,21 +1,23 @@
 """Reads the arguments of a fit."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from xglm._errors import InputError
+from xglm._errors import InputError, note
 from xglm._inputs import shapes
-from xglm._inputs.arrays import gather, is_table, library_of
+from xglm._inputs.arrays import gather, is_table, library_of, some_columns
 from xglm._inputs.batch_frames import Members, from_frames
-from xglm._inputs.exposure import check_exposure, check_link, with_exposure
+from xglm._inputs.doubts import about_proportions, about_theta
+from xglm._inputs.exposure import PRIOR_WEIGHTS, check_exposure, check_link, with_exposure, without_padding
 from xglm._inputs.labels import as_frame, by_name, is_labelled, row_labels
 from xglm._inputs.options import Options
 from xglm._inputs.sparse import is_sparse, sparse_rows, stand_in
 from xglm._inputs.stored import Stored
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
-from xglm_backends import Array, named
+from xglm_backends import Array, backend_of, named
 
 PER_ROW = ("trials", "weights", "offset", "exposure", "frequencies")
 
@@ -73,14 +75,16 @@ def read_call(
     if is_table(given["x"]) and labels is not None and options.columns is not None:
         # Columns that are left out need not be numbers.
         columns = shapes.chosen_columns(options.columns, len(labels), labels)
-        given = given | {"x": given["x"][[labels[j] for j in columns]]}
+        given = given | {"x": some_columns(given["x"], [labels[j] for j in columns])}
     sparse = given["x"] if is_sparse(given["x"]) else None
     given = given if sparse is None else given | {"x": stand_in(sparse)}
     extras = {"start": options.start, "ridge": options.ridge, "theta": options.theta}
     backend, bits, arrays = gather(given | extras)
     spec = options.spec(backend, bits)
     if spec.missing_code is not None:
-        spec = replace(spec, missing_code=_code_as_stored(backend.xp, spec.missing_code, arrays["candidates"].dtype))
+        # NumPy's candidates may have changed their dtype on the way to another library.
+        own = given["candidates"] if isinstance(given["candidates"], np.ndarray) else arrays["candidates"]
+        spec = replace(spec, missing_code=_code_as_stored(backend_of(own).xp, spec.missing_code, own.dtype))
     x = shapes.as_matrix(arrays["x"])
     length, width = x.shape[-2:]
     picked = None
@@ -109,7 +113,7 @@ def read_call(
             arrays[name] = shapes.as_rows(name, replace(value, like=like), length, spec.xp)
         rows = row_vectors(spec, arrays, length, check=options.raises, may_be_missing=spec.drop_missing)
         if whole and "frequencies" not in arrays:
-            shapes.check_size(length, size, "ridge" in arrays)
+            shapes.check_size(length, size, "ridge" in arrays, options.takes_ridge)
         elif whole and length == 0:
             shapes.check_size(length, size, True)
         ridge = shapes.penalty(spec, arrays["ridge"], width, columns, layout.scan) if "ridge" in arrays else None
@@ -120,8 +124,9 @@ def read_call(
         else:
             x, spec = sparse_rows(sparse, backend, picked), replace(spec, backend=named("sparse"), engine="arrays")
             x = x.with_disjoint() if whole else x
-        data = Data(x=x, ridge=ridge, start=start, alpha=alpha, **rows)
-        return spec, shapes.align(data), layout
+        data = shapes.align(Data(x=x, ridge=ridge, start=start, alpha=alpha, **rows))
+        note(*about_theta(options.theta, data), *about_proportions(spec, data))
+        return spec, data, layout
 
 
 def row_vectors(spec: Spec, arrays: dict[str, Array], length: int, check: bool, may_be_missing: bool) -> dict[str, Any]:
@@ -133,17 +138,29 @@ def row_vectors(spec: Spec, arrays: dict[str, Array], length: int, check: bool, 
     }
     if "exposure" in rows:
         check_link(spec)
+        shapes.batch_shape({name: tuple(rows[name].shape[:-1]) for name in PER_ROW if name in rows})
+        as_given, exposure = arrays["exposure"], spec.floats(rows.pop("exposure"))
+        weights = [spec.floats(rows[name]) for name in PRIOR_WEIGHTS if name in rows]
+        if weights and (spec.backend.traced(lacking := exposure <= 0) or spec.xp.any(lacking)):
+            as_given = exposure = without_padding(exposure, weights, spec.xp)
         if check:
-            check_exposure(spec, arrays["exposure"], may_be_missing)
-        shapes.batch_shape({name: tuple(rows[name].shape[:-1]) for name in ("offset", "exposure") if name in rows})
-        rows["offset"] = with_exposure(spec.floats(rows.get("offset")), spec.floats(rows.pop("exposure")), spec.xp)
+            check_exposure(spec, as_given, may_be_missing)
+        rows["offset"] = with_exposure(spec.floats(rows.get("offset")), exposure, spec.xp)
     return {"candidate": rows.pop("candidates", None)} | rows
 
 
 def _code_as_stored(xp: Any, code: float, dtype: Any) -> float:
-    if xp.isdtype(dtype, "integral") and not (code.is_integer() and xp.iinfo(dtype).min <= code <= xp.iinfo(dtype).max):
+    """The code as it is once it has been written into an array of this dtype. In float16, −9999 is −10000."""
+    stored, fits = code, True
+    if xp.isdtype(dtype, "integral"):
+        fits = code.is_integer() and xp.iinfo(dtype).min <= code <= float(xp.iinfo(dtype).max)
+    elif xp.isdtype(dtype, "real floating") and xp.finfo(dtype).bits < 64 and math.isfinite(code):
+        (fraction, exponent), unit = math.frexp(code), float(xp.finfo(dtype).eps) / 2
+        stored = math.ldexp(round(fraction / unit) * unit, exponent)
+        fits = abs(stored) <= float(xp.finfo(dtype).max)
+    if not fits:
         raise InputError(f"missing_code is {code:g}, which candidates of type {dtype} cannot hold.")
-    return float(np.float32(code)) if dtype == xp.float32 else code
+    return stored
 
 
 def _by_name(options: Options, given: dict[str, Any]) -> Options:

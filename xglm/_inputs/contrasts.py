@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from xglm._errors import InputError, listed
+from xglm._errors import InputError, listed, note, shown
 from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, refuse_values
 from xglm._inputs.labels import in_order, is_labelled
@@ -18,6 +18,32 @@ from xglm_backends import Array, backend_of, is_array
 
 _PLACE = "_xglm_{}_"  # Stands for a name while Python parses the text around it.
 _WORD = r"(?<![\w.])[^\W\d][\w.:]*(?:\([^)]*\))?(?:\[[^\]]*\])?"  # What looks like the name of a coefficient.
+_AS_CONTRAST = (
+    "which looks like a contrast, but test() reads it as a list of coefficients that are all to be 0. "
+    "For a contrast, use wald_test."
+)
+
+
+class Naming(NamedTuple):
+    """What the coefficients of a fit can be called."""
+
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]  #: The coefficients of each term of a formula.
+    references: dict[str, str]  #: The level of each factor that has no coefficient.
+
+    def term(self, text: str) -> tuple[int, ...] | None:
+        """The places of the term that is written so, whatever its spaces and the order of its factors."""
+        if text in self.terms or text in self.names:
+            return self.terms.get(text)
+        factors = sorted(text.replace(" ", "").split(":"))
+        return next(
+            (own for term, own in self.terms.items() if sorted(term.replace(" ", "").split(":")) == factors), None
+        )
+
+    @property
+    def of_references(self) -> list[str]:
+        """The names that the reference levels would have, if they had coefficients."""
+        return [f"{factor}[{mark}{level}]" for factor, level in self.references.items() for mark in ("T.", "")]
 
 
 class Functions(NamedTuple):
@@ -28,14 +54,12 @@ class Functions(NamedTuple):
     single: bool  #: Whether one function was given without the axis m.
 
 
-def read_functions(
-    spec: Spec, name: str, given: Any, names: tuple[str, ...], like: Array, batch: tuple[int, ...]
-) -> Functions:
+def read_functions(spec: Spec, name: str, given: Any, naming: Naming, like: Array, batch: tuple[int, ...]) -> Functions:
     if given is None:
         raise InputError(f"{name} is None, but must have one entry for each coefficient.")
-    constants = None
+    constants, names = None, naming.names
     if isinstance(given, str | Mapping) or (isinstance(given, list | tuple) and _any_named(given)):
-        given, constants = _named(name, given, names)
+        given, constants = _named(name, given, naming)
     elif is_labelled(given):
         given = in_order(name, given, names, "coefficients", others=0.0)
     elif is_table(given) and set(given.columns) == set(names):
@@ -60,11 +84,11 @@ def _any_named(items: Iterable[Any]) -> bool:
     return any(isinstance(item, str | Mapping) or is_labelled(item) for item in items)
 
 
-def _named(name: str, given: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
+def _named(name: str, given: Any, naming: Naming) -> tuple[Any, Any]:
     """The rows, and their constants unless all are 0."""
     rows = []
     for item in given if isinstance(given, list | tuple) else [given]:
-        rows += _parsed(name, item, names) if isinstance(item, str) else [_from_mapping(name, item, names)]
+        rows += _parsed(name, item, naming) if isinstance(item, str) else [_from_mapping(name, item, naming)]
     whole = np.array(rows)
     if not np.isfinite(whole).all():
         raise InputError(f"{name} has a number that is not finite.")
@@ -73,59 +97,84 @@ def _named(name: str, given: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
         np.c_[functions, constants / max(abs(constants))]
     ) > np.linalg.matrix_rank(functions):
         raise InputError(
-            f"{name} is {given!r}, which no coefficients could make 0 in every part. Give each part alone."
+            f"{name} is {given!r:.200}, which no coefficients could make 0 in every part. Give each part alone."
         )
     single = len(rows) == 1 and not isinstance(given, list | tuple)
     return functions[0] if single else functions, constants if constants.any() else None
 
 
-def _from_mapping(name: str, weights: Any, names: tuple[str, ...]) -> Any:
+def _from_mapping(name: str, weights: Any, naming: Naming) -> Any:
     if not hasattr(weights, "items"):
-        raise InputError(f"{name} mixes names with {weights!r}. Give every row by name, or every row as numbers.")
-    row = np.zeros(len(names) + 1)
+        raise InputError(f"{name} mixes names with {weights!r:.200}. Give every row by name, or every row as numbers.")
+    row = np.zeros(len(naming.names) + 1)
     for key, weight in weights.items():
         if not isinstance(weight, Real) and not (is_array(weight) and weight.ndim == 0):
-            raise InputError(f"{name}[{key!r}] is {weight!r}, but must be a number.")
-        row[_place(name, key, names)] += float(weight)
+            raise InputError(f"{name}[{key!r}] is {weight!r:.80}, but must be a number.")
+        row[_place(name, key, naming)] += float(weight)
     return row
 
 
-def _place(name: str, key: Any, names: tuple[str, ...], terms: Iterable[str] = ()) -> int:
-    if names.count(key) > 1:
+def _place(name: str, key: Any, naming: Naming) -> int:
+    if naming.names.count(key) > 1:
         raise InputError(f"{name} has {key!r}, but several coefficients have that name. Go by position.")
-    if key not in names:
-        _unknown(name, key, list(dict.fromkeys([*terms, *names])), "coefficient or term" if terms else "coefficient")
-    return names.index(key)
+    if key not in naming.names:
+        _unknown(name, key, naming)
+    return naming.names.index(key)
 
 
-def _unknown(name: str, key: Any, known: list[str], what: str = "coefficient") -> NoReturn:
-    near = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(str(key), known, 1))
-    raise InputError(f"{name} has {key!r}, which is no {what} of this fit.{near} It has {listed(known)}.")
+def _unknown(name: str, key: Any, naming: Naming) -> NoReturn:
+    """A near name is offered only for what could be a slip of the pen, since another name is another hypothesis."""
+    text, takes_terms = str(key), name == "which" and bool(naming.terms)
+    if any(reference in text.split(":") for reference in naming.of_references):
+        raise InputError(
+            f"{name} has {key!r}, but a reference level has no coefficient. Its effect is 0, so leave it out."
+        )
+    if places := naming.term(text):
+        own = listed([naming.names[place] for place in places])
+        raise InputError(
+            f"{name} has the term {key!r} among other things. Give it alone, or name its coefficients: {own}."
+        )
+    known = list(dict.fromkeys([*naming.terms, *naming.names])) if takes_terms else list(naming.names)
+    if name == "which" and re.search(r"\s[-+=]\s", text):
+        hint = " For a contrast, use wald_test."
+    else:
+        near = difflib.get_close_matches(text, [*known, *naming.terms, *naming.of_references], 1)
+        hint = "".join(f" Did you mean {own!r}?" for own in near if own not in naming.of_references)
+    what = "coefficient or term" if takes_terms else "coefficient"
+    raise InputError(f"{name} has {key!r:.200}, which is no {what} of this fit.{hint} It has {listed(known)}.")
 
 
-def _parsed(name: str, text: str, names: tuple[str, ...]) -> list[Any]:
+def _parsed(name: str, text: str, naming: Naming) -> list[Any]:
     """Names such as C(site)[T.b] or a:b are no Python, so they are set aside first, the longest first."""
+    names = naming.names
     if text in names:
-        return [_from_mapping(name, {text: 1}, names)]
+        return [_from_mapping(name, {text: 1}, naming)]
+    if places := naming.term(text):
+        return [1.0 * (np.arange(len(names) + 1) == place) for place in places]
     # A name that reads as a number needs backticks.
     present = [own for own in names if own and own in text and not re.fullmatch(r"[\d.]+", own)]
     plain = "|".join(map(re.escape, sorted(present, key=len, reverse=True))) or "(?!)"
     code = re.sub(
         rf"`([^`]*)`|(?<![\w.])({plain})(?![\w.\[:])",
-        lambda found: _PLACE.format(_place(name, found[2] or found[1], names)),
+        lambda found: _PLACE.format(_place(name, found[2] or found[1], naming)),
         text,
     )
+    for term in naming.terms:  # Its brackets may nest, which the pattern of a word cannot follow.
+        if "(" in term and re.search(rf"{re.escape(term)}(?![\[:])", code):
+            _unknown(name, term, naming)
     for stray in re.findall(_WORD, code):
         if not re.fullmatch(_PLACE.format(r"\d+"), stray):
-            _unknown(name, re.sub(_PLACE.format(r"(\d+)"), lambda found: names[int(found[1])], stray), list(names))
+            _unknown(name, re.sub(_PLACE.format(r"(\d+)"), lambda found: names[int(found[1])], stray), naming)
     try:
         parts = [ast.parse(re.sub("=+", "==", part).strip(), mode="eval").body for part in code.split(",")]
         with np.errstate(all="ignore"):
             return [row for part in parts for row in _equations(part, len(names))]
+    except (RecursionError, MemoryError):  # Python's parser raises the second for the same cause.
+        raise InputError(f"{name} is too long a sum to be read as text. Pass a dict of names and weights.") from None
     except (SyntaxError, ValueError):
         raise InputError(
-            f'{name} is {text!r}, but must be a sum of multiples of coefficients, such as "a - b" or "2 * a = b + 1". '
-            "Commas separate several."
+            f"{name} is {text!r:.200}, but must be a sum of multiples of coefficients, "
+            'such as "a - b" or "2 * a = b + 1". Commas separate several.'
         ) from None
 
 
@@ -155,25 +204,55 @@ def _linear(node: ast.expr, size: int) -> Any:
     raise ValueError("not linear")
 
 
-def read_which(which: Any, names: tuple[str, ...], terms: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+def read_which(which: Any, naming: Naming) -> tuple[int, ...]:
     """The places of the coefficients that are given by index, name or term."""
+    if isinstance(which, Mapping) or (is_labelled(which) and which.ndim == 1):
+        _doubt_weights(which, naming.names)
     which = backend_of(which).to_numpy(which).tolist() if is_array(which) else which
     items = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
     if not items:
         raise InputError("which is empty, but must name at least one coefficient.")
-    return tuple(sorted({place for item in items for place in _places(item, names, terms)}))
+    places = {place for item in items for place in _places(item, naming)}
+    if all(isinstance(item, Integral) for item in items) and len(items) > 1:
+        _doubt_indices([int(item) for item in items], len(places), len(naming.names))
+    return tuple(sorted(places))
 
 
-def _places(item: Any, names: tuple[str, ...], terms: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+def _doubt_weights(keyed: Any, names: tuple[str, ...]) -> None:
+    """Whether a dict or a Series gives coefficients numbers that are not their own indices."""
+    places = {name: place for place, name in enumerate(names)}
+    if not all(key in places and isinstance(value, Real) for key, value in keyed.items()):
+        return
+    if all(value == places[key] for key, value in keyed.items()):
+        return
+    if not isinstance(keyed, Mapping):  # Its values would be read as indices of other coefficients.
+        raise InputError("which gives each name a weight, but test() takes no contrast. Pass it to wald_test.")
+    if len(keyed) > 1 and any(keyed.values()):
+        note(_AS_CONTRAST)
+
+
+def _doubt_indices(indices: list[int], distinct: int, size: int) -> None:
+    """Whether they look like a weight for each coefficient, or for each but the intercept."""
+    if min(indices) > 0 or len(indices) not in (size, size - 1):
+        return
+    repeats = distinct < len(indices)
+    if repeats and len(indices) == size and (min(indices) < 0 or indices.count(0) > 1):
+        raise InputError(
+            f"which is {shown(indices)}, which looks like a contrast, but test() takes indices. Pass it to wald_test."
+        )
+    if repeats or (sum(indices) == 0 and 0 in indices):
+        note(_AS_CONTRAST)
+
+
+def _places(item: Any, naming: Naming) -> tuple[int, ...]:
+    size = len(naming.names)
     if isinstance(item, Integral) and not isinstance(item, bool):
-        if not -len(names) <= int(item) < len(names):
-            raise InputError(f"which has the index {item}, but the fit has {len(names)} coefficients.")
-        return (int(item) % len(names),)
+        if not -size <= int(item) < size:
+            raise InputError(f"which has the index {item}, but the fit has {size} coefficients.")
+        return (int(item) % size,)
     if not isinstance(item, str):
-        raise InputError(f"which has {item!r}, but takes indices, names of coefficients, or a formula's terms.")
-    if item in terms:
-        return terms[item]
-    for term, places in terms.items() if item not in names else ():
-        if sorted(term.replace(" ", "").split(":")) == sorted(item.replace(" ", "").split(":")):
-            return places
-    return (_place("which", item, names, terms),)
+        raise InputError(
+            f"which has {item!r:.200}, but takes indices, names of coefficients, or a formula's terms. "
+            "For a contrast, use wald_test."
+        )
+    return naming.term(item) or (_place("which", item, naming),)

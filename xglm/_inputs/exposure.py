@@ -9,6 +9,8 @@ from xglm._model.probability_links import Cloglog
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
+PRIOR_WEIGHTS = ("weights", "trials", "frequencies")  #: A 0 in any of these takes a row out of the model.
+
 
 def check_link(spec: Spec) -> None:
     if not isinstance(spec.model.link, Log | Cloglog):
@@ -18,8 +20,15 @@ def check_link(spec: Spec) -> None:
         )
 
 
+def without_padding(exposure: Array, prior_weights: list[Array], xp: Any) -> Array:
+    """The exposure with 1 where it is not positive in a row that some of the `prior_weights` leave out anyway."""
+    for weights in prior_weights:
+        exposure = xp.where((weights == 0) & (exposure <= 0), 1.0, exposure)
+    return exposure
+
+
 def check_exposure(spec: Spec, exposure: Array, may_be_missing: bool) -> None:
-    rule = "must be positive and finite. Leave out rows that had no exposure"
+    rule = "must be positive and finite. Leave out rows that had no exposure, or in a fit, give them the weight 0"
     refuse_values(spec, "exposure", exposure, lambda values: (values <= 0) | spec.xp.isinf(values), rule)
     if not may_be_missing:
         rule = 'must not be missing. To leave such rows out, pass missing="drop"'

@@ -1,18 +1,15 @@
-"""Reads the arrays that are given to a result: new rows, and clusters."""
+"""Reads the new rows that are given to a result."""
 
 from typing import Any
 
-import numpy as np
-
-from xglm._errors import InputError
+from xglm._errors import InputError, shown
 from xglm._inputs import shapes
-from xglm._inputs.arrays import gather, is_table, library_of, refuse_values
+from xglm._inputs.arrays import gather, is_table, refuse_values, some_columns
 from xglm._inputs.batch_frames import from_frames
 from xglm._inputs.call import Layout, row_vectors
-from xglm._inputs.labels import for_rows
 from xglm._inputs.sparse import dense_covariates, is_sparse, sparse_rows, stand_in
 from xglm._problem.spec import Data, Spec
-from xglm_backends import Array, is_array
+from xglm_backends import Array
 
 
 def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], given: dict[str, Any]) -> Data:
@@ -24,10 +21,11 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
         raise InputError("x is None, but must hold the new rows. The fit's own rows are in `fitted`.")
     if is_table(x) and layout.labels is not None:
         wanted = [*(layout.labels[j] for j in layout.used), *["candidate"] * layout.scan]
+        present = set(x.columns)
         for label in wanted:
-            if label not in list(x.columns):
-                raise InputError(f"x has no column {label!r}. The fit needs the columns {wanted}.")
-        x, columns, width = x[wanted], None, len(wanted)
+            if label not in present:
+                raise InputError(f"x has no column {label!r}. The fit needs the columns {shown(wanted)}.")
+        x, columns, width = some_columns(x, wanted), None, len(wanted)
     x = dense_covariates(x) if layout.scan else x
     sparse = x if is_sparse(x) else None
     arrays = gather(from_frames(given | {"x": x if sparse is None else stand_in(x)})[0], like)[2]
@@ -50,26 +48,3 @@ def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], g
         arrays.setdefault("y", spec.backend.full((x.shape[-2],), 0.0, like))
         rows = row_vectors(spec, arrays, x.shape[-2], check=True, may_be_missing=True)
         return shapes.align(Data(x=shapes.select(spec, x, columns), **rows), batch)
-
-
-def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array, Any]:
-    """Cluster labels of any kind as numbers, and on the host, which are missing. `rows` is the fit's index."""
-    xp, backend = spec.xp, spec.backend
-    if is_array(groups) and library_of(groups) != "numpy":
-        array = gather({"groups": groups}, like)[2]["groups"]
-        with backend.reading(like):
-            if not xp.isdtype(array.dtype, "real floating") or backend.traced(array):
-                return xp.astype(array, xp.int32) if array.dtype == xp.bool else array, False
-            return array, backend.to_numpy(xp.isnan(array))
-    if is_table(groups) and groups.shape[1] > 1:
-        raise InputError("groups has several columns, but there is no multi-way clustering. Pass one of them.")
-    labels = np.asarray(for_rows("groups", groups, rows))
-    if labels.dtype.kind in "fiub":
-        return backend.asarray(np.unique(labels, return_inverse=True)[1].astype(np.int32), like), np.isnan(labels)
-    codes: dict[Any, int] = {}
-    numbers = np.array([codes.setdefault(label, len(codes)) for label in labels.ravel().tolist()], dtype=np.int32)
-    missing = [
-        code for label, code in codes.items() if label is None or type(label).__name__ == "NAType" or label != label
-    ]
-    numbers = numbers.reshape(labels.shape)
-    return backend.asarray(numbers, like), np.isin(numbers, missing)

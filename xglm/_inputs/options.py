@@ -1,19 +1,19 @@
 """Checks the options of a call."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from xglm._errors import InputError, missing_extra
-from xglm._model.binomial import Binomial
+from xglm._model.links import is_float
 from xglm._model.model import find_model, is_quasi
 from xglm._model.negative_binomial import NegativeBinomial
-from xglm._model.power_families import Poisson
 from xglm._problem.limits import limits_of
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Backend
@@ -26,24 +26,37 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     for choice in choices:
         if isinstance(value, str) and value.lower() == choice.lower():
             return choice
-    raise InputError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, choices))}.")
+    raise InputError(f"{name} is {value!r:.80}, but must be one of {', '.join(map(repr, choices))}.")
 
 
 def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> float:
     if getattr(value, "shape", None) == ():
         try:
             value = float(value)
+        except ValueError:  # Text, which is refused below.
+            pass
         except TypeError:
             raise InputError(f"{name} must be a plain number, not a traced value. Make it a static argument.") from None
-    if isinstance(value, bool) or not isinstance(value, Real) or not holds(float(value)):
-        raise InputError(f"{name} is {value!r}, but must be {wanted}.")
+    if isinstance(value, bool) or not is_float(value) or not holds(float(value)):
+        raise InputError(f"{name} is {value!r:.80}, but must be {wanted}.")
     return float(value)
 
 
 def switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_) and not (isinstance(value, Integral) and value in (0, 1)):
-        raise InputError(f"{name} is {value!r}, but must be True or False.")
+        raise InputError(f"{name} is {value!r:.80}, but must be True or False.")
     return bool(value)
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # Some built-in functions have no signature.
+        pass
+    return True
 
 
 @dataclass(frozen=True)
@@ -68,10 +81,11 @@ class Options:
     progress: bool = False
     engine: str = "auto"
     missing_code: Any = None  #: Only for scans, which set it themselves.
+    takes_ridge: bool = True  #: Whether the function has that argument, so that a message may advise it.
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
-        for name in options.keys() - (cls.__dataclass_fields__.keys() - {"missing_code"}):
+        for name in options.keys() - (cls.__dataclass_fields__.keys() - {"missing_code", "takes_ridge"}):
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
         return cls(family, link, **options)
 
@@ -87,13 +101,14 @@ class Options:
     def spec(self, backend: Backend, bits: int) -> Spec:
         model = find_model(self.family, self.link)
         firth = switch("firth", self.firth)
-        if firth and not isinstance(model.family, Binomial | Poisson):
-            raise InputError(f'firth=True is for binomial and Poisson errors, not "{model.family.name}". Try ridge=.')
+        if firth and not model.allows_firth:
+            remedy = "Leave it out, or pass ridge= instead." if self.takes_ridge else "Leave it out."
+            raise InputError(f'firth=True is for binomial and Poisson errors, not "{model.family.name}". {remedy}')
         if firth and self.ridge is not None:
             raise InputError("firth=True and ridge= are two different penalties. Use one of them.")
-        if self.monitor is not None and not callable(self.monitor):
+        if self.monitor is not None and not takes(self.monitor, 4):
             raise InputError(
-                f"monitor is {self.monitor!r}, but must be a function of (iteration, deviance, coef, rank)."
+                f"monitor is {self.monitor!r:.80}, but must be a function of (iteration, deviance, coef, rank)."
             )
         one_of("invalid", self.invalid, ("raise", "flag"))
         return Spec(

@@ -1,6 +1,8 @@
 """Checks the shapes of a call, and gives all arrays the same number of batch axes."""
 
+import math
 import operator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -32,8 +34,13 @@ def as_rows(name: str, vector: Array, length: int, xp: Any, binomial: bool = Fal
         return vector[..., 0]
     remedy = "They must have the same rows."
     if shape[-2:-1] == (length,):
-        remedy = f"A batch has one fit in each row, so transpose it: pass {name}.T."
-        if name == "y" and binomial and shape[-1] == 2:
+        remedy = f"A batch has one fit in each row, so transpose it: pass {name}.{'T' if len(shape) == 2 else 'mT'}."
+        if name == "candidates" and len(shape) > 2:
+            remedy = (
+                "Each candidate is one column. To test several together, put them in a batch of designs for fit, "
+                "and use its test()."
+            )
+        if name == "y" and binomial and shape[1:] == (2,):
             remedy = (
                 "If its columns are successes and failures, pass y[:, 0] with trials=y.sum(axis=1). "
                 "If they are two responses, transpose it: pass y.T."
@@ -46,14 +53,15 @@ def chosen_columns(columns: Any, width: int, names: tuple[str, ...] | None) -> t
     if hasattr(columns, "tolist"):
         columns = columns.tolist()
     if isinstance(columns, str) or not hasattr(columns, "__iter__"):
-        raise InputError(f"columns is {columns!r}, but must be a list of column indices.")
-    chosen = []
+        raise InputError(f"columns is {columns!r:.80}, but must be a list of column indices.")
+    chosen: dict[int, None] = {}
+    places: dict[Any, Any] = {name: place for place, name in enumerate(names or ())}
     for at, column in enumerate(columns):
-        if names is not None and column in names:
-            column = names.index(column)
-        if isinstance(column, bool | np.bool_) or not hasattr(column, "__index__"):
+        column = places.get(column, column) if isinstance(column, Hashable) else column
+        if isinstance(column, bool | np.bool_) or not hasattr(column, "__index__") or np.ndim(column):
             raise InputError(
-                f"columns[{at}] is {column!r}, but must be the index of a column. For a mask, use np.flatnonzero(mask)."
+                f"columns[{at}] is {column!r:.80}, but must be the index of a column. "
+                "For a mask, use np.flatnonzero(mask)."
             )
         if not 0 <= operator.index(column) < width:
             raise InputError(
@@ -61,7 +69,7 @@ def chosen_columns(columns: Any, width: int, names: tuple[str, ...] | None) -> t
             )
         if operator.index(column) in chosen:
             raise InputError(f"columns[{at}] is {column}, which is there twice. List each column once.")
-        chosen.append(operator.index(column))
+        chosen[operator.index(column)] = None
     return tuple(chosen)
 
 
@@ -83,14 +91,14 @@ def check_width(columns: int, size: int) -> None:
         raise InputError("The model has no coefficients: x has no columns and intercept=False. Give it at least one.")
 
 
-def check_size(length: int, size: int, penalised: bool) -> None:
+def check_size(length: int, size: int, penalised: bool, takes_ridge: bool = True) -> None:
     """The limits that can be seen from shapes alone."""
     if length < 2:
         raise InputError(f"x is {'empty' if length == 0 else 'a single row'}, but a fit needs at least 2 rows.")
     if size > length and not penalised:
         raise InputError(
-            f"The model has {size} coefficients but only {length} rows. Use fewer columns or pass ridge=. "
-            "If x is transposed, it needs shape (rows, columns)."
+            f"The model has {size} coefficients but only {length} rows. "
+            f"Use fewer columns{' or pass ridge=' * takes_ridge}. If x is transposed, it needs shape (rows, columns)."
         )
 
 
@@ -138,3 +146,12 @@ def align(data: Data, batch: tuple[int, ...] = ()) -> Data:
     }
     axes = len(batch_shape(shapes))
     return Data(*(a if a is None else with_axes(a, axes + own) for a, own in zip(data, _OWN_AXES, strict=True)))
+
+
+def own_positions(positions: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Where the fits at flat `positions` of the batch lie in an array of this shape, which broadcasts against it."""
+    own = positions * 0
+    for axis, length in enumerate(batch):
+        if shape[axis] > 1:
+            own = own * length + positions // math.prod(batch[axis + 1 :]) % length
+    return own

@@ -9,6 +9,7 @@ import numpy as np
 
 from xglm._errors import InputError
 from xglm._inputs.arrays import is_scipy_sparse, library_of
+from xglm._inputs.shapes import own_positions
 from xglm_backends import Array, backend_of
 from xglm_backends.generic import blocks
 
@@ -100,7 +101,7 @@ class Stored:
     def members(self, batch: tuple[int, ...], index: Any) -> Any:
         """The rows of the fits at flat positions in the `batch`. A list of them stays stored."""
         count = math.prod(self.shape[:-1])
-        rows = np.broadcast_to(np.arange(count).reshape(self.shape[:-1]), batch).ravel()[index.ravel()]
+        rows = own_positions(index.ravel(), batch, self.shape)
         array, holes = (a if a is None else a.reshape(count, -1)[rows] for a in (self.array, self.holes))
         chosen = replace(self, array=array, holes=holes, extra=0)
         if index.ndim == 1 and rows.size > 1:

@@ -22,8 +22,9 @@ def carriers_of(spec: Spec, doses: Array, response: Response) -> Carriers:
         above = signed - least[:, None]
         gap = xp.min(xp.where(above > 0, above, xp.inf), axis=1)
         farthest = xp.max(xp.where(above > 0, above, 0.0), axis=1)
+        varies = xp.isfinite(gap) & (gap > spec.limits.clear * xp.abs(least))  # By more than rounding.
         for end in spec.model.horizons:
-            alone = xp.all(~(above > 0) | likelihood.reaches(end), axis=1) & xp.isfinite(gap) & (slope == 0)
+            alone = xp.all(~(above > 0) | likelihood.reaches(end), axis=1) & varies & (slope == 0)
             slope = xp.where(alone, side * end.outward / gap, slope)
             reference, spread = xp.where(alone, side * least, reference), xp.where(alone, farthest / gap, spread)
     return Carriers(reference=reference, slope=slope, spread=spread)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from xglm._irls.finish import solution_at
 from xglm._irls.full_steps import FULL_STEPS
+from xglm._irls.least_squares import independent
 from xglm._irls.loop import iterate
 from xglm._irls.null_space import no_null_space
 from xglm._irls.separation import Limit, is_separated
@@ -50,8 +51,10 @@ def run_to_limit(problem: Problem, count: int, given: Limit) -> Solution:
     state = iterate(rest, facts, FULL_STEPS, state)
     ending, seen = FULL_STEPS.ending(rest, facts, state), problem.rows.ask(partial(_inspect, spec, limit.direction))
     # Invalid data are left as unproved too, for the guarded round to name.
+    # So are columns that are dependent to rounding, since no search for a null space has been made here.
+    sound = (seen.faults == 0) & ~facts.invalid & independent(rest, ending.information.factor)
     movement = ending.evidence.movement
-    movement = movement._replace(drift=xp.where((seen.faults == 0) & ~facts.invalid, movement.drift, xp.inf))
+    movement = movement._replace(drift=xp.where(sound, movement.drift, xp.inf))
     evidence = ending.evidence._replace(movement=movement, separated=is_separated(spec, limit))
     facts = facts._replace(
         count=seen.count + xp.zeros_like(facts.count),

@@ -215,13 +215,13 @@ def good_for_steps(problem: Problem, factor: Factor) -> Array:
 
 def shows_rank(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor shows that the columns are independent."""
-    return good_for_steps(problem, factor) & _independent(problem, factor)
+    return good_for_steps(problem, factor) & independent(problem, factor)
 
 
 def good_for_results(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor is good enough for the covariance."""
     good = _within(problem.spec.limits.cholesky_results, factor.inflation(problem.spec.xp), factor)
-    return good if problem.held is not None and not problem.spec.truncates else good & _independent(problem, factor)
+    return good if problem.held is not None and not problem.spec.truncates else good & independent(problem, factor)
 
 
 def trusted(problem: Problem, solved: Solved) -> Array:
@@ -232,7 +232,7 @@ def trusted(problem: Problem, solved: Solved) -> Array:
     return good | (solved.householder & (solved.factor.inflation(spec.xp) < spec.limits.householder_results))
 
 
-def _independent(problem: Problem, factor: Factor) -> Array:
+def independent(problem: Problem, factor: Factor) -> Array:
     """Bounds the singular values of the user's own columns, which neither centring nor a basis shows."""
     spec, center, basis = problem.spec, problem.center, problem.basis
     xp, (root, lengths), good = spec.xp, factor, True

@@ -1,6 +1,7 @@
 """The link interface, and the power links."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,11 @@ from typing import Any
 
 from xglm._errors import InputError
 from xglm_backends import Array
+
+
+def is_float(value: Any) -> bool:
+    """Whether it is a real number that a float can hold, as a very long integer is not."""
+    return isinstance(value, Real) and not (isinstance(value, int) and abs(value) > sys.float_info.max)
 
 
 def slope_of(function: Callable[[Array, Any], Array], at: Array, size: Array, xp: Any) -> Array:
@@ -111,9 +117,9 @@ class Power(Link):
     exponent: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.exponent, Real) or not math.isfinite(self.exponent) or self.exponent == 0:
+        if not is_float(self.exponent) or not math.isfinite(self.exponent) or self.exponent == 0:
             raise InputError(
-                f"The exponent of a Power link is {self.exponent!r}, but must be a finite number other than 0. "
+                f"The exponent of a Power link is {self.exponent!r:.80}, but must be a finite number other than 0. "
                 'For the limit at 0, use link="log".'
             )
         object.__setattr__(self, "exponent", float(self.exponent))

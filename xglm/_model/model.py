@@ -75,6 +75,10 @@ class Model:
         """Whether it has none of a user's code."""
         return all(type(part).__module__.startswith(f"{__package__}.") for part in (self.family, self.link))
 
+    @property
+    def allows_firth(self) -> bool:
+        return isinstance(self.family, Binomial | Poisson)
+
     @cached_property
     def canonical(self) -> bool:
         return self.family._canonical(self.link)
@@ -225,7 +229,7 @@ def _look_up(argument: str, name: Any, table: dict[str, Any], kind: type) -> Any
     if isinstance(name, kind):
         return name
     if not isinstance(name, str):
-        raise InputError(f"{argument} is {name!r}, but must be a name or an instance of xglm.{kind.__name__}.")
+        raise InputError(f"{argument} is {name!r:.80}, but must be a name or an instance of xglm.{kind.__name__}.")
     key = _key(name)
     if key in table:
         return table[key]

@@ -1,12 +1,11 @@
 """Negative binomial errors, in terms of α = 1/θ so that the Poisson limit is the ordinary point α = 0."""
 
 import copy
-from numbers import Real
 from typing import Any
 
 from xglm._errors import InputError
 from xglm._model.family import BuiltIn, Family
-from xglm._model.links import Link, Log, exp_limit
+from xglm._model.links import Link, Log, exp_limit, is_float
 from xglm._model.power_families import Poisson, stirling_gap
 from xglm_backends import Array, backend_of
 from xglm_backends.series import polynomial
@@ -31,9 +30,9 @@ class NegativeBinomial(BuiltIn):
     _alpha: Array = None
 
     def __init__(self, theta: Any) -> None:
-        if isinstance(theta, str | bool) or (isinstance(theta, Real) and not float(theta) > 0):
+        if isinstance(theta, str | bool) or (is_float(theta) and not float(theta) > 0):
             raise InputError(
-                f'theta is {theta!r}, but must be positive. To estimate it, use family="negative_binomial".'
+                f'theta is {theta!r:.80}, but must be positive. To estimate it, use family="negative_binomial".'
             )
         self.theta = theta
 

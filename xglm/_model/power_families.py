@@ -1,12 +1,11 @@
 """The families with V(μ) = μ^power: normal, Poisson, gamma, inverse Gaussian, and Tweedie's between them."""
 
 import math
-from numbers import Real
 from typing import Any
 
 from xglm._errors import InputError
 from xglm._model.family import BuiltIn, Family, x_log_x
-from xglm._model.links import Link, Log, Power, exp_limit, power
+from xglm._model.links import Link, Log, Power, exp_limit, is_float, power
 from xglm_backends import Array, backend_of
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -66,9 +65,9 @@ class Tweedie(BuiltIn):
     """
 
     def __init__(self, power: float) -> None:
-        if not isinstance(power, Real) or not 1 <= float(power) < math.inf:
+        if not is_float(power) or not 1 <= float(power) < math.inf:
             raise InputError(
-                f"The power of a Tweedie family is {power!r}, but must be a number of 1 or more. "
+                f"The power of a Tweedie family is {power!r:.80}, but must be a number of 1 or more. "
                 'For the power 0, use family="gaussian".'
             )
         self._power: float = float(power)

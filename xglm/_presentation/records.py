@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xglm._status import Status
+
 FEW_FITS = 20  # Up to so many are shown one by one. More would not fit a page, and begin to make a histogram.
 
 
@@ -39,6 +41,7 @@ class Heading(NamedTuple):
     drops_missing: bool
     scale_estimated: bool
     theta_estimated: bool
+    advice: dict[Status, str]  #: What to do about each status.
 
 
 class Outcome(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, WaldTests
 from xglm._presentation.rendering import Parts, Summary, render
-from xglm._status import ADVICE, FAILED, Status
+from xglm._status import FAILED, Status
 
 _MOST_ROWS = 100  # In a table of coefficients: about two screens.
 _ROWS_OF_A_TERM = 5  # Of a factor with many levels, in a table that would else be longer.
@@ -80,7 +80,7 @@ def summarise_one(
     flags = ", ".join(str(flag.name) for flag in status)
     ending = flags if status & FAILED else f"converged{', ' if flags else ''}{flags}"
     facts = [*_model_facts(heading), ("Status", f"{ending} after {steps} iteration{'s' * (steps != 1)}")]
-    notes = _ratio_notes(heading) + [f"{flag.name}: {ADVICE[flag]}." for flag in status]
+    notes = _ratio_notes(heading) + [f"{flag.name}: {heading.advice[flag]}." for flag in status]
     if Status.INVALID_DATA not in status:
         facts += [
             *_row_facts(heading, outcome, _count),
@@ -177,7 +177,7 @@ def summarise_few(
     notes = _ratio_notes(heading)
     for flag in Status:
         if marked := [fit for fit, own in zip(fits, status, strict=True) if own & int(flag)]:
-            notes.append(f"{flag.name} in {'; '.join(marked)}: {ADVICE[flag]}.")
+            notes.append(f"{flag.name} in {'; '.join(marked)}: {heading.advice[flag]}.")
     valid = status & int(Status.INVALID_DATA) == 0
     diverging, known = (marks.reshape(-1, len(names))[valid] for marks in (estimates.diverging, estimates.estimable))
     notes += _naming(names, diverging.any(axis=0), "These diverge in some fit")
@@ -204,6 +204,8 @@ def summarise_many(heading: Heading, outcome: Outcome, estimates: Estimates) -> 
 
     table, cut = _table(["mean", "sd", "2.5%", "median", "97.5%", "median se"], heading, estimates.names, cells)
     notes = ["Each coefficient's spread is over the converged fits in which it is estimable.", *cut]
-    notes += _ratio_notes(heading) + [f"{flag.name}: {ADVICE[flag]}." for flag in Status if np.any(status & int(flag))]
+    notes += _ratio_notes(heading) + [
+        f"{flag.name}: {heading.advice[flag]}." for flag in Status if np.any(status & int(flag))
+    ]
     notes += _naming(estimates.names, estimates.diverging.reshape(-1, size).any(axis=0), "These diverge in some fit")
     return render(Parts(title=f"{status.size:,} GLMs with {_title(heading)}", facts=facts, table=table, notes=notes))

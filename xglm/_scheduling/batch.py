@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from xglm._inputs.shapes import own_positions
 from xglm._linalg.products import stretch_all
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, Backend
@@ -36,7 +37,7 @@ class Flat(Generic[T]):
 
     def block(self, index: Index) -> tuple[T, int]:
         """The arrays of some fits, and how many those are."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
         count = index.stop - index.start if isinstance(index, slice) else index.shape[0]
         if self.count == 1:
             return self.tree, count
@@ -44,8 +45,8 @@ class Flat(Generic[T]):
         def pick(flat: Array, given: Array) -> Array:
             if flat.shape[0] in (1, self.count):
                 return flat if flat.shape[0] == 1 else backend.take(flat, index)
-            own = xp.reshape(backend.arange(flat.shape[0], flat), given.shape[: len(self.shape)])
-            return backend.take(flat, backend.take(xp.reshape(xp.broadcast_to(own, self.shape), (-1,)), index))
+            positions = index.start + backend.arange(count, flat) if isinstance(index, slice) else index
+            return backend.take(flat, own_positions(positions, self.shape, given.shape))
 
         return tree_map(pick, self.tree, self._given), count
 

@@ -109,6 +109,6 @@ class InPanels(NamedTuple):
 
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> Source:
         with spec.backend.running(self.dense.data.y):
-            data = take_members(spec, self.dense.checked(spec), batch, index)
+            data = take_members(spec, self.dense.checked_at(spec, batch, index), batch, index)
             chosen = {name: array.members(batch, index) for name, array in self.stored.items()}
             return InPanels.guarding(spec, data._replace(**chosen), copy=False)

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from xglm._errors import InputError
-from xglm._inputs.shapes import ARGUMENTS, align, as_rows
+from xglm._inputs.shapes import ARGUMENTS, align
 from xglm._linalg.products import stretch
 from xglm._linalg.sparse_rows import SparseRows
 from xglm._problem.solution import Core
@@ -15,6 +17,7 @@ from xglm_backends import Array, Backend, backend_of
 from xglm_backends.trees import leaves, tree_map
 
 _MOST_COPIED = 2**20  # Numbers in an input, up to which a copy costs little.
+_SECTION = 2**16  # Numbers, whose checksum takes less time than making a member does.
 
 
 class Task(NamedTuple):
@@ -80,6 +83,8 @@ class InMemory(NamedTuple):
 
     data: Data
     checksums: tuple[Array | None, ...] | None = None
+    #: For each large array, the checksums of its sections along the batch. The first member that is taken fills it.
+    sections: dict[str, list[Array]] | None = None
 
     @property
     def is_lazy(self) -> bool:
@@ -91,7 +96,7 @@ class InMemory(NamedTuple):
             return cls(data)
         large = [a is not None and not isinstance(a, SparseRows) and math.prod(a.shape) > _MOST_COPIED for a in data]
         kept = Data(*(a if a is None or big else backend.copy(a) for a, big in zip(data, large, strict=True)))
-        return cls(kept, tuple(backend.checksum(a) if big else None for a, big in zip(data, large, strict=True)))
+        return cls(kept, tuple(backend.checksum(a) if big else None for a, big in zip(data, large, strict=True)), {})
 
     def _changed(self, backend: Backend) -> str | None:
         for name, array, then in zip(Data._fields, self.data, self.checksums or (), strict=False):
@@ -107,11 +112,28 @@ class InMemory(NamedTuple):
             )
         return self.data
 
+    def checked_at(self, spec: Spec, batch: tuple[int, ...], index: Any) -> Data:
+        """Like `checked`, for some members. Reading the whole batch for each would grow with the square of the fits."""
+        backend, large = spec.backend, zip(Data._fields, self.data, self.checksums or (), strict=False)
+        arrays: dict[str, Array] = {name: array for name, array, checksum in large if checksum is not None}
+        if self.sections is None or not arrays or not backend.on_host(self.data.y):
+            return self.checked(spec)
+        if not self.sections:
+            self.checked(spec)
+            self.sections.update({name: _section_sums(backend, array, batch) for name, array in arrays.items()})
+            return self.data
+        for name, array in arrays.items():
+            axis, step = _sectioning(array, batch)
+            for k in np.unique(np.unravel_index(index, batch)[axis] % array.shape[axis] // step).tolist():
+                if not backend.xp.all(backend.checksum(_section(array, axis, step, k)) == self.sections[name][k]):
+                    return self.checked(spec)
+        return self.data
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A checksum follows the layout in memory, which a pickle need not keep. The copy is private anyway.
         backend = backend_of(self.data.y)
         with backend.running(self.data.y):
-            return (InMemory, (self.data,)) if self._changed(backend) is None else (InMemory, tuple(self))
+            return (InMemory, (self.data,)) if self._changed(backend) is None else (InMemory, self[:2])
 
     def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
         return self.per_fit(spec, task, core)
@@ -131,14 +153,33 @@ class InMemory(NamedTuple):
 
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "InMemory":
         with spec.backend.running(self.data.y):
-            return InMemory.guarding(spec.backend, take_members(spec, self.checked(spec), batch, index))
+            return InMemory.guarding(
+                spec.backend, take_members(spec, self.checked_at(spec, batch, index), batch, index)
+            )
+
+
+def _sectioning(array: Array, batch: tuple[int, ...]) -> tuple[int, int]:
+    """The longest batch axis of an array, and how many positions along it make a section."""
+    axis = max(range(len(batch)), key=array.shape.__getitem__)
+    return axis, max(1, _SECTION * array.shape[axis] // math.prod(array.shape))
+
+
+def _section(array: Array, axis: int, step: int, k: int) -> Array:
+    return array[(*[slice(None)] * axis, slice(k * step, min((k + 1) * step, array.shape[axis])), ...)]
+
+
+def _section_sums(backend: Backend, array: Array, batch: tuple[int, ...]) -> list[Array]:
+    axis, step = _sectioning(array, batch)
+    return [backend.checksum(_section(array, axis, step, k)) for k in range(-(-array.shape[axis] // step))]
 
 
 def with_groups(spec: Spec, data: Data, groups: Array) -> Data:
-    grouped = align(data._replace(groups=as_rows("groups", groups, data.y.shape[-1], spec.xp)))
-    if groups.ndim == 0 or grouped.y.ndim != data.y.ndim:
-        raise InputError(f"groups has shape {tuple(groups.shape)}, but needs one label for each row of a fit.")
-    return grouped
+    shape, length = tuple(groups.shape), data.y.shape[-1]
+    groups = groups[..., 0] if shape[-2:] == (length, 1) else groups
+    if groups.shape[-1:] != (length,) or groups.ndim > data.y.ndim:
+        several = " There is no multi-way clustering, so pass one of them." * (len(shape) == 2 and length in shape)
+        raise InputError(f"groups has shape {shape}, but needs one label for each of a fit's {length} rows.{several}")
+    return align(data._replace(groups=groups))
 
 
 def take_members(spec: Spec, tree: Any, batch: tuple[int, ...], index: Any, expand: bool = False) -> Any:

@@ -4,18 +4,18 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import Any, TypeVar
 
 import numpy as np
 
 from xglm import _progress
-from xglm._errors import InputError
+from xglm._errors import InputError, shown
 from xglm._inputs import diagnosis
 from xglm._inputs.arrays import is_table
 from xglm._inputs.call import Layout, read_call
 from xglm._inputs.chunk import Chunk, arguments_of
-from xglm._inputs.options import Options
+from xglm._inputs.options import Options, takes
 from xglm._irls.validity import piece_faults
 from xglm._linalg.products import stretch
 from xglm._linalg.sparse_rows import disjoint_columns, meetings, mostly_full
@@ -48,10 +48,11 @@ class Stream:
             isinstance(source, str)
             or is_array(source)
             or is_table(source)
-            or not (callable(source) or isinstance(source, Iterable))
+            or not (takes(source, 0) if callable(source) else isinstance(source, Iterable))
         ):
             raise InputError(
-                f"source is a {type(source).__name__}, but must be a list of chunks or a function that yields them."
+                f"source is a {type(source).__name__}, but must be a list of chunks or a function that yields them, "
+                "and takes no arguments."
             )
         self._source, self._options = source, options
         self._rows: int | None = None
@@ -167,7 +168,7 @@ class Stream:
             )
         single = math.prod(data.batch) == math.prod(self.batch) == 1
         widened = spec.bits > self.spec.bits and data.x.dtype == spec.dtype
-        differences = {
+        differences: dict[str, tuple[Any, Any]] = {
             "{} columns": (layout.width, self.layout.width),
             "the columns {}": (layout.labels or self.layout.labels, self.layout.labels or layout.labels),
             "the batch shape {}": (self.batch if single else data.batch, self.batch),
@@ -176,6 +177,13 @@ class Stream:
         }
         for what, (found, expected) in differences.items():
             if found != expected:
+                if "the columns" in what:  # From the first that differs, since there may be thousands.
+                    first = next(j for j, (a, b) in enumerate(zip_longest(found, expected)) if a != b)
+                    what, found, expected = (
+                        what + f" from position {first}",
+                        shown(found[first:]),
+                        shown(expected[first:]),
+                    )
                 raise InputError(
                     f"In chunk {number}: x has {what.format(found)}, but the first chunk has {what.format(expected)}. "
                     "All chunks must agree."

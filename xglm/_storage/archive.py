@@ -18,6 +18,7 @@ from xglm._errors import InputError
 
 FORMAT, VERSION = "xglm fit", 1
 _HEADER = "fit.json"
+_WRITABLE_BY_ANYONE = 0o222
 _NPY: Any = np.lib.format
 #: What reading a damaged file can raise, in zipfile, json, NumPy's header parser or our own look-ups.
 _SIGNS_OF_DAMAGE = (
@@ -44,11 +45,25 @@ def _as_path(path: Any) -> Path:
     return Path(os.fsdecode(path))
 
 
-def write(path: Any, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """To a neighbouring file first, which then takes the name."""
-    target = _as_path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder of {os.fsdecode(path)!r} does not exist.")
+def writable_target(path: Any) -> Path:
+    """The file that `path` leads to. Its kind and permissions are checked, since renaming would ignore them."""
+    given = _as_path(path)
+    target, name = given.resolve(), repr(str(given))
+    if given.is_dir():
+        raise IsADirectoryError(f"{name} is a folder. Name a file in it.")
+    if given.exists():
+        if not given.is_file():
+            raise InputError(f"{name} is a pipe, a device or a socket. Save to a regular file, and copy that to it.")
+        if not given.stat().st_mode & _WRITABLE_BY_ANYONE:  # The superuser could open it all the same.
+            raise PermissionError(f"{name} is read-only. Choose another name, or make it writable.")
+        os.close(os.open(given, os.O_WRONLY))
+    elif not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder of {name} does not exist.")
+    return target
+
+
+def write(target: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write to a neighbouring file first, which then takes the name of the `writable_target`."""
     text = json.dumps({"format": FORMAT, "version": VERSION} | header, indent=1, allow_nan=False)
     draft = target.with_name(f".xglm-{secrets.token_hex(8)}.tmp")
     try:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xglm._errors import InputError, optional
+from xglm._storage.archive import expect, expect_all
 
 
 def _pandas() -> Any:
@@ -39,20 +40,20 @@ _WRITERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 }
 _READERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
-    "tuple": tuple,
-    "set": set,
-    "range": lambda value: range(*value),
-    "dict": dict,
+    "tuple": lambda value: tuple(expect(value, list)),
+    "set": lambda value: set(expect(value, list)),
+    "range": lambda value: range(*expect(value, list)),
+    "dict": lambda value: dict(expect_all(value, list)),
     "bytes": bytes.fromhex,
     "decimal": Decimal,
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
     "datetime": datetime.datetime.fromisoformat,
-    "timedelta": lambda value: datetime.timedelta(*value),
+    "timedelta": lambda value: datetime.timedelta(*expect(value, list)),
     "timestamp": lambda value: _pandas().Timestamp(value),
     "duration": lambda value: _pandas().Timedelta(value),
-    "period": lambda value: _pandas().Period(*value),
-    "interval": lambda value: _pandas().Interval(*value),
+    "period": lambda value: _pandas().Period(*expect(value, list)),
+    "interval": lambda value: _pandas().Interval(*expect(value, list)),
 }
 
 
@@ -85,4 +86,5 @@ def tuple_to_json(values: tuple[Any, ...] | None) -> list[Any] | None:
 
 
 def tuple_from_json(values: Any) -> tuple[Any, ...] | None:
-    return None if values is None else tuple(from_json(values))
+    """Only a list is taken, since a range of a few bytes could stand for any number of values."""
+    return None if values is None else tuple(from_json(expect(values, list)))

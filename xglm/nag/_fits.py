@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
+from xglm._api import advice
 from xglm._api.about import About
 from xglm._api.fit import Fit, solution_of
 from xglm._api.fitting import fit_data
@@ -16,7 +17,7 @@ from xglm._errors import warn
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options
 from xglm._problem.spec import MAX_ITER
-from xglm._status import ADVICE, Status
+from xglm._status import Status
 from xglm.nag._arguments import (
     array,
     at_least_zero,
@@ -226,13 +227,13 @@ def _fit(
             monitor=show if control.iprint > 0 else None,
         )
         spec, data, layout = read_call(options, {"x": x, "y": y, "trials": t, "weights": wt, "offset": offset})
-        fit = fit_data(options, spec, data, About(layout))[0]
+        fit = fit_data(options, spec, data, About(layout))
     status = Status(int(fit.status))
     if Status.NOT_CONVERGED in status and (spec.model.edges or spec.can_separate):
         # An optimum on an edge takes more steps than NAG's usual allowance, and more steps are no cure for it.
         patient = replace(spec, tol=None, max_iter=max(spec.max_iter, MAX_ITER))
         status |= (
-            Status(int(fit_data(replace(options, monitor=None), patient, data, About(layout))[0].status)) & _AT_AN_END
+            Status(int(fit_data(replace(options, monitor=None), patient, data, About(layout)).status)) & _AT_AN_END
         )
     _announce(family, status)
     deviance = fit.adjusted_deviance if family == "gamma" else fit.deviance
@@ -295,7 +296,7 @@ def _announce(family: str, status: Status) -> None:
             "NE_RANK_CHANGED",
             "the rank changed between iterations; check the columns and eps",
         ),
-        Status.SATURATED: ("NE_ZERO_DOF_ERROR", ADVICE[Status.SATURATED]),
+        Status.SATURATED: ("NE_ZERO_DOF_ERROR", advice.SATURATED),
     }
     raised = [codes[flag] for flag in codes if flag in status]
     if raised:
