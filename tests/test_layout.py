@@ -9,7 +9,7 @@ import xglm
 ROOT = Path(xglm.__file__).parent
 # From the bottom up. Those in one row do not import each other.
 LAYERS = [
-    ["_errors", "_status"],
+    ["_errors", "_status", "_turns"],
     ["_progress", "_storage"],
     ["_model", "_linalg"],
     ["_problem"],

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import xglm
+from xglm import _turns
 from xglm._scheduling.batch import Flat
 from xglm_backends import named
 
@@ -39,19 +40,27 @@ def peak_of_refusal(call, message):
     return peak_of(refused)
 
 
-def test_xglm_never_touches_the_warning_filters(monkeypatch):
+def test_the_warning_filters_are_changed_only_by_pandas_and_on_one_thread_at_a_time(monkeypatch):
     """They belong to the process, so a change that is undone on one thread can be brought back by another."""
-    callers, enter = [], warnings.catch_warnings.__enter__
+    frame = pd.DataFrame({"x": np.arange(1.0, 13), "g": pd.array(np.arange(12) % 3), "y": np.arange(12) % 5})
+    x, y, g = frame[["x", "g"]], frame.y, frame.g
+
+    def calls():
+        fit = xglm.fit_formula("y ~ log(x) + C(g)", frame, "poisson")
+        fit.robust("HC1", g).to_frame(), fit.predict(frame), fit.drop1(), fit.summary()
+        xglm.fit_formula("y ~ x", frame, by="g").robust("HC0", "y").predict(frame)
+        xglm.fit(x, y).diagnostics(x, y)
 
     def spy(self):
-        callers.append(sys._getframe(1).f_globals["__name__"].partition(".")[0])
+        entries.append((sys._getframe(1).f_globals["__name__"].partition(".")[0], _turns._turn._is_owned()))
         return enter(self)
 
-    monkeypatch.setattr(warnings.catch_warnings, "__enter__", spy)
-    frame = pd.DataFrame({"x": np.arange(1.0, 13), "g": np.arange(12) % 3, "y": np.arange(12) % 5})
-    with warnings.catch_warnings():
-        xglm.fit_formula("y ~ log(x) + C(g)", frame, "poisson").robust().predict(frame)
-    assert __name__ in callers and "xglm" not in callers
+    calls()  # Libraries set filters as they are imported.
+    entries, enter = [], warnings.catch_warnings.__enter__
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings.catch_warnings, "__enter__", spy)
+        calls()
+    assert entries and all(library != "xglm" and in_turn for library, in_turn in entries)
 
 
 def test_a_formula_leaves_numpys_random_state_alone():

@@ -20,6 +20,7 @@ from xglm._formulas.vocabulary import Vocabulary
 from xglm._inputs.arrays import check_indexes, is_table
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.exposure import PRIOR_WEIGHTS, without_padding
+from xglm._turns import one_at_a_time
 
 _ON_TOP = "The fit had no {0}, so this one comes on top of its {1}. If it is to replace that, pass {2} too."
 
@@ -67,6 +68,7 @@ class Learnt:
     def record(self) -> dict[str, Any]:
         return formula_record(self)
 
+    @one_at_a_time
     def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         if not is_table(frame):
             raise InputError(f"x is a {type(frame).__name__}, but a fit from a formula needs a frame of new rows.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from xglm._errors import InputError, shown
 from xglm._inputs.arrays import host_array
+from xglm._turns import one_at_a_time
 
 
 class Table:
@@ -100,6 +101,7 @@ class KeptFrame:
             return cls(frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3))
         return cls(nw.from_native(frame, eager_only=True).clone().to_native())
 
+    @one_at_a_time
     def labels(self, name: str) -> tuple[Any, list[Any]]:
         rows = self.frame if self.rows is None else nw.from_native(self.frame, eager_only=True)[self.rows].to_native()
         codes, values = Table(rows).codes(name)

@@ -22,6 +22,7 @@ from xglm._model.negative_binomial import NegativeBinomial
 from xglm._problem.solution import Core
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._scheduling.source import InMemory, Source, Task, with_groups
+from xglm._turns import one_at_a_time
 from xglm_backends.trees import leaves, tree_map
 
 
@@ -181,6 +182,7 @@ def grouped(data: Data, codes: Any, count: int) -> Grouped:
     return Grouped.of(data, codes, count)
 
 
+@one_at_a_time
 def in_known_groups(frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Grouped:
     """New rows, each in the group that its columns `by` name."""
     codes, groups = group_codes(Table(frame, "x"), by, False)

@@ -19,6 +19,7 @@ from xglm._formulas.transforms import Transform
 from xglm._formulas.vocabulary import Vocabulary
 from xglm._storage.archive import expect, expect_all
 from xglm._storage.values import from_json, to_json, tuple_from_json, tuple_to_json
+from xglm._turns import one_at_a_time
 
 #: A function of these is stored by its name, since it will be there when the file is loaded.
 _LIBRARIES = {"numpy", "scipy", "pandas", "formulaic", *sys.stdlib_module_names} - {"__main__"}
@@ -41,6 +42,7 @@ _LEARNT = {
 _AS_ARRAYS, _BY_DEGREE = ("constraints", "shift", "divisor"), ("means", "squared_norms")
 
 
+@one_at_a_time
 def formula_record(learnt: Any) -> dict[str, Any]:
     parsed = learnt.parsed
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
@@ -65,6 +67,7 @@ def formula_record(learnt: Any) -> dict[str, Any]:
     }
 
 
+@one_at_a_time
 def formula_fields(record: dict[str, Any]) -> dict[str, Any]:
     """Those of a `Learnt`, but for its labels."""
     predictors = tuple(map(_factor, record["factors"]))

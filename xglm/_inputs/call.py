@@ -17,6 +17,7 @@ from xglm._inputs.options import Options
 from xglm._inputs.sparse import is_sparse, sparse_rows, stand_in
 from xglm._inputs.stored import Stored
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
+from xglm._turns import one_at_a_time
 from xglm_backends import Array, backend_of, named
 
 PER_ROW = ("trials", "weights", "offset", "exposure", "frequencies")
@@ -55,6 +56,7 @@ def labels_of(x: Any) -> tuple[Any, ...] | None:
     return (x.name,) if named else None
 
 
+@one_at_a_time
 def read_call(
     options: Options, given: dict[str, Any], whole: bool = True, pick: bool = True
 ) -> tuple[Spec, Data, Layout]:

@@ -9,9 +9,11 @@ from xglm._inputs.arrays import EXACT_IN_FLOAT64, gather, is_table, library_of
 from xglm._inputs.labels import for_rows
 from xglm._inputs.untidy import about_labels
 from xglm._problem.spec import Spec
+from xglm._turns import one_at_a_time
 from xglm_backends import Array, is_array
 
 
+@one_at_a_time
 def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array, Any]:
     """Cluster labels of any kind as numbers, and on the host, which are missing. `rows` is the fit's index."""
     xp, backend = spec.xp, spec.backend

@@ -14,6 +14,7 @@ from xglm._inputs import shapes
 from xglm._inputs.arrays import gather, is_table, refuse_values
 from xglm._inputs.labels import in_order, is_labelled
 from xglm._problem.spec import Spec
+from xglm._turns import one_at_a_time
 from xglm_backends import Array, backend_of, is_array
 
 _PLACE = "_xglm_{}_"  # Stands for a name while Python parses the text around it.
@@ -54,6 +55,7 @@ class Functions(NamedTuple):
     single: bool  #: Whether one function was given without the axis m.
 
 
+@one_at_a_time
 def read_functions(spec: Spec, name: str, given: Any, naming: Naming, like: Array, batch: tuple[int, ...]) -> Functions:
     if given is None:
         raise InputError(f"{name} is None, but must have one entry for each coefficient.")

@@ -9,8 +9,10 @@ import numpy as np
 from xglm._errors import InputError, optional, shown
 from xglm._inputs.arrays import EXACT_IN_FLOAT64, Columns, check_indexes, is_scipy_sparse, library_of, refuse_lazy
 from xglm._inputs.options import Options
+from xglm._turns import one_at_a_time
 
 
+@one_at_a_time
 def as_frame(name: str, value: Any) -> Any:
     """A dict of columns as a frame. Anything else stays as it is."""
     refuse_lazy(name, value)
@@ -68,6 +70,7 @@ def row_labels(given: dict[str, Any], length: int) -> Any:
     return next((value.index for value in given.values() if is_pandas(value) and len(value) == length), None)
 
 
+@one_at_a_time
 def in_order(name: str, value: Any, labels: tuple[Any, ...], what: str, others: float | None = None) -> Any:
     """The entries of a Series, or the columns of a frame, in the order of `labels`. Those it lacks get `others`."""
     own = value.axes[-1]

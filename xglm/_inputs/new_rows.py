@@ -9,9 +9,11 @@ from xglm._inputs.batch_frames import from_frames
 from xglm._inputs.call import Layout, row_vectors
 from xglm._inputs.sparse import dense_covariates, is_sparse, sparse_rows, stand_in
 from xglm._problem.spec import Data, Spec
+from xglm._turns import one_at_a_time
 from xglm_backends import Array
 
 
+@one_at_a_time
 def read_rows(spec: Spec, layout: Layout, like: Array, batch: tuple[int, ...], given: dict[str, Any]) -> Data:
     """New rows, laid out as x was. For a scan, the candidate is one more column at the end."""
     x = given["x"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from xglm._errors import optional
 from xglm._presentation.records import Estimates, Labels, WaldTests
+from xglm._turns import one_at_a_time
 
 
 def coefficient_table(labels: Labels, estimates: Estimates, tests: WaldTests, status: Any) -> Any:
@@ -47,6 +48,7 @@ def batch_table(labels: Labels, columns: dict[str, Any]) -> Any:
     return _frame(labels, None, columns)
 
 
+@one_at_a_time
 def _frame(labels: Labels, terms: list[str] | None, columns: dict[str, Any]) -> Any:
     """Columns of shape (..., terms), after those that say which fit and term each row is."""
     batch = labels.batch
