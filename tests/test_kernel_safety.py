@@ -86,6 +86,8 @@ def test_a_pass_is_remembered_for_its_own_processor_alone(kernels, monkeypatch, 
 )
 def test_windows_and_snapdragon_get_code_that_llvm_can_make_and_load(triple, name, number, pretend):
     """It must be ELF, which knows each architecture by a number."""
+    if triple.startswith("x86") and not machine.host().triple.startswith("x86"):
+        pytest.skip("llvmlite assembles the stack probe only on x86")
     pretend(triple, name)
     code = machine.object_code("define void @kernel() { ret void }", machine.host())
     assert (code[:4], int.from_bytes(code[18:20], "little")) == (b"\x7fELF", number)

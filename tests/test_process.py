@@ -69,7 +69,7 @@ def test_a_formula_leaves_numpys_random_state_alone():
     assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
-@pytest.mark.filterwarnings("ignore::formulaic.errors.DataMismatchWarning")
+@pytest.mark.filterwarnings("ignore::formulaic.errors.DataMismatchWarning", "ignore:Constructing a Categorical")
 def test_a_value_outside_the_stated_levels_is_refused_whatever_the_filters():
     with pytest.raises(xglm.InputError, match=r"outside of its levels, \['c'\]"):
         xglm.fit_formula("y ~ C(g, levels=['a', 'b'])", {"g": list("abcabc"), "y": range(6)})

@@ -51,7 +51,7 @@ NAMES += ["log", "C", "I", "offset", "True", "a:b", "x + 1", "it's", "y ~", "e",
 
 
 def nullable(columns):
-    return pd.DataFrame({name: native(a) for name, a in columns.items()}).convert_dtypes(convert_floating=False)
+    return pd.DataFrame({name: native(a) for name, a in columns.items()}).convert_dtypes()
 
 
 def native(array):
