@@ -219,8 +219,8 @@ def test_a_column_that_only_part_of_the_sample_lacks_costs_no_pass_over_all_the_
     assert counts[1] == counts[0] + 1  # The first pass of the sample is made again.
 
 
-@pytest.mark.parametrize(("mixing", "steps"), [(0, 2), (0.999, 3)])
-def test_weak_candidates_take_two_steps_and_one_more_if_they_follow_a_covariate(mixing, steps):
+@pytest.mark.parametrize(("mixing", "steps"), [(0, 2), (0.999, 4)])
+def test_weak_candidates_take_two_steps_or_start_again_if_they_follow_a_covariate(mixing, steps):
     rng = np.random.default_rng(3)
     x = rng.normal(size=(5000, 3))
     y = rng.random(5000) < 1 / (1 + np.exp(-x @ [0.8, -0.6, 0.3]))

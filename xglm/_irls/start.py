@@ -31,9 +31,6 @@ from xglm._problem.spec import Spec
 from xglm._problem.subsets import for_some
 from xglm_backends import Array
 
-#: The discriminant estimate is at most twice the Newton step. Beyond that the predictors are far from normal.
-_LEAST_UNEXPLAINED = 0.5
-
 
 class Facts(NamedTuple):
     """What the iteration knows of each fit's data."""
@@ -79,7 +76,6 @@ class _Totals(NamedTuple):
     peaks: Largest
     faults: Array
     null_deviance: Array | None
-    flat_weight: Array | None  #: The sum of the working weights, if every row starts from the mean.
     skew: Array | None = None  #: Xᵀ(g² dW/dη) for the candidate g of a scan that starts without it.
     nonzero: Array | None = None  #: Positive for each column that is not all zeros.
     anchor: Sums | None = None  #: For regressing the η of the mean response, where no intercept gives it.
@@ -121,9 +117,6 @@ def first_estimate(problem: Problem, count: int, thorough: bool, householder: bo
     else:
         step = solve(spec, solved.factor.root, score)
         coef = step.change if origin is None else origin + step.change
-        if totals.flat_weight is not None and problem.ridge is None:
-            explained = (step.decrement - facts.eta**2 * totals.flat_weight) / totals.weight
-            coef = _discriminant_estimate(problem, facts, coef, explained)
     return stretch_all(Start(facts=facts, coef=coef, solved=solved), count, xp)
 
 
@@ -159,7 +152,6 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         own = weights * (eta if offset is None else eta - offset)
         score = score + (own if allowed is None else xp.where(allowed[:, None], 0.0, own))
 
-    flat = start is None and spec.counts_successes and response.trials is None and spec.intercept and offset is None
     with_null, squares = thorough or not model.convex, piece.design.squares(xp)
     totals = _Totals(
         count=response.count(xp),
@@ -171,7 +163,6 @@ def first_pass(problem: _Settings, thorough: bool, allowed: Array | None, piece:
         peaks=Largest(_peaks(spec, piece, squares)),
         faults=response_faults(spec, response),
         null_deviance=response.total(likelihood.deviance(model.link.link(mean, xp)), xp) if with_null else None,
-        flat_weight=terms.expected[:, 0] * weight if flat and model.convex and not model.edges else None,
     )
     if problem.start_eta is not None and model.canonical and model.steepness and isinstance(piece.design, Bordered):
         totals = totals._replace(skew=skew_of(spec, piece.design, eta, weights))
@@ -213,17 +204,6 @@ def _inner_mean(spec: Spec, response: Response, weight: Array) -> Array:
     mean = response.total(y, xp) / weight
     inside = (mean > low) & (mean < high)
     return xp.where(inside & (mean != 0) if model.has_pole else inside, mean, model.safe_mean)[:, None]
-
-
-def _discriminant_estimate(problem: Problem, facts: Facts, coef: Array, explained: Array) -> Array:
-    """Lengthen the step from the mean of a 0/1 response by 1/(1 − R²), which saves about one iteration.
-
-    Newton's step from there falls short. This estimate is exact for normal predictors.
-    """
-    xp, basis = problem.spec.xp, problem.basis
-    ones = problem.spec.backend.eye(coef.shape[1], coef)[:1, :] if basis is None else basis.backward[:, :, 0]
-    level = facts.eta[:, None] * ones
-    return level + (coef - level) / xp.maximum(1 - explained, _LEAST_UNEXPLAINED)[:, None]
 
 
 def _invalid(problem: Problem, totals: _Totals) -> Array:

@@ -29,8 +29,6 @@ from xglm_backends.trees import tree_map
 T = TypeVar("T")
 _SAMPLE_STRIDE = 23  # A prime, so as not to fall in step with periodic data.
 _SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the default.
-_FIRST_STRIDE = 7  # Within the sample, for its first estimate.
-_FIRST_ROWS_PER_COLUMN = 100  # With fewer, it would be too rough.
 _CHORD_ROWS_PER_COLUMN = 1000  # With fewer, the sample's factor is too rough to steer by.
 _CHORD_FROM_COLUMNS = 12  # With fewer, a Gram matrix is a small part of a pass.
 _MOST_CHORD_STEPS = 6
@@ -74,18 +72,10 @@ def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunk
     if _is_linear(spec) or spec.sparse or sample.y.shape[1] < _SAMPLE_ROWS_PER_COLUMN * size:
         return None
     spec = replace(spec, householder=False, firth=False)
-    problem, length = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center), sample.y.shape[1]
-    found = None
-    if length >= _FIRST_STRIDE * _FIRST_ROWS_PER_COLUMN * size:  # The first estimate is so rough that a part may do.
-        found = _fit_from(problem, sample.rows(slice(0, length, _FIRST_STRIDE)), count)
-    return found or _fit_from(problem, sample, count)
-
-
-def _fit_from(problem: Problem, first: Data, count: int) -> SampleFit | None:
-    """The fit of a sample, from the first estimate that the `first` rows give."""
-    spec, xp, center, steps = problem.spec, problem.spec.xp, problem.center, _SampleSteps()
+    xp, steps = spec.xp, _SampleSteps()
+    problem = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center)
     # The steps can use a kernel that the whole fit needs anyway, but the first pass would need one of its own.
-    facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), first, center), count)
+    facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), sample, center), count)
     if not xp.all(shows_rank(problem, state.point.solved.factor) & ~facts.invalid):
         return None
     point = iterate(problem, facts, steps, state).point
