@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -204,3 +205,12 @@ def test_taking_a_group_reads_only_its_rows():
     fit["s0"]
     assert peak_of(lambda: fit["s7"]) < 1e5
     np.testing.assert_allclose(fit["s7"].fitted, frame.y[7::20_000].mean())
+
+
+def test_a_formulas_function_may_wait_for_a_fit_on_another_thread(monkeypatch):
+    def residual(values):
+        with ThreadPoolExecutor(1) as pool:
+            return values - pool.submit(xglm.fit, [0, 0, 1, 1], [1, 3, 5, 9]).result().coef[0]
+
+    monkeypatch.setattr(_turns, "_MOST_SECONDS", 0.001)
+    np.testing.assert_allclose(xglm.fit_formula("y ~ residual(x)", {"x": [2, 3, 4], "y": [1, 3, 5]}).coef, [1, 2])

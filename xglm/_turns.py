@@ -14,14 +14,21 @@ from typing import ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
+#: A user's function in a formula may itself be waiting for this thread. A stray filter does less harm than a deadlock.
+_MOST_SECONDS = 10
 _turn = threading.RLock()
 
 
 def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def in_turn(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _turn:
+        turn = _turn
+        taken = turn.acquire(timeout=_MOST_SECONDS)
+        try:
             return function(*args, **kwargs)
+        finally:
+            if taken:
+                turn.release()
 
     return in_turn
 
