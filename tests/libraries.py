@@ -20,6 +20,8 @@ def need(module):
 many_kernels = pytest.mark.skipif(
     "llvmlite" not in os.environ.get("XGLM_REQUIRE", "").split(","), reason="XGLM_REQUIRE does not list llvmlite"
 )
+#: Likewise for the few others that take longest.
+slow = many_kernels
 
 
 def jax_x64():

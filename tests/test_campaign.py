@@ -9,7 +9,7 @@ from campaign.cases import PATHS, make_case
 from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
 from campaign.models import MODELS
 from campaign.run import reported, run_case
-from libraries import Library, many_kernels
+from libraries import Library, many_kernels, slow
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -83,6 +83,7 @@ def test_hard_fits_that_are_too_rare_for_a_slice(name):
     assert judge(case, reported(case))[0] in ("converged", "separated", "boundary")
 
 
+@slow
 def test_every_model_in_float32():
     for seed in range(len(MODELS)):
         counts, faults = run_case(seed, "float32", fits=20)

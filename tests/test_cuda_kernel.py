@@ -15,7 +15,7 @@ import cuda_double
 import cupy_double
 import xglm
 from cases import sample
-from libraries import Library, many_kernels, need
+from libraries import Library, many_kernels, need, slow
 from xglm import conformance
 from xglm._scheduling import rounds
 from xglm_backends import backend_of
@@ -60,6 +60,7 @@ def by_arrays(data, *model, fit=xglm.fit, **options):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@slow
 def test_every_size_of_team_and_rows_around_it(dtype, kernel_alone, launches, monkeypatch):
     for team in TEAMS:
         monkeypatch.setattr(launch_cuda, "team_size", lambda fits, rows, team=team: team)

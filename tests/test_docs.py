@@ -8,10 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from libraries import need
+from libraries import need, slow
 
 ROOT = Path(__file__).parent.parent
 FILES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("examples/*.py"))]
+SLOW = {"large-data.md", "genes.py", "variants.py"}
 
 
 def code_of(path):
@@ -19,7 +20,11 @@ def code_of(path):
     return text if path.suffix == ".py" else "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
 
 
-@pytest.mark.parametrize("path", list(filter(code_of, FILES)), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=[slow] * (path.name in SLOW)) for path in filter(code_of, FILES)],
+    ids=lambda path: path.name,
+)
 def test_code_runs(path, tmp_path):
     code = code_of(path)
     for library in {"jax", "torch"} & set(re.findall(r"^import (\w+)", code, re.M)):

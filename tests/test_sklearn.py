@@ -1,6 +1,3 @@
-import os
-from unittest import mock
-
 import numpy as np
 import pytest
 from scipy import sparse
@@ -11,13 +8,11 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import xglm
 from cases import sample
 from xglm.sklearn import GLMClassifier, GLMRegressor
-
-with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):  # Without it, scikit-learn 1.6 cannot import its checks.
-    from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
 # The checks' data are separated or wide on purpose.

@@ -67,7 +67,7 @@ class Table:
         """A column of labels, as each row's place among the distinct values, or −1 where it has none; and those."""
         try:
             return pd.factorize(self.column(name), sort=sort)
-        except TypeError as error:
+        except (TypeError, OverflowError) as error:
             raise InputError(
                 f"The column {name!r} must hold labels of one kind, such as text or numbers: {error}."
             ) from None
