@@ -13,9 +13,10 @@ import numpy as np
 
 import workloads
 from timing import machine_rates, medians, seconds, table
-from xglm_backends.kernels import calls, launch
-from xglm_backends.kernels.graph import Node
-from xglm_backends.kernels.plan import Pass, Repeat, factors
+from xglm_backends.compiler.cache import calls
+from xglm_backends.compiler.cpu import launch
+from xglm_backends.compiler.ir.graph import Node
+from xglm_backends.compiler.ir.schedule import Pass, Repeat, factors
 
 SCRIPT = """
 import json, sys, time, warnings, workloads

@@ -20,8 +20,8 @@ import workloads
 import xglm
 from run import timed_fit
 from timing import machine, medians, seconds, table
-from xglm._scheduling import tall
-from xglm_backends.kernels import calls
+from xglm._execution import tall
+from xglm_backends.compiler.cache import calls
 
 
 def _variant(name, label):
@@ -103,37 +103,37 @@ TALL = ["tall", "tall, array code", "tall, probit", "tall, p = 15"]
 #: For each: what to replace in xglm to switch it off, and the calls that it has a part in.
 SHORTCUTS = {
     "Early steps in float32": (
-        {"_scheduling.engine._FEWEST_FOR_TWO": math.inf},
+        {"_execution.engine._FEWEST_FOR_TWO": math.inf},
         ["responses", "logistic responses", "responses, p = 16", "case-control"],
     ),
-    "A scan starts without its candidate": ({"_scheduling.rounds._start_without_candidate": _never}, SCANS),
+    "A scan starts without its candidate": ({"_execution.rounds._start_without_candidate": _never}, SCANS),
     "A scan's first step is of second order": ({"_irls.start.skew_of": _never}, SCANS),
     "A scan's second step reuses the factor": ({"_irls.start.after_chord_step": lambda _, coef, *__: coef}, SCANS[:1]),
     "Separation by a scan's covariates": (
-        {"_scheduling.rounds.may_share_a_limit": _never},
+        {"_execution.rounds.may_share_a_limit": _never},
         ["scan, a site with no cases"],
     ),
     "Separation by a candidate's carriers": (
-        {"_scheduling.scans.carriers_can_separate": _never, "_inference.candidates.carriers_can_separate": _never},
+        {"_execution.scans.carriers_can_separate": _never, "_genomics.candidates.carriers_can_separate": _never},
         ["case-control", "case-control, no fallback"],
     ),
-    "Separation by cells of dummy columns": ({"_scheduling.rounds.cells_of": _never}, ["cells"]),
+    "Separation by cells of dummy columns": ({"_execution.rounds.cells_of": _never}, ["cells"]),
     "Constant responses": (
-        {"_scheduling.blocks.can_be_constant": _never, "_scheduling.rounds.can_be_constant": _never},
+        {"_execution.blocks.can_be_constant": _never, "_execution.rounds.can_be_constant": _never},
         ["genes", "responses, 1% all zeros"],
     ),
     "Pairwise products of a shared design": (
-        {f"{module}.has_pairs": _never for module in ("_problem.shared", "_problem.problem", "_scheduling.rounds")},
+        {f"{module}.has_pairs": _never for module in ("_problem.shared", "_problem.problem", "_execution.rounds")},
         ["responses, array code", "scan, array code", "responses, p = 30"],
     ),
-    "A tall fit starts from a sample": ({"_scheduling.tall.fit_sample": _never}, TALL),
-    "A tall fit's steps reuse a factor": ({"_scheduling.tall._CHORD_FROM_COLUMNS": math.inf}, TALL),
-    "That factor is in float32": ({"_scheduling.tall.fit_sample": _only_in_float64}, TALL),
-    "Chunks start from the first": ({"_scheduling.passes.fit_sample": _never}, ["chunks"]),
+    "A tall fit starts from a sample": ({"_execution.tall.fit_sample": _never}, TALL),
+    "A tall fit's steps reuse a factor": ({"_execution.tall._CHORD_FROM_COLUMNS": math.inf}, TALL),
+    "That factor is in float32": ({"_execution.tall.fit_sample": _only_in_float64}, TALL),
+    "Chunks start from the first": ({"_execution.passes.fit_sample": _never}, ["chunks"]),
     "The null fit shares the passes": ({"_api.passes.Escort": _Afterwards}, ["chunks", "chunks with an offset"]),
     "A Dask batch shares the passes": ({"_api.dask_fit.in_lockstep": _one_by_one}, ["a Dask batch"]),
     "JAX's compiled calls run side by side": (
-        {"_backends.jax_backend.JaxBackend.lanes": lambda *_: 1},
+        {"_backends.jax.backend.JaxBackend.lanes": lambda *_: 1},
         ["designs, JAX", "responses, JAX"],
     ),
 }

@@ -26,7 +26,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-collect_ignore = ["cupy_driver.py"]  # A script, which needs CuPy and a process of its own.
+collect_ignore = ["support/cupy_driver.py"]  # A script, which needs CuPy and a process of its own.
 
 EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy"]
 
@@ -59,7 +59,7 @@ def kernels(monkeypatch, caplog):
     The test fails if a call could not be traced, unless it clears `caplog`.
     """
     need("llvmlite")
-    from xglm_backends.kernels import launch
+    from xglm_backends.compiler.cpu import launch
 
     calls, call = [], launch._Kernel.__call__
 

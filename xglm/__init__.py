@@ -10,13 +10,13 @@ from xglm._api.dispersion import estimate_dispersion
 from xglm._api.fit import Fit
 from xglm._api.fitting import fit, scan
 from xglm._errors import FitWarning, InputError
+from xglm._families.family import Family
+from xglm._families.links import Link, Power
+from xglm._families.negative_binomial import NegativeBinomial
+from xglm._families.power_families import Tweedie
 from xglm._formulas.fitting import fit_formula
 from xglm._inputs.chunk import Chunk
 from xglm._loading import load
-from xglm._model.family import Family
-from xglm._model.links import Link, Power
-from xglm._model.negative_binomial import NegativeBinomial
-from xglm._model.power_families import Tweedie
 from xglm._status import Status
 
 __version__ = "0.1.0"

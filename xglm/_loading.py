@@ -9,13 +9,13 @@ from xglm._api.about import About, Formula
 from xglm._api.fit import Fit, make_fit
 from xglm._api.saving import arrays_in
 from xglm._errors import optional
+from xglm._families.links import Power
+from xglm._families.negative_binomial import NegativeBinomial
+from xglm._families.power_families import Tweedie
 from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inputs.call import Layout
 from xglm._inputs.options import Options, one_of, switch
 from xglm._inputs.shapes import MOST_COLUMNS
-from xglm._model.links import Power
-from xglm._model.negative_binomial import NegativeBinomial
-from xglm._model.power_families import Tweedie
 from xglm._problem.solution import Core, Solution
 from xglm._problem.spec import Spec
 from xglm._storage.archive import Refusal, expect, expect_all, reading

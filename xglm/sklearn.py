@@ -14,8 +14,8 @@ import numpy as np
 
 import xglm
 from xglm._errors import FitWarning, InputError, optional, warn
+from xglm._families.model import find_model
 from xglm._inputs.exposure import without_padding
-from xglm._model.model import find_model
 
 optional("sklearn", "sklearn")
 

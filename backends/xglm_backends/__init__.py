@@ -2,7 +2,7 @@
 
 import time
 
-from xglm_backends.generic import Array, Backend
+from xglm_backends.protocol import Array, Backend
 from xglm_backends.registry import backend_of, is_array, named
 
 __all__ = ["Array", "Backend", "backend_of", "is_array", "named"]

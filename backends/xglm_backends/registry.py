@@ -1,13 +1,14 @@
 """Finds the backend of an array, importing its library only then."""
 
+import copyreg
 from functools import cache
 from importlib import import_module
 from typing import Any
 
 import array_api_compat as compat
 
-from xglm_backends.arrow import Arrow
-from xglm_backends.generic import Array, Backend
+from xglm_backends.numpy.arrowhead import Arrow
+from xglm_backends.protocol import Array, Backend
 
 _LIBRARIES = {
     "numpy": compat.is_numpy_array,
@@ -15,15 +16,22 @@ _LIBRARIES = {
     "torch": compat.is_torch_array,
     "cupy": compat.is_cupy_array,
 }
+_MODULES = {"numpy": "numpy.backend", "sparse": "numpy.sparse", "jax": "jax.backend", "torch": "torch", "cupy": "cupy"}
 _by_type: dict[type, Backend] = {}
 
 
 @cache
 def named(name: str) -> Backend:
     """The backend of a known library, or the generic one over the namespace of that module name."""
-    if name in (*_LIBRARIES, "sparse"):
-        return import_module(f"xglm_backends.{name}_backend").BACKEND
-    return Backend(name, import_module(name))
+    module = _MODULES.get(name)
+    backend = import_module(f"xglm_backends.{module}").BACKEND if module else Backend(name, import_module(name))
+    copyreg.pickle(type(backend), _by_name)
+    return backend
+
+
+def _by_name(backend: Backend) -> tuple[Any, ...]:
+    """A backend is pickled as its name, so that another process finds its own."""
+    return named, (backend.name,)
 
 
 def own(kind: type, backend: Backend) -> None:

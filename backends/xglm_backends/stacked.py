@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from xglm_backends.generic import Array
+from xglm_backends.protocol import Array
 
 _LONG = 2**13  # Terms. One thread block takes longer over a longer sum than a second launch would.
 _RUN = 2**10  # The terms of each part of such a sum.

@@ -42,7 +42,7 @@ def fit_case(case, convert=np.asarray):
             chunks = [xglm.Chunk(**{name: convert(a[:, part]) for name, a in rows_of(case).items()}) for part in parts]
             return xglm.fit_chunks(chunks, **options)
         case "tall":
-            with mock.patch("xglm_backends.numpy_backend.NumpyBackend.slice_elements", return_value=16):
+            with mock.patch("xglm_backends.numpy.backend.NumpyBackend.slice_elements", return_value=16):
                 return xglm.fit(**rows, **options)
         case "dask":
             import dask.array

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from xglm._execution.source import Source
 from xglm._inputs.call import Layout
 from xglm._problem.spec import Data
-from xglm._scheduling.source import Source
 
 #: What new rows get, if the fit had such a vector and they have not.
 LACKING = {

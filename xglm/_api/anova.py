@@ -4,11 +4,11 @@ from typing import Any
 
 from xglm._api.fit import Fit
 from xglm._errors import InputError, note, warns_once
+from xglm._execution.source import InMemory, Task
 from xglm._inference.comparison import Side, compare, signature
 from xglm._inference.outcome import Test, as_test
 from xglm._inputs.shapes import batch_shape, with_axes
 from xglm._problem.spec import Spec
-from xglm._scheduling.source import InMemory, Task
 from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map
 

@@ -9,8 +9,11 @@ import numpy as np
 
 from xglm._api.advice import advice_for, status_notes
 from xglm._errors import InputError, note, warns_once
-from xglm._inference.association import Method, effects
-from xglm._inference.candidates import Effect
+from xglm._execution.panels import by_panels, like_of, solution_bytes
+from xglm._families.family import Family
+from xglm._families.links import Link
+from xglm._genomics.association import Method, effects
+from xglm._genomics.candidates import Effect
 from xglm._inputs import diagnosis
 from xglm._inputs.arrays import host_array, library_of
 from xglm._inputs.call import Layout, read_call
@@ -18,13 +21,10 @@ from xglm._inputs.doubts import about_codes
 from xglm._inputs.options import Options, one_of, switch
 from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
-from xglm._model.family import Family
-from xglm._model.links import Link
 from xglm._presentation.records import Labels
 from xglm._presentation.tables import batch_table
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
-from xglm._scheduling.panels import by_panels, like_of, solution_bytes
 from xglm._status import Status
 from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map

@@ -11,12 +11,12 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError, warns_once
+from xglm._execution.batch import Flat
+from xglm._execution.stream import Stream
+from xglm._families.family import Family
+from xglm._families.links import Link
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.options import Options, switch
-from xglm._model.family import Family
-from xglm._model.links import Link
-from xglm._scheduling.batch import Flat
-from xglm._scheduling.stream import Stream
 
 
 @warns_once

@@ -17,6 +17,11 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError, note
+from xglm._execution.batch import Flat, as_block
+from xglm._execution.dask_blocks import Column, DaskRows, OnDask, compute_counting
+from xglm._execution.lockstep import Ask, in_lockstep
+from xglm._execution.passes import first_look
+from xglm._execution.rounds import fit_in_memory
 from xglm._inference.likelihood import Kept
 from xglm._inputs import diagnosis, shapes
 from xglm._inputs.arrays import host_array, library_of
@@ -27,11 +32,6 @@ from xglm._inputs.options import Options, switch
 from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import Flat, as_block
-from xglm._scheduling.dask_blocks import Column, DaskRows, OnDask, compute_counting
-from xglm._scheduling.lockstep import Ask, in_lockstep
-from xglm._scheduling.passes import first_look
-from xglm._scheduling.rounds import fit_in_memory
 from xglm_backends import is_array
 
 _FIELDS = {"candidates": "candidate"}

@@ -7,10 +7,10 @@ import numpy as np
 from xglm._api.advice import advice_for
 from xglm._api.inference import Inference
 from xglm._errors import InputError, note
+from xglm._execution.source import Task
 from xglm._inference import per_row
 from xglm._inputs.options import switch
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
-from xglm._scheduling.source import Task
 from xglm._status import Status
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xglm._errors import InputError, note, warns_once
-from xglm._inference.adjusted_likelihood import curves_of
-from xglm._inference.shrinkage import Curves, shrink
+from xglm._execution.panels import by_panels, like_of, solution_bytes
+from xglm._families.negative_binomial import NegativeBinomial
+from xglm._genomics.adjusted_likelihood import curves_of
+from xglm._genomics.shrinkage import Curves, shrink
 from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import bad_value, member
 from xglm._inputs.doubts import about_offset
 from xglm._inputs.options import Options
 from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
-from xglm._model.negative_binomial import NegativeBinomial
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
-from xglm._scheduling.panels import by_panels, like_of, solution_bytes
 from xglm._status import Status
 from xglm_backends import Array, named
 from xglm_backends.trees import tree_map

@@ -7,6 +7,8 @@ from typing import Any
 
 from xglm._api.about import About
 from xglm._errors import InputError, note
+from xglm._execution.panels import InPanels
+from xglm._execution.source import InMemory, Padded, Source, Task
 from xglm._inference import likelihood, per_row, wald
 from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inference.per_row import unchanged
@@ -14,8 +16,6 @@ from xglm._inputs.options import number, one_of, switch
 from xglm._inputs.shapes import with_axes
 from xglm._problem.solution import Core, Solution, blank, flagged
 from xglm._problem.spec import Spec
-from xglm._scheduling.panels import InPanels
-from xglm._scheduling.source import InMemory, Padded, Source, Task
 from xglm._status import FAILED, Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map

@@ -11,6 +11,7 @@ from xglm._api import describe, saving
 from xglm._api.about import About
 from xglm._api.inference import Inference
 from xglm._errors import InputError, note, warns_once
+from xglm._execution.source import Source, Task, take_members
 from xglm._inference import estimable, null_tests, robust
 from xglm._inference.likelihood import Kept
 from xglm._inputs.contrasts import read_functions
@@ -24,7 +25,6 @@ from xglm._presentation.summary import summarise_few, summarise_many, summarise_
 from xglm._presentation.tables import coefficient_table, deviance_table, sequence_table
 from xglm._problem.solution import Core, Solution
 from xglm._problem.spec import Spec
-from xglm._scheduling.source import Source, Task, take_members
 from xglm._status import Status
 
 _NO_SANDWICH = (

@@ -11,6 +11,11 @@ from xglm._api.about import About
 from xglm._api.fit import Fit, make_fit
 from xglm._api.report import report
 from xglm._errors import InputError, note, warns_once
+from xglm._execution.panels import InPanels, by_panels, has_stored, like_of, solution_bytes
+from xglm._execution.source import InMemory
+from xglm._execution.tall import is_tall
+from xglm._families.family import Family
+from xglm._families.links import Link
 from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import PER_ROW, read_call
@@ -19,14 +24,9 @@ from xglm._inputs.doubts import about_codes
 from xglm._inputs.options import Options, switch
 from xglm._inputs.sparse import dense_covariates, is_sparse
 from xglm._inputs.stored import stored_if_large
-from xglm._model.family import Family
-from xglm._model.links import Link
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
-from xglm._scheduling.panels import InPanels, by_panels, has_stored, like_of, solution_bytes
-from xglm._scheduling.source import InMemory
-from xglm._scheduling.tall import is_tall
 from xglm_backends import is_array
 
 

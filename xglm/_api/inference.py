@@ -8,6 +8,7 @@ import numpy as np
 from xglm._api.figures import confidence_level, once
 from xglm._api.predictions import Predictions
 from xglm._errors import InputError, note, warns_once
+from xglm._execution.source import Task
 from xglm._inference import null_tests, per_row, profile, robust, wald
 from xglm._inference.outcome import Test, as_test
 from xglm._inference.wald import Estimate
@@ -16,7 +17,6 @@ from xglm._inputs.clusters import as_clusters, read_groups
 from xglm._inputs.contrasts import Naming, read_functions, read_which
 from xglm._inputs.options import one_of
 from xglm._problem.solution import Solution
-from xglm._scheduling.source import Task
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from xglm._execution.passes import Escort, Rationed
+from xglm._execution.rounds import Monitor, watcher
 from xglm._inference.likelihood import Kept, null_deviance_of, sum_response
 from xglm._irls.finish import run
 from xglm._irls.step_halving import STEP_HALVING
@@ -11,8 +13,6 @@ from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Rows
 from xglm._problem.solution import Solution, blank, flagged
-from xglm._scheduling.passes import Escort, Rationed
-from xglm._scheduling.rounds import Monitor, watcher
 from xglm._status import Status
 from xglm_backends import Array
 

@@ -7,6 +7,7 @@ import numpy as np
 from xglm._api.about import LACKING
 from xglm._api.figures import Figures, confidence_level
 from xglm._errors import InputError, listed, note, warns_once
+from xglm._execution.source import InMemory, Task
 from xglm._inference import per_row, wald
 from xglm._inference.wald import Prediction
 from xglm._inputs.diagnosis import check_new_rows
@@ -15,7 +16,6 @@ from xglm._inputs.new_rows import read_rows
 from xglm._inputs.options import one_of, switch
 from xglm._problem.solution import Core
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.source import InMemory, Task
 from xglm_backends import Array
 
 

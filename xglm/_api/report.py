@@ -7,10 +7,10 @@ import numpy as np
 from xglm._api.advice import advice_for, status_notes
 from xglm._api.fit import Fit
 from xglm._errors import InputError, note
+from xglm._execution.source import InMemory, Task
 from xglm._inference.estimable import constant_columns
 from xglm._inputs.doubts import about_codes, may_have_codes
 from xglm._problem.spec import Data
-from xglm._scheduling.source import InMemory, Task
 from xglm._status import Status
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from xglm._api.inference import Inference
 from xglm._errors import InputError
-from xglm._model.links import Power
-from xglm._model.power_families import Tweedie
+from xglm._families.links import Power
+from xglm._families.power_families import Tweedie
 from xglm._problem.spec import Spec
 from xglm._storage import archive
 from xglm._storage.values import tuple_to_json

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from xglm._design.sparse_rows import Codes, SparseRows, no_faults
 from xglm._formulas.values import as_floats, bare, parts
-from xglm._linalg.sparse_rows import Codes, SparseRows, no_faults
 
 
 class _Category(NamedTuple):

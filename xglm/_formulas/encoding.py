@@ -10,6 +10,7 @@ from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from xglm._design.sparse_rows import SparseRows
 from xglm._errors import InputError, shown
 from xglm._formulas.coded import coded_rows
 from xglm._formulas.columns import as_category, present_levels, unseen_level
@@ -17,7 +18,6 @@ from xglm._formulas.parsing import plain_text
 from xglm._formulas.transforms import Transform
 from xglm._formulas.values import as_floats, bare, each_part, is_categorical, parts, take
 from xglm._inputs.shapes import MOST_COLUMNS
-from xglm._linalg.sparse_rows import SparseRows
 
 _FEWEST_FOR_EACH_ENTRY = 6  # Columns. A pair of entries costs a sparse design what about 36 cost a dense one.
 _LEAST_DENSE = 2**21  # Numbers in the design, below which a dense fit takes less than setting up a sparse one.

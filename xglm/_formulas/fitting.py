@@ -12,13 +12,13 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.fitting import fit_data
 from xglm._api.report import report
 from xglm._errors import InputError, optional, warns_once
+from xglm._execution.rounds import fit_in_memory
+from xglm._families.family import Family
+from xglm._families.links import Link
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.diagnosis import explain
 from xglm._inputs.options import Options, switch
-from xglm._model.family import Family
-from xglm._model.links import Link
 from xglm._progress import progress_bar
-from xglm._scheduling.rounds import fit_in_memory
 from xglm_backends.trees import tree_map
 
 

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from xglm._errors import InputError
+from xglm._execution.source import InMemory, Source, Task, with_groups
+from xglm._families.negative_binomial import NegativeBinomial
 from xglm._formulas.columns import match_levels
 from xglm._formulas.frames import Table
 from xglm._inputs import diagnosis
@@ -18,10 +20,8 @@ from xglm._inputs.call import Layout
 from xglm._inputs.labels import in_order, is_labelled
 from xglm._inputs.options import Options
 from xglm._inputs.shapes import align
-from xglm._model.negative_binomial import NegativeBinomial
 from xglm._problem.solution import Core
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
-from xglm._scheduling.source import InMemory, Source, Task, with_groups
 from xglm._turns import one_at_a_time
 from xglm_backends.trees import leaves, tree_map
 

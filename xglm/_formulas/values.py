@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from formulaic import FactorValues
 
+from xglm._design.sparse_rows import SparseRows
 from xglm._formulas.columns import kind_of
-from xglm._linalg.sparse_rows import SparseRows
 
 _SAME = 1e-9  # Relative. Sums in another order differ by far less, and a statistic of other rows by far more.
 

@@ -6,15 +6,15 @@ every link, penalty and estimated θ. The loop that found the optimum is never d
 
 from functools import partial
 
+from xglm._execution.batch import over_fits
+from xglm._execution.rounds import Monitor, fit_in_memory
+from xglm._families.negative_binomial import alpha_terms
 from xglm._inference.fitted import fitted_piece, refreshed_root
 from xglm._irls.measures import measure
 from xglm._linalg.cholesky import solve_positive
 from xglm._linalg.products import apply, apply_transpose, choose
-from xglm._model.negative_binomial import alpha_terms
 from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import over_fits
-from xglm._scheduling.rounds import Monitor, fit_in_memory
 from xglm._status import FAILED
 from xglm_backends import Array
 

@@ -1,10 +1,10 @@
 """What a rank-deficient fit can tell: estimable functions, and constraints that make it unique."""
 
+from xglm._design.sparse import Sparse
 from xglm._irls.estimates import without_traces
 from xglm._linalg.centring import recenter, uncenter
 from xglm._linalg.dependence import orthonormal
 from xglm._linalg.products import apply, norms
-from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import design_of
 from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
 from xglm._problem.spec import Data, Spec

@@ -1,7 +1,7 @@
 """The rows of a block at its solution, for per-row results and for derivatives."""
 
+from xglm._design.dense import Design, Stacked, turned_gram
 from xglm._linalg.cholesky import inverse_cholesky
-from xglm._linalg.designs import Design, Stacked, turned_gram
 from xglm._problem.pieces import Piece, Response, design_of, response_of, rows_with_holes
 from xglm._problem.solution import Core, flagged
 from xglm._problem.spec import Data, Spec

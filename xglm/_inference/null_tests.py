@@ -8,6 +8,10 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from xglm._design.dense import Stacked
+from xglm._design.sparse import Sparse
+from xglm._execution.batch import dense_elements, over_fits
+from xglm._execution.source import Task
 from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
 from xglm._inference.derivatives import fit_with_derivatives
 from xglm._inference.fitted import fitted_piece, refreshed_root
@@ -18,16 +22,12 @@ from xglm._inference.refits import refit
 from xglm._inputs.shapes import select
 from xglm._irls.least_squares import Equations, Solved, collect, factorise, good_for_results, log_det, trusted
 from xglm._irls.null_space import live_rows, null_space
-from xglm._linalg.designs import Stacked
 from xglm._linalg.products import apply_transpose
-from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import Piece, rows_with_holes
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Whole
 from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged, present
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
-from xglm._scheduling.batch import dense_elements, over_fits
-from xglm._scheduling.source import Task
 from xglm._status import Status
 from xglm_backends import Array
 

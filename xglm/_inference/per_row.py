@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from xglm._design.dense import Design, Stacked, absolute
+from xglm._design.sparse import Sparse
+from xglm._families.likelihood import Likelihood
 from xglm._inference.fitted import fitted_piece, fitted_response, refreshed_root
-from xglm._linalg.designs import Design, Stacked, absolute
 from xglm._linalg.products import root
-from xglm._linalg.sparse_design import Sparse
-from xglm._model.likelihood import Likelihood
 from xglm._problem.pieces import Piece, design_of, fill
 from xglm._problem.rows import separated_rows
 from xglm._problem.solution import Core, blank, finite_scale, flagged, null_of, parameters, root_of

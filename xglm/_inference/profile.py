@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from xglm._execution.batch import dense_elements, over_fits
 from xglm._inference.distributions import quantile
 from xglm._inference.estimable import is_estimable
 from xglm._inference.fitted import fitted_piece
@@ -18,7 +19,6 @@ from xglm._linalg.products import apply, apply_transpose, choose, norms, stretch
 from xglm._problem.pieces import Piece
 from xglm._problem.solution import Core, finite_scale, flagged, root_of
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.batch import dense_elements, over_fits
 from xglm._status import FAILED, Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xglm._design.dense import turned_gram
+from xglm._design.sparse import Sparse
 from xglm._inference.per_row import InModel
-from xglm._linalg.designs import turned_gram
 from xglm._linalg.products import apply_transpose
-from xglm._linalg.sparse_design import Sparse
 from xglm._problem.solution import Core, Solution, blank, flagged, parameters, present, root_of
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status

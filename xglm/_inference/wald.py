@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from xglm._design.dense import Design
 from xglm._inference.distributions import log_two_sided, quantile, two_sided
 from xglm._inference.estimable import estimable_rows, is_estimable
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import Predictor
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import solve_positive
-from xglm._linalg.designs import Design
 from xglm._linalg.products import apply, apply_transpose, norms, root
 from xglm._problem.solution import (
     Core,

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from xglm._design.sparse_rows import SparseRows, no_faults
 from xglm._errors import InputError
 from xglm._inputs.arrays import position
 from xglm._inputs.call import Layout
 from xglm._inputs.shapes import ARGUMENTS
 from xglm._inputs.stored import Stored
-from xglm._linalg.sparse_rows import SparseRows, no_faults
 from xglm._problem.spec import MOST_ROWS, Data, Spec
 
 FLAG = 'To mark such fits and go on with the others, pass invalid="flag".'

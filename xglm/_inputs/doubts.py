@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from xglm._families.links import Log
+from xglm._families.probability_links import Cloglog
 from xglm._inputs.stored import Stored
-from xglm._model.links import Log
-from xglm._model.probability_links import Cloglog
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from xglm._errors import InputError
+from xglm._families.links import Log
+from xglm._families.probability_links import Cloglog
 from xglm._inputs.arrays import refuse_values
-from xglm._model.links import Log
-from xglm._model.probability_links import Cloglog
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 

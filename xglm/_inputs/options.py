@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from xglm._errors import InputError, missing_extra
-from xglm._model.links import is_float
-from xglm._model.model import find_model, is_quasi
-from xglm._model.negative_binomial import NegativeBinomial
+from xglm._families.links import is_float
+from xglm._families.model import find_model, is_quasi
+from xglm._families.negative_binomial import NegativeBinomial
 from xglm._problem.limits import limits_of
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Backend

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from xglm._design.sparse_rows import SparseRows
 from xglm._errors import InputError
-from xglm._linalg.sparse_rows import SparseRows
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from xglm._design.sparse_rows import SparseRows
 from xglm._errors import InputError
 from xglm._inputs.arrays import is_scipy_sparse
 from xglm._inputs.shapes import check_width
-from xglm._linalg.sparse_rows import SparseRows
 from xglm_backends import Backend
 
 _MOST_COVARIATES = 2**26  # Numbers in a sparse x that is made dense because its model has no sparse form.

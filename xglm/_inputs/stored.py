@@ -11,7 +11,7 @@ from xglm._errors import InputError
 from xglm._inputs.arrays import is_scipy_sparse, library_of
 from xglm._inputs.shapes import own_positions
 from xglm_backends import Array, backend_of
-from xglm_backends.generic import blocks
+from xglm_backends.protocol import blocks
 
 _MOST_DENSE = 2**20  # Numbers, up to which a dense copy of the whole costs little.
 

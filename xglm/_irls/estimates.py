@@ -11,7 +11,7 @@ from xglm._problem.solution import Core
 from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
-from xglm_backends.arrow import Arrow, nonzero_columns
+from xglm_backends.numpy.arrowhead import Arrow, nonzero_columns
 
 
 class Coefficients(NamedTuple):

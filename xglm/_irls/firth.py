@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from functools import reduce
 
+from xglm._design.dense import explicit
+from xglm._design.sparse import Sparse
+from xglm._families.links import slope_of
 from xglm._irls.least_squares import Equations
-from xglm._linalg.designs import explicit
-from xglm._linalg.sparse_design import Sparse
-from xglm._model.links import slope_of
 from xglm._problem.pieces import Piece
 from xglm._problem.spec import Spec
 from xglm_backends import Array, backend_of

@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xglm._design.dense import Bordered
+from xglm._families.likelihood import Likelihood
+from xglm._families.model import Model
 from xglm._irls.carriers import carriers_of
 from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
 from xglm._irls.measures import measure, valid
@@ -17,10 +20,7 @@ from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.point import Point
 from xglm._irls.state import Rival
-from xglm._linalg.designs import Bordered
 from xglm._linalg.products import apply, choose
-from xglm._model.likelihood import Likelihood
-from xglm._model.model import Model
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, unpenalised
 from xglm._problem.rows import Largest, largest

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from xglm._design.dense import weighted_triangle
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.dependence import diagonal_matrix, restricted
-from xglm._linalg.designs import weighted_triangle
 from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle, triangle_factor
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
 from xglm._problem.pieces import Piece

@@ -3,7 +3,7 @@
 from functools import reduce
 from typing import Any, NamedTuple
 
-from xglm._model.power_families import Gaussian
+from xglm._families.power_families import Gaussian
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.rows import Largest, largest
 from xglm._problem.spec import Spec

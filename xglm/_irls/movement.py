@@ -4,15 +4,15 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from xglm._design.dense import absolute, explicit
+from xglm._families.likelihood import Likelihood
+from xglm._families.model import End
 from xglm._irls.barriers import Barrier, barrier_terms
 from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.point import ROUNDINGS, Point, unit_of_decrement
 from xglm._irls.start import Facts
-from xglm._linalg.designs import absolute, explicit
 from xglm._linalg.products import choose
-from xglm._model.likelihood import Likelihood
-from xglm._model.model import End
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, can_spare
 from xglm._problem.rows import Largest, largest

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+from xglm._design.dense import turned_gram
 from xglm._irls.barriers import Barrier, BarrierTerms, barrier_terms, overshoot
 from xglm._irls.firth import firth_equations, less_squares
 from xglm._irls.least_squares import (
@@ -21,7 +22,6 @@ from xglm._irls.measures import Measure, Span, measure, measure_at, span_of
 from xglm._irls.point import ROUNDINGS, Point, aim, noise_of, off_saddle, score_noise, unit_of_decrement
 from xglm._irls.start import Facts
 from xglm._irls.theta import ThetaStep, theta_step
-from xglm._linalg.designs import turned_gram
 from xglm._linalg.products import choose
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem, can_spare, unpenalised

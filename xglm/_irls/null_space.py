@@ -8,11 +8,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from xglm._design.sparse import Sparse
 from xglm._irls.least_squares import Equations, collect, triangle_of
 from xglm._linalg.dependence import NullSpace, diagonal_matrix, eliminate, restricted
 from xglm._linalg.factor import Factor, triangle
 from xglm._linalg.products import apply_transpose, choose, join, norms, stretch, turn
-from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, Remaining, Whole, largest

@@ -2,8 +2,8 @@
 
 from functools import partial
 
+from xglm._design.dense import Bordered
 from xglm._irls.least_squares import solve
-from xglm._linalg.designs import Bordered
 from xglm._linalg.products import join
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem

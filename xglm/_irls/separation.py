@@ -9,10 +9,10 @@ separation, since the other rows have full rank. The search then goes on with th
 from functools import partial
 from typing import NamedTuple
 
+from xglm._design.dense import absolute
 from xglm._irls.null_space import live_rows, null_space
 from xglm._irls.start import Facts
 from xglm._linalg.dependence import NullSpace
-from xglm._linalg.designs import absolute
 from xglm._linalg.products import apply, choose
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem, can_spare

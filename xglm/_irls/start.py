@@ -3,6 +3,8 @@
 from functools import partial, reduce
 from typing import NamedTuple
 
+from xglm._design.dense import Bordered, absolute
+from xglm._design.sparse import Sparse
 from xglm._irls.least_squares import (
     Equations,
     Solved,
@@ -20,10 +22,8 @@ from xglm._irls.null_space import live_rows, no_null_space, null_space
 from xglm._irls.scan_start import after_chord_step, candidate_step, skew_of
 from xglm._irls.validity import is_invalid, response_faults, unusable_columns
 from xglm._linalg.dependence import NullSpace
-from xglm._linalg.designs import Bordered, absolute
 from xglm._linalg.factor import Factor
 from xglm._linalg.products import join, stretch, stretch_all
-from xglm._linalg.sparse_design import Sparse
 from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest

@@ -4,9 +4,9 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from xglm._families.negative_binomial import alpha_terms, within_range
 from xglm._irls.measures import measure
 from xglm._linalg.products import apply_transpose
-from xglm._model.negative_binomial import alpha_terms, within_range
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, largest

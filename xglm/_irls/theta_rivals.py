@@ -8,12 +8,12 @@ The coefficients follow by Newton steps. An objective that falls again on the wa
 from functools import partial
 from typing import NamedTuple
 
+from xglm._families.negative_binomial import saturated_loss, within_range
 from xglm._irls.least_squares import Equations, cholesky, collect, solve
 from xglm._irls.measures import Measure, measure, valid
 from xglm._irls.newton import row_terms
 from xglm._irls.point import Point
 from xglm._irls.state import Rival
-from xglm._model.negative_binomial import saturated_loss, within_range
 from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
 from xglm._problem.rows import Largest, largest

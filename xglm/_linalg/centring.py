@@ -7,7 +7,7 @@ from typing import Any
 
 from xglm._linalg.products import apply, apply_transpose, join
 from xglm_backends import Array, Backend
-from xglm_backends.arrow import Arrow
+from xglm_backends.numpy.arrowhead import Arrow
 
 _FAR = 0.9  # The share of a column's sum of squares that its mean must explain. Less costs under one digit.
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.products import apply_transpose
 from xglm_backends import Array, Backend
-from xglm_backends.arrow import Arrow, nonzero_columns
+from xglm_backends.numpy.arrowhead import Arrow, nonzero_columns
 
 _MOST_SWEEPS = 4  # Each sweep of `orthonormal` gains half the digits, and the last one confirms.
 

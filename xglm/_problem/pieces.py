@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._linalg.designs import Design, InPlace, Stacked
+from xglm._design.dense import Design, InPlace, Stacked
+from xglm._design.sparse import Sparse
+from xglm._design.sparse_rows import SparseRows
+from xglm._families.likelihood import Likelihood
 from xglm._linalg.products import row_sum, stretch
-from xglm._linalg.sparse_design import Sparse
-from xglm._linalg.sparse_rows import SparseRows
-from xglm._model.likelihood import Likelihood
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 

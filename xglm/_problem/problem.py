@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from xglm._design.dense import Design, Shared, has_pairs
+from xglm._design.sparse_rows import SparseRows
 from xglm._linalg.centring import find_center, recenter
-from xglm._linalg.designs import Design, Shared, has_pairs
 from xglm._linalg.factor import Factor, Rank, kept_columns
 from xglm._linalg.products import apply
-from xglm._linalg.sparse_rows import SparseRows
 from xglm._problem.pieces import Piece, centred, columns_of, response_of, rows_with_holes
 from xglm._problem.rows import Remaining, Rows, Whole
 from xglm._problem.spec import Data, Spec

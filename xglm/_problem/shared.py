@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from xglm._design.dense import Bordered, Design, Shared, Stacked, has_pairs
 from xglm._linalg.centring import find_center, recenter
-from xglm._linalg.designs import Bordered, Design, Shared, Stacked, has_pairs
 from xglm._linalg.factor import Rank, svd_factor, triangle
 from xglm._linalg.products import apply, join, norms
 from xglm._problem.pieces import Piece, columns_of, fill, response_of

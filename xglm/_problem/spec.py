@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from xglm._model.binomial import Binomial
-from xglm._model.model import Model
+from xglm._families.binomial import Binomial
+from xglm._families.model import Model
 from xglm._problem.limits import Limits, limits_of
 from xglm_backends import Array, Backend
 from xglm_backends.caching import cached_property

@@ -7,11 +7,11 @@ import numpy as np
 
 from xglm._api.fit import Fit, solution_of
 from xglm._errors import InputError
+from xglm._families.links import Link, Power
 from xglm._inputs.arrays import host_array, position
 from xglm._inputs.options import number
 from xglm._linalg.centring import uncenter
 from xglm._linalg.dependence import orthonormal
-from xglm._model.links import Link, Power
 from xglm._problem.solution import root_of
 from xglm.nag._codes import NagError
 

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xglm._execution.source import Task
 from xglm._inference import estimable, wald
 from xglm._inputs.options import Options, switch
 from xglm._linalg.dependence import orthonormal
 from xglm._problem.solution import Core
 from xglm._problem.spec import Data, Spec
-from xglm._scheduling.source import Task
 from xglm.nag._arguments import array, letter, link_of, not_negative, pack, refuse, scalar, selected, unpack, weights
 from xglm.nag._codes import NagError, coded
 from xglm.nag._fits import OFFSET_COLUMN

@@ -1,0 +1,1 @@
+"""Keeps kernels for later calls and later processes."""

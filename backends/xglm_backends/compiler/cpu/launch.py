@@ -1,0 +1,84 @@
+"""Runs a kernel on this processor."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from xglm_backends import threads
+from xglm_backends.compiler.cache.calls import MOST_KEPT, Recipe, kernel_of, rows_of
+from xglm_backends.compiler.cpu.emit import Source, emit
+from xglm_backends.compiler.ir.schedule import plan
+from xglm_backends.compiler.llvm import machine
+from xglm_backends.compiler.trace.tracer import Program
+from xglm_backends.protocol import Array, ByRow, KernelOptions
+from xglm_backends.trees import leaves, tree_map
+
+_ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
+
+
+def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
+    """As `Backend.kernel`, on this processor."""
+    kernel, arrays = kernel_of(call, options, _Kernel)
+    return None if kernel is None or kernel.function is None else kernel(arrays, count, options.long)
+
+
+_function_of = lru_cache(MOST_KEPT)(machine.function_of)
+
+
+def allocate(size: int) -> Array:
+    """So many bytes, aligned."""
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size]
+
+
+class _Kernel:
+    @staticmethod
+    def processor() -> machine.Processor:
+        return machine.host()
+
+    @staticmethod
+    def write(program: Program) -> Source:
+        return emit(program, plan(program.outputs), machine.host().vectors)
+
+    def __init__(self, recipe: Recipe, hasty: bool) -> None:
+        source: Source = recipe.source
+        self.function, self.source = _function_of(source.text, hasty), source._replace(text="")
+        self.forms, self.dtype, self.pattern = recipe.forms, np.dtype(f"float{recipe.bits}"), recipe.pattern
+        widths = np.array([math.prod(like.shape[1:]) for like in leaves(self.pattern)])
+        starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
+        self.places = np.column_stack([source.slots, starts, np.arange(len(starts)) - starts, widths]).astype(np.int64)
+
+    def __call__(self, arrays: list[ByRow], count: int, long: bool) -> Any:
+        source, dtype, lanes = self.source, self.dtype, self.source.lanes
+        rows = rows_of(arrays, count)
+        given, inputs = [np.empty(0)], []
+        for (array, _), form in zip(arrays, self.forms, strict=True):
+            if form.is_given:
+                given.append(array.ravel())
+            else:
+                inputs += [array.ctypes.data, *array.strides]
+        numbers, addresses = np.concatenate(given), np.array(inputs, np.int64)
+        padded = -(-count // lanes) * lanes
+        out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
+        step = lanes if long else count
+
+        def run(first: int, _held: Any = arrays) -> None:
+            """It holds every array that the kernel uses, since after Ctrl-C it may outlive its caller."""
+            common = [array.ctypes.data for array in (addresses, self.places, out)]
+            frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
+            frame[: len(numbers)] = numbers[:, None]
+            stored = allocate(source.row_bytes * rows)
+            self.function(frame.ctypes.data, stored.ctypes.data, *common, count, rows, first, min(first + step, count))
+
+        threads.each(run, range(0, count, step))
+        stop = 0
+
+        def result(like: Array) -> Array:
+            nonlocal stop
+            start, stop = stop, stop + padded * math.prod(like.shape[1:])
+            return out[start:stop].reshape(padded, *like.shape[1:])[:count].astype(like.dtype, copy=False)
+
+        return tree_map(result, self.pattern)

@@ -1,0 +1,1 @@
+"""The recorded program, and the order of its work."""

@@ -1,0 +1,105 @@
+"""Adding up a tile of rows, with as many totals at a time as the registers hold."""
+
+import math
+from functools import cache
+from itertools import groupby
+from typing import Any, NamedTuple
+
+from xglm_backends.compiler.ir.graph import Node
+from xglm_backends.compiler.ir.schedule import factors
+from xglm_backends.compiler.llvm.assembly import Function
+from xglm_backends.protocol import blocks
+
+EMPTY = {"sum": 0.0, "max": -math.inf}  #: The total of no rows.
+_LEFT_FACTORS = 3  # In a block of products. They stay in registers, while the right ones pass through another.
+_REGULAR_FROM = 400  # Totals. With so many, blocks of a few shapes matter more than that all are full.
+_TAKING_TURNS = 2  # Sets of left factors whose blocks alternate, so that the right ones are fetched once for both.
+
+
+class Operand(NamedTuple):
+    """How the rows of a factor lie in memory."""
+
+    stride: int
+    shared: bool
+
+
+class Block(NamedTuple):
+    """Equal blocks share their code, so the code of a Gram matrix hardly grows with its size."""
+
+    operands: tuple[Operand, ...]
+    #: Each one's operation and its factors. A factor is one operand, or the product of two.
+    totals: tuple[tuple[str, tuple[tuple[int, ...], ...]], ...]
+    fetches: bool  #: Whether it also asks for memory that the next tile will need.
+
+
+def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
+    """Products that have factors in common go together, so that each load serves several."""
+    lefts: dict[Node, int] = {}
+    for total in totals:
+        lefts.setdefault(factors(total)[0], len(lefts) // _LEFT_FACTORS)
+
+    def left(total: Node) -> int:
+        return lefts[factors(total)[0]]
+
+    ordered, size = sorted(totals, key=lambda t: (left(t), factors(t)[-1].number)), registers - _LEFT_FACTORS - 1
+    if len(totals) < _REGULAR_FROM:
+        found = [ordered[part] for part in blocks(len(ordered), size)]
+    else:
+        sets = [list(own) for _, own in groupby(ordered, left)]
+        found = [own[max(stop - size, 0) : stop] for own in sets for stop in range(len(own), 0, -size)]
+    return sorted(found, key=lambda own: (left(own[0]) // _TAKING_TURNS, factors(own[0])[-1].number))
+
+
+def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
+    """It adds `rows` rows to the totals, or starts them if `first`. Until the `last`, float32 adds up in float64."""
+    f, wide = Function(bits, lanes), f"<{lanes} x double>"
+    with f.counting(0, "%rows", 1) as row:
+        places = [len(f.lines) + k for k in range(len(block.totals))]
+        sums = [f.new("") for _ in block.totals]
+
+        if block.fetches:
+            f.prefetch(f.at("%ahead", row, "%stride"), level=2)
+
+        @cache
+        def value(part: Any) -> str:
+            if isinstance(part, int):
+                return f.load(f.at(f"%p{part}", row, block.operands[part].stride), block.operands[part].shared)
+            return (
+                value(part[0]) if len(part) == 1 else f.new(f"fmul contract {f.vector} {', '.join(map(value, part))}")
+            )
+
+        for k, (op, parts) in enumerate(block.totals):
+            term = value(parts)
+            following, zero = combine(f, op, sums[k], term), f.constant(EMPTY[op])
+            f.lines[places[k]] = f"{sums[k]} = phi {f.vector} [{zero}, %start], [{following}, %{f.block}]"
+            sums[k] = following
+    with f.only_if("%first"):
+        for k, total in enumerate(sums):
+            f.store(f.at("%totals", k * f.size), total)
+            if bits == 32:
+                widened = f.new(f"fpext {f.vector} {total} to {wide}")
+                f.lines.append(f"store {wide} {widened}, ptr {f.at('%wide', 2 * k * f.size)}, align 16")
+        f.lines += ["ret void", f"{f.label()}:"]
+    unrounded = {}
+    for k, ((op, _), total) in enumerate(zip(block.totals, sums, strict=True)):
+        address = f.at("%totals", k * f.size)
+        if bits == 64 or op == "max":
+            f.store(address, combine(f, op, f.load(address), total))
+            continue
+        kept, widened = f.at("%wide", 2 * k * f.size), f.new(f"fpext {f.vector} {total} to {wide}")
+        total = f.new(f"fadd {wide} {f.new(f'load {wide}, ptr {kept}, align 16')}, {widened}")
+        f.lines.append(f"store {wide} {total}, ptr {kept}, align 16")
+        unrounded[k] = total
+    with f.only_if("%last"):
+        for k, total in unrounded.items():
+            f.store(f.at("%totals", k * f.size), f.new(f"fptrunc {wide} {total} to {f.vector}"))
+    pointers = [f"ptr %p{j}" for j in range(len(block.operands))]
+    pointers += ["ptr %ahead", "i64 %stride"] * block.fetches
+    return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", "i1 %last", *pointers])
+
+
+def combine(f: Function, op: str, total: str, term: str) -> str:
+    if op == "sum":
+        return f.new(f"fadd contract {f.vector} {total}, {term}")
+    larger = f.select(f.new(f"fcmp ogt {f.vector} {term}, {total}"), term, total)
+    return f.select(f.new(f"fcmp uno {f.vector} {term}, {term}"), term, larger)

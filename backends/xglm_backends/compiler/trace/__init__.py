@@ -1,0 +1,1 @@
+"""Records the arithmetic that Array API code does for one fit."""

@@ -1,0 +1,1 @@
+"""The backends for NumPy's arrays and SciPy's sparse matrices."""

@@ -1,0 +1,128 @@
+"""A slice of the random campaign, and proof that its judge can tell wrong from right."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from campaign.cases import PATHS, make_case
+from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
+from campaign.models import MODELS
+from campaign.run import reported, run_case
+from libraries import Library, many_kernels, slow
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_every_model_on_every_path(path):
+    first, fits = 1000 * list(PATHS).index(path), min(PATHS[path][1] // 4 + 1, 60)
+    step = 4 if path == "dask" else 1
+    results = [run_case(seed, path=path, fits=fits) for seed in range(first, first + len(MODELS), step)]
+    counts = sum((found for found, _ in results), Counter())
+    assert not [line for _, faults in results for line in faults]
+    assert counts["converged"] > counts.total() / 3
+
+
+@many_kernels
+def test_every_model_in_kernels(kernels):
+    paths = ["designs", "responses", "scan", "designs", "responses", "tol", "designs", "chunks"]
+    results = [run_case(seed, path=paths[seed % len(paths)], fits=60) for seed in range(len(MODELS))]
+    counts = sum((found for found, _ in results), Counter())
+    assert not [line for _, faults in results for line in faults]
+    assert counts["converged"] > counts.total() / 3
+    assert len(kernels) > len(MODELS)
+
+
+@many_kernels
+def test_early_steps_in_float32(kernels, monkeypatch):
+    monkeypatch.setattr("xglm._execution.engine._LEAST_WORK", 1)
+    monkeypatch.setattr("xglm._execution.rounds.compiles_guarded_fits", lambda *_: False)
+    results = [run_case(seed, path="responses", fits=30, shape=(70, 2)) for seed in range(0, len(MODELS), 3)]
+    assert not [line for _, faults in results for line in faults]
+    assert len(kernels) > 1.3 * len(results)
+
+
+HARD_FITS = {
+    "no intercept, and a light row to extrapolate to": (1959, 146),
+    "no intercept, and a start far too high": (2114, 17),
+    "means that must change their signs at infinity": (397, 15),
+    "an outlier in the separating direction": (1020, 78),
+    "a mean within rounding of infinity": (1008, 9),
+    "an outlier across the way to valid means": (376, 89),
+    "valid means far narrower than the offsets": (2142, 232),
+    "a theta that overshoots to the Poisson limit": (935, 47),
+    "heavy rows with a cloglog mean near 1": (1299, 53),
+    "separated rows that have lost their weight": (3117, 16),
+    "a separating direction opposite to the coefficients": (1094, 131),
+    "an outlier whose deviance is linear": (11294, 152),
+    "an optimum that is not unique, and an outlier": (11731, 77),
+    "a flat optimum that long steps would circle": (12777, 160),
+    "a row that creeps along a tail beside an edge": (13446, 58),
+    "an outlier with a huge expected information": (21305, 235),
+    "equal counts, and theta to estimate": (22389, 125),
+    "a start on a saddle": (1440, 7),
+    "a saddle that symmetry leads to": (3190, 242),
+    "a long way back from a heavy tail": (4415, 31),
+    "a long way out of a corner": (1835, 108),
+    "a column whose scores are tiny beside the others": (2242, 223),
+    "huge counts that vary far more than the scale allows": (1189, 220),
+    "a deviance that is nearly all constant": (2514, 17),
+    "a barrier that would outweigh the deviance": (556, 237),
+    "a first estimate far out on a flat tail": (3575, 130),
+    "a later step far out on a flat tail": (101225, 44),
+    "a saddle whose steepest curve leads uphill one way": (102221, 212),
+    "a heavy negative response that the first estimate sends out of sight": (303214, 23),
+    "huge counts whose deviance nearly cancels": (303370, 148),
+    "more than a hundred steps along a tail": (915, 119),
+}
+
+
+@pytest.mark.parametrize("name", HARD_FITS)
+def test_hard_fits_that_are_too_rare_for_a_slice(name):
+    seed, index = HARD_FITS[name]
+    case = make_case(seed).members(slice(index, index + 1))
+    assert judge(case, reported(case))[0] in ("converged", "separated", "boundary")
+
+
+@slow
+def test_every_model_in_float32():
+    for seed in range(len(MODELS)):
+        counts, faults = run_case(seed, "float32", fits=20)
+        assert not any(counts[kind] for kind in ERRORS), faults
+        # Weights over twelve orders of magnitude are beyond seven digits, and may get a status instead of a result.
+        assert not faults or "wild weights" in make_case(seed).traits, faults
+
+
+@pytest.mark.parametrize("name", ["strict", "torch", "cupy-double", "jax"])
+def test_other_backends(name):
+    cases = [make_case(seed, path="designs", fits=30) for seed in ([2] if name == "jax" else [2, 3, 6, 14, 15, 24])]
+    findings = Counter(kind for case in cases for kind in judge(case, reported(case, Library(name))))
+    assert findings.keys() <= {"converged", "separated", "boundary", "no valid means"}
+    assert findings["separated"] > 0
+
+
+def test_the_judge_notices_a_boundary_that_is_not_the_optimum():
+    case = make_case(15, path="designs", fits=40, traits=("rare events",), shape=(12, 1))
+    right = reported(case)
+    chosen = (right.status == BOUNDARY) & case.y.any(axis=1)
+    assert chosen.sum() > 5
+    assert np.all(judge(case, right)[chosen] == "boundary")
+    assert np.all(judge(case, right._replace(coef=right.coef * 1.05, eta=right.eta * 1.05))[chosen] == "false boundary")
+
+
+def test_the_judge_notices_what_is_wrong():
+    case = make_case(2, path="designs", fits=40)
+    right = reported(case)
+    good, separated = right.status == 0, right.status == SEPARATED
+    assert good.any()
+    assert separated.any()
+    planted = [
+        (right._replace(coef=right.coef + 1e-4 * right.se), good, "off its optimum"),
+        (right._replace(eta=right.eta + 1e-9), good, "off its optimum"),
+        (right._replace(se=right.se * 1.001), good, "wrong errors"),
+        (right._replace(deviance=right.deviance * 1.0001 + 1e-6), good, "wrong deviance"),
+        (right._replace(status=0 * right.status), separated, "missed separation"),
+        (right._replace(status=right.status | SEPARATED), good, "false separation"),
+        (right._replace(diverging=~right.diverging), separated, "wrong limit"),
+    ]
+    for wrong, chosen, finding in planted:
+        assert np.all(judge(case, wrong)[chosen] == finding), finding

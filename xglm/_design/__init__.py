@@ -1,0 +1,1 @@
+"""The design matrix in each of its forms: dense, a scan, or sparse."""

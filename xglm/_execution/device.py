@@ -1,0 +1,91 @@
+"""Fits on a GPU, where a launch or a wait costs more than arithmetic: one kernel, and the host for a few hard fits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from xglm import _progress
+from xglm._execution.batch import Flat, block_length, dense_elements
+from xglm._execution.blocks import plain_block, plain_fit
+from xglm._execution.engine import Way
+from xglm._execution.kernels import by_kernel, unless_abandoned, with_rows
+from xglm._problem.solution import Solution, flagged
+from xglm._problem.spec import Data, Spec
+from xglm._status import Status
+from xglm_backends import Array, named
+from xglm_backends.protocol import blocks
+from xglm_backends.trees import leaves, tree_map
+
+T = TypeVar("T")
+_CHECKED_FITS = 4
+_CHECK_MARGIN = 10  # Times the promised accuracy. Each engine may be off by that, and a wrong kernel is far off.
+
+
+def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
+    """The plain round. A shared design gets no basis, since making one would take most of the launches."""
+    flat, parts = Flat(spec.backend, data, data.batch), []
+    copies = any(array.shape[0] not in (1, flat.count) for array in leaves(flat.tree))
+    for index in blocks(flat.count, block_length(spec, data.y, dense_elements(spec, data)) if copies else flat.count):
+        arrays, count = flat.block(index)
+        call = partial(plain_fit, spec, with_rows(arrays), None, False)
+        found = by_kernel(spec, call, count, check=partial(_agrees_with_array_code, spec, arrays))
+        if found is None:
+            return None
+        parts.append(unless_abandoned(spec, *found))
+    _progress.advance("fit", flat.count)
+    return flat.restore(parts[0] if len(parts) == 1 else tree_map(lambda *a: spec.xp.concat(a, axis=0), *parts))
+
+
+def _agrees_with_array_code(spec: Spec, data: Data, found: tuple[Solution, Array]) -> bool | None:
+    """Judged by a few fits that the kernel calls converged. If it has none, array code must have none either."""
+    solution = unless_abandoned(spec, *found)
+    status = spec.backend.to_numpy(solution.core.status)
+    converged = np.flatnonzero(status == 0)
+    among = converged if converged.size else np.arange(status.size)
+    chosen = np.unique(among[np.linspace(0, among.size - 1, _CHECKED_FITS).astype(int)])
+    got, few = _on_host(spec, (solution, data), (status.size,), chosen)
+    host = _host_spec(spec)
+    with host.backend.running(few.y):
+        wanted = plain_block(host, few, chosen.size, common=None, from_base=False, way=Way.ARRAYS)
+    if not converged.size:
+        invalid = flagged(got.core, Status.INVALID_DATA) != flagged(wanted.core, Status.INVALID_DATA)
+        return False if np.any((wanted.core.status == 0) | invalid) else None
+    share, ulps = _CHECK_MARGIN * spec.limits.accuracy, spec.limits.clear
+    with np.errstate(all="ignore"):
+        # An exact fit has a standard error and a deviance that are all rounding.
+        rounding = ulps * np.max(np.abs(wanted.coef), axis=1, keepdims=True)
+        far = np.abs(np.stack([got.coef - wanted.coef, got.se - wanted.se])) > share * wanted.se + rounding
+        other = np.abs(got.deviance - wanted.deviance) > share * (1 + np.abs(wanted.deviance))
+        holes = any(np.any(np.isnan(a) != np.isnan(b)) for a, b in zip(got[1:], wanted[1:], strict=True))
+    return not (holes or far.any() or other.any())
+
+
+def _host_spec(spec: Spec) -> Spec:
+    return replace(spec, backend=named("numpy"), engine="arrays")
+
+
+def _on_host(spec: Spec, tree: T, batch: tuple[int, ...], chosen: Array) -> T:
+    index = spec.backend.asarray(chosen, next(leaves(tree)))
+    return tree_map(spec.backend.to_numpy, Flat(spec.backend, tree, batch).block(index)[0])
+
+
+def unfinished_fits(spec: Spec, solution: Solution) -> Array:
+    """Their flat positions, on the host. It takes one wait, and no launch."""
+    return np.flatnonzero(spec.backend.to_numpy(solution.core.status) & int(Status.NOT_CONVERGED))
+
+
+def finish_on_host(
+    spec: Spec, data: Data, earlier: Solution, chosen: Array, fit: Callable[[Spec, Data], Solution]
+) -> Solution:
+    """`earlier`, with the unfinished fits at the `chosen` positions replaced by the host's `fit` of them."""
+    backend, host, few = spec.backend, _host_spec(spec), _on_host(spec, data, data.batch, chosen)
+    with host.backend.running(few.y), _progress.silence():
+        found = fit(host, few)
+    fresh = tree_map(lambda a: backend.asarray(np.broadcast_to(a, (chosen.size, *a.shape[1:])), data.y), found)
+    flat = Flat(backend, earlier, data.batch)
+    flags = flagged(flat.tree.core, Status.NOT_CONVERGED)
+    return flat.restore(backend.redo(lambda _: fresh, flags, flat.tree, math.prod(data.batch)))

@@ -1,0 +1,111 @@
+"""The rows of a tall fit, a slice at a time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from xglm import _progress
+from xglm._execution.engine import compiles_pass
+from xglm._execution.kernels import by_kernel, fits_in, with_rows
+from xglm._problem.pieces import Piece, piece_of
+from xglm._problem.rows import both, merge_all, merge_batch
+from xglm._problem.spec import ROW_VECTORS, Data, Spec
+from xglm_backends import Array
+from xglm_backends.protocol import LANES, blocks
+
+T = TypeVar("T")
+_GROUPS = 32  # Fixed, so that the order of the sums does not depend on the number of threads.
+#: A kernel takes runs of rows side by side, as fits. The first pass starts each from its own mean response.
+_SHORTEST_RUN = 64
+_MOST_RUNS = 256  # In a call. Each gives a Gram matrix of its own.
+_RUNS_IN_A_SLICE = 2  # A thread takes a vector of runs at a time. Longer ones would keep the others waiting.
+_SPARSE_SLICE = 2**19  # Rows. With fewer, the time goes into putting small tables together.
+_KERNEL_SLICES = 8  # A kernel makes no temporaries, so for several fits it takes so many slices at a time.
+
+
+class Sliced:
+    """The rows of a tall fit, in slices that fit the cache and are prepared anew on each pass."""
+
+    def __init__(self, spec: Spec, data: Data, center: Array | None, chunks: float = 1) -> None:
+        """`chunks` is how many times these rows the whole fit has."""
+        self.spec, self.data, self.center, self.chunks = spec, data, center, chunks
+
+    def ask(self, question: Callable[[Piece], T]) -> T:
+        result = self._merged(question)
+        _progress.advance("pass")
+        return result
+
+    def _merged(self, question: Any) -> Any:
+        spec, data = self.spec, self.data
+        if not compiles_pass(spec, data, question, self.chunks):
+            return self._by_arrays(question, data)
+        if question.func is both:  # Each pairing would need a kernel of its own.
+            return tuple(map(self._merged, question.args))
+        count, length = max(data.batch[0], fits_in(question)), slice_length(spec, data)
+        if count > 1 or (spec.engine == "compiled" and data.y.shape[1] < LANES * _SHORTEST_RUN):
+            return self._on_threads(partial(self._by_kernel, question, count), data, _KERNEL_SLICES * length)
+        parts = _in_runs(data.y.shape[1], length // _RUNS_IN_A_SLICE)
+        return merge_all(self._by_runs(question, runs, data.rows(rows)) for rows, runs in parts)
+
+    def _on_threads(self, answer: Callable[[Data], T], data: Data, length: int) -> T:
+        slices = blocks(data.y.shape[1], length)
+
+        def answer_all(group: slice) -> T:
+            return merge_all(answer(data.rows(rows)) for rows in slices[group])
+
+        return merge_all(self.spec.backend.each(answer_all, blocks(len(slices), -(-len(slices) // _GROUPS))))
+
+    def _by_arrays(self, question: Callable[[Piece], T], data: Data) -> T:
+        answer = partial(_answer, self.spec, question, center=self.center)
+        return self._on_threads(answer, data, slice_length(self.spec, data))
+
+    def _by_kernel(self, question: Callable[[Piece], T], count: int, data: Data) -> T:
+        """Each lane is a fit."""
+        found = self._lanes(question, data._replace(ridge=None, start=None, alpha=None), count, long=False)
+        return self._by_arrays(question, data) if found is None else found
+
+    def _by_runs(self, question: Callable[[Piece], T], runs: int, data: Data) -> T:
+        """Each lane is a run of the rows of one fit."""
+        found = None if runs == 1 else self._lanes(question, _as_runs(self.spec, data, runs), runs, long=True)
+        return self._by_arrays(question, data) if found is None else merge_batch(found, self.spec.xp)
+
+    def _lanes(self, question: Callable[[Piece], T], data: Data, count: int, long: bool) -> T | None:
+        """None unless a kernel has answered for all."""
+        call = partial(_answer, self.spec, question, with_rows(data), self.center)
+        found = by_kernel(self.spec, call, count, long=long)
+        return None if found is None or self.spec.xp.any(found[1]) else found[0]
+
+
+def _answer(spec: Spec, question: Callable[[Piece], T], data: Data, center: Array | None) -> T:
+    return question(piece_of(spec, data, center))
+
+
+def _in_runs(length: int, longest: int) -> list[tuple[slice, int]]:
+    """Slices that divide into runs for whole vectors, with the number of runs; and then the few rows that are left."""
+    wanted = max(-(-length // (LANES * longest)), 2)  # So that even a sample of the rows has two threads.
+    vectors = min(wanted, length // (LANES * _SHORTEST_RUN))
+    if vectors == 0:
+        return [(slice(0, length), 1)]
+    rows = length // (LANES * vectors) * LANES  # Of a vector.
+    parts = [
+        (slice(rows * part.start, rows * part.stop), LANES * (part.stop - part.start))
+        for part in blocks(vectors, _MOST_RUNS // LANES)
+    ]
+    return parts if rows * vectors == length else [*parts, (slice(rows * vectors, length), 1)]
+
+
+def _as_runs(spec: Spec, data: Data, runs: int) -> Data:
+    """The rows of one fit as a batch, without a copy."""
+    length = data.y.shape[1] // runs
+    arrays = {name: getattr(data, name) for name in ("x", *ROW_VECTORS)}
+    return Data(**{k: spec.xp.reshape(a, (runs, length, *a.shape[2:])) for k, a in arrays.items() if a is not None})
+
+
+def slice_length(spec: Spec, data: Data) -> int:
+    elements, size = spec.backend.slice_elements(data.y), spec.coefficients(data)
+    if spec.sparse:  # Each slice gives a Gram matrix, which should be no larger than the slice.
+        most, length = max(_SPARSE_SLICE, size * (size - len(data.x.diagonal_columns)) // 8), data.y.shape[-1]
+        return most if 2 * length <= most else -(-length // (2 * -(-length // (2 * most))))  # An even number of them.
+    if elements is None:
+        return max(1, data.y.shape[-1])
+    return max(8 * size, elements // (max(size, 4) * data.batch[0]))

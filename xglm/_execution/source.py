@@ -1,0 +1,196 @@
+"""How a result reaches its data, for the figures that are computed when first asked for."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from xglm._design.sparse_rows import SparseRows
+from xglm._errors import InputError
+from xglm._execution.batch import Flat, dense_elements, over_fits
+from xglm._inputs.shapes import ARGUMENTS, align
+from xglm._linalg.products import stretch
+from xglm._problem.solution import Core
+from xglm._problem.spec import Data, Spec
+from xglm_backends import Array, Backend, backend_of
+from xglm_backends.trees import leaves, tree_map
+
+_MOST_COPIED = 2**20  # Numbers in an input, up to which a copy costs little.
+_SECTION = 2**16  # Numbers, whose checksum takes less time than making a member does.
+
+
+class Task(NamedTuple):
+    """`function(spec, *arrays, *options)`, written for one block of fits. It is hashable, for a compiler."""
+
+    function: Callable[..., Any]
+    options: tuple[Hashable, ...] = ()
+    dense: bool = True  #: Whether it forms the design of each fit. If not, its blocks can be longer.
+
+    def __call__(self, spec: Spec, *arrays: Any) -> Any:
+        return self.function(spec, *arrays, *self.options)
+
+    def run(self, spec: Spec, axes: int, *arrays: Any) -> Any:
+        """On arrays that each have `axes` batch axes."""
+        with spec.backend.running(next(leaves(arrays))):
+            return spec.backend.compiled(_run)((spec, self, axes), arrays)
+
+
+def _run(static: tuple[Spec, Task, int], arrays: tuple[Any, ...]) -> Any:
+    spec, task, axes = static
+    shape = tuple(map(max, zip(*(leaf.shape[:axes] for leaf in leaves(arrays)), strict=True)))
+    if isinstance(arrays[0], Data) and not task.dense:
+        size = arrays[0].y.shape[-1] // 2 + 2 * spec.coefficients(arrays[0]) ** 2
+    elif isinstance(arrays[0], Data):
+        size = 2 * dense_elements(spec, arrays[0])
+    else:
+        size = 4 * sum(math.prod(leaf.shape[axes:]) for leaf in leaves(arrays))
+    return over_fits(spec, task.__call__, arrays, shape, size)
+
+
+class Source(Protocol):
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the data are read anew each time, so that no copy or checksum can guard them."""
+
+    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
+        """A task that treats each row alone and returns shape (batch, n)."""
+
+    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+        """A task that needs all the rows of a fit at once."""
+
+    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
+        """A task whose results add over any split of the rows."""
+
+    def rows_of(self, index: Any) -> Any:
+        """Which rows belong to some members, as a NumPy index."""
+
+    def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "Source | None":
+        """The data of the fits at a NumPy array of flat positions."""
+
+
+@runtime_checkable
+class Padded(Protocol):
+    """A source whose fits differ in length."""
+
+    @property
+    def lengths(self) -> Array:
+        """The rows of each fit, without its padding."""
+
+
+class InMemory(NamedTuple):
+    """The arrays of the call. Small ones are copies; of large ones a checksum shows later changes."""
+
+    data: Data
+    checksums: tuple[Array | None, ...] | None = None
+    #: For each large array, the checksums of its sections along the batch. The first member that is taken fills it.
+    sections: dict[str, list[Array]] | None = None
+
+    @property
+    def is_lazy(self) -> bool:
+        return False
+
+    @classmethod
+    def guarding(cls, backend: Backend, data: Data) -> "InMemory":
+        if not backend.mutable:
+            return cls(data)
+        large = [a is not None and not isinstance(a, SparseRows) and math.prod(a.shape) > _MOST_COPIED for a in data]
+        kept = Data(*(a if a is None or big else backend.copy(a) for a, big in zip(data, large, strict=True)))
+        return cls(kept, tuple(backend.checksum(a) if big else None for a, big in zip(data, large, strict=True)), {})
+
+    def _changed(self, backend: Backend) -> str | None:
+        for name, array, then in zip(Data._fields, self.data, self.checksums or (), strict=False):
+            if then is not None and not backend.xp.all(backend.checksum(array) == then):
+                return ARGUMENTS.get(name, name)
+        return None
+
+    def checked(self, spec: Spec) -> Data:
+        if (name := self._changed(spec.backend)) is not None:
+            raise InputError(
+                f"{name} has been changed since the fit, which keeps a reference to an array this large. "
+                "Read what you need before you reuse the array, or fit a copy."
+            )
+        return self.data
+
+    def checked_at(self, spec: Spec, batch: tuple[int, ...], index: Any) -> Data:
+        """Like `checked`, for some members. Reading the whole batch for each would grow with the square of the fits."""
+        backend, large = spec.backend, zip(Data._fields, self.data, self.checksums or (), strict=False)
+        arrays: dict[str, Array] = {name: array for name, array, checksum in large if checksum is not None}
+        if self.sections is None or not arrays or not backend.on_host(self.data.y):
+            return self.checked(spec)
+        if not self.sections:
+            self.checked(spec)
+            self.sections.update({name: _section_sums(backend, array, batch) for name, array in arrays.items()})
+            return self.data
+        for name, array in arrays.items():
+            axis, step = _sectioning(array, batch)
+            for k in np.unique(np.unravel_index(index, batch)[axis] % array.shape[axis] // step).tolist():
+                if not backend.xp.all(backend.checksum(_section(array, axis, step, k)) == self.sections[name][k]):
+                    return self.checked(spec)
+        return self.data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A checksum follows the layout in memory, which a pickle need not keep. The copy is private anyway.
+        backend = backend_of(self.data.y)
+        with backend.running(self.data.y):
+            return (InMemory, (self.data,)) if self._changed(backend) is None else (InMemory, self[:2])
+
+    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
+        return self.per_fit(spec, task, core)
+
+    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+        with spec.backend.running(self.data.y):
+            data = self.checked(spec)
+        if groups is not None:
+            data = with_groups(spec, data, groups)
+        return task.run(spec, core.status.ndim, data, core)
+
+    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
+        return self.per_fit(spec, task, core)
+
+    def rows_of(self, index: Any) -> Any:
+        return slice(None)
+
+    def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> "InMemory":
+        with spec.backend.running(self.data.y):
+            return InMemory.guarding(
+                spec.backend, take_members(spec, self.checked_at(spec, batch, index), batch, index)
+            )
+
+
+def _sectioning(array: Array, batch: tuple[int, ...]) -> tuple[int, int]:
+    """The longest batch axis of an array, and how many positions along it make a section."""
+    axis = max(range(len(batch)), key=array.shape.__getitem__)
+    return axis, max(1, _SECTION * array.shape[axis] // math.prod(array.shape))
+
+
+def _section(array: Array, axis: int, step: int, k: int) -> Array:
+    return array[(*[slice(None)] * axis, slice(k * step, min((k + 1) * step, array.shape[axis])), ...)]
+
+
+def _section_sums(backend: Backend, array: Array, batch: tuple[int, ...]) -> list[Array]:
+    axis, step = _sectioning(array, batch)
+    return [backend.checksum(_section(array, axis, step, k)) for k in range(-(-array.shape[axis] // step))]
+
+
+def with_groups(spec: Spec, data: Data, groups: Array) -> Data:
+    shape, length = tuple(groups.shape), data.y.shape[-1]
+    groups = groups[..., 0] if shape[-2:] == (length, 1) else groups
+    if groups.shape[-1:] != (length,) or groups.ndim > data.y.ndim:
+        several = " There is no multi-way clustering, so pass one of them." * (len(shape) == 2 and length in shape)
+        raise InputError(f"groups has shape {shape}, but needs one label for each of a fit's {length} rows.{several}")
+    return align(data._replace(groups=groups))
+
+
+def take_members(spec: Spec, tree: Any, batch: tuple[int, ...], index: Any, expand: bool = False) -> Any:
+    """The fits at flat positions `index`, in its shape. What all fits share stays shared, unless expanded."""
+    backend, like = spec.backend, next(leaves(tree))
+    with backend.running(like):
+        taken = Flat(backend, tree, batch).block(backend.asarray(index.ravel().astype("int32"), like))[0]
+
+        def shaped(array: Array) -> Array:
+            array = stretch(array, index.size, backend.xp) if expand else array
+            axes = index.shape if array.shape[0] == index.size else (1,) * index.ndim
+            return backend.xp.reshape(array, (*axes, *array.shape[1:]))
+
+        return tree_map(shaped, taken)

@@ -1,0 +1,1 @@
+"""Association scans and the dispersions of counts, which are built on batches of fits."""

@@ -1,0 +1,135 @@
+"""What a fit tells of its candidate alone. The data here have a candidate, and results have one batch axis."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from xglm._execution.batch import Flat, with_some_redone
+from xglm._execution.blocks import sums_of_each
+from xglm._execution.rounds import fit_easy_ones, fit_in_memory
+from xglm._execution.scans import carriers_can_separate, limit_of_carriers
+from xglm._execution.source import Task
+from xglm._inference import wald
+from xglm._inference.comparison import UNUSABLE
+from xglm._inference.distributions import log_two_sided
+from xglm._inference.estimable import is_estimable
+from xglm._inference.null_tests import ratio_task
+from xglm._problem.pieces import response_of
+from xglm._problem.solution import Solution, blank, flagged
+from xglm._problem.spec import Data, Spec
+from xglm._status import Status
+from xglm_backends import Array
+
+_NO_ESTIMATE = int(Status.SEPARATED | Status.NOT_CONVERGED | Status.BOUNDARY)
+_VAGUE_SE = 1.0  # For one dose, on the scale of η. Carriers that separate leave less information than that.
+_TRACE_SHARE = 0.5  # Of the whole doses' variance. If rounding changes more, the candidate is no count of alleles.
+
+
+class Effect(NamedTuple):
+    coef: Array
+    se: Array
+    statistic: Array  #: χ², or F if the scale is estimated.
+    log_p_value: Array
+    count: Array
+    status: Array
+    firth: Array
+
+
+def no_effect(spec: Spec, lacking: Array, effect: Effect) -> Effect:
+    """NaN throughout, for the candidates that add nothing to the covariates."""
+    numbers = {name: blank(spec, lacking, getattr(effect, name)) for name in ("coef", "se", "statistic", "log_p_value")}
+    return effect._replace(**numbers, firth=effect.firth & ~lacking)
+
+
+def by_fitting(spec: Spec, data: Data, test: str, fallback: bool) -> Effect:
+    """Candidates that are constant, or that plainly diverge and so will get Firth's penalty, need no hard fit."""
+    assert data.candidate is not None
+    xp, effect = spec.xp, _effect(spec, data, test, fit_easy_ones(spec, data))
+    left = effect.status & int(Status.NOT_CONVERGED) != 0
+    look = partial(_each_look, spec, fallback)
+    constant, diverges = with_some_redone(spec, look, data, left, (xp.zeros_like(left),) * 2)
+    effect = no_effect(spec, constant, effect._replace(status=xp.where(constant, 0, effect.status)))
+    effect = with_some_redone(spec, partial(in_full, spec, test), data, left & ~(constant | diverges), effect)
+    if not fallback:
+        return effect
+    failed = effect.status & _NO_ESTIMATE != 0
+    if xp.isdtype(data.candidate.dtype, "real floating"):
+        vague = ~failed & (effect.se > _VAGUE_SE)
+        failed = with_some_redone(spec, partial(_diverge_when_rounded, spec), data, vague, failed)
+    return with_some_redone(spec, partial(in_full, replace(spec, firth=True), test), data, failed, effect)
+
+
+def _diverge_when_rounded(spec: Spec, data: Data) -> Array:
+    """Whether the carriers separate, once doses are whole.
+
+    A trace of a dose in other rows, as filling or imputing leaves, keeps the optimum finite. But it is then so far out
+    that Wald's test has no power.
+    """
+    return _each_look(spec, True, with_whole_doses(spec, data))[1]
+
+
+def with_whole_doses(spec: Spec, data: Data) -> Data:
+    """With the candidates rounded that are whole numbers but for traces. A continuous one stays as it is."""
+    xp, doses = spec.xp, spec.doses(data.candidate)
+    called, whole = ~xp.isnan(doses), xp.round(doses)
+
+    def sum_of_squares(values: Array) -> Array:
+        values = xp.where(called, values, 0.0)
+        mean = xp.sum(values, axis=1, keepdims=True) / xp.sum(spec.floats(called), axis=1, keepdims=True)
+        return xp.sum(xp.where(called, values - mean, 0.0) ** 2, axis=1, keepdims=True)
+
+    are_traces = sum_of_squares(doses - whole) < _TRACE_SHARE * sum_of_squares(whole)
+    return data._replace(candidate=xp.where(are_traces, whole, doses))
+
+
+def in_full(spec: Spec, test: str, data: Data) -> Effect:
+    return _effect(spec, data, test, fit_in_memory(spec, data))
+
+
+def _effect(spec: Spec, data: Data, test: str, solution: Solution) -> Effect:
+    axes = len(data.batch)
+    effect: Effect = Task(_wald_effect).run(spec, axes, solution)
+    if test == "lr":
+        null = ratio_task(spec, (spec.coefficients(data) - 1,), False).run(spec, axes, data, solution.core)
+        failed = null.unfinished & ~flagged(solution.core, Status.INVALID_DATA)
+        status = effect.status | spec.xp.astype(failed, spec.xp.int32) * int(Status.NOT_CONVERGED)
+        effect = effect._replace(statistic=null.outcome.statistic, log_p_value=null.outcome.log_p_value, status=status)
+    return Flat(spec.backend, effect, data.batch).tree
+
+
+def _wald_effect(spec: Spec, solution: Solution) -> Effect:
+    xp, core = spec.xp, solution.core
+    last = spec.backend.eye(core.coef.shape[1], core.coef)[None, -1:, :]
+    identified = is_estimable(spec, core._replace(unknown=core.aliased), last)[:, 0]
+    z = blank(spec, flagged(core, UNUSABLE), wald.z_values(spec, solution)[:, -1])
+    effect = Effect(
+        coef=solution.coef[:, -1],
+        se=solution.se[:, -1],
+        statistic=z * z,
+        log_p_value=log_two_sided(spec, core, z),
+        count=core.count,
+        status=xp.where(core.diverging[:, -1] & identified, core.status, core.status & ~int(Status.SEPARATED)),
+        firth=xp.full_like(identified, spec.firth),
+    )
+    return no_effect(spec, ~identified, effect)
+
+
+def _each_look(spec: Spec, fallback: bool, data: Data) -> tuple[Array, Array]:
+    return sums_of_each(spec, partial(_look, fallback=fallback), data, size=16 * data.y.shape[-1])
+
+
+def _look(spec: Spec, data: Data, fallback: bool) -> tuple[Array, Array]:
+    """Whether each candidate is constant; and if that matters, whether its carriers separate."""
+    constant = _is_constant(spec, data)
+    if not (fallback and carriers_can_separate(spec, data)):
+        return constant, spec.xp.zeros_like(constant)
+    return constant, limit_of_carriers(spec, data).null.dependent[:, -1]
+
+
+def _is_constant(spec: Spec, data: Data) -> Array:
+    xp, doses = spec.xp, spec.doses(data.candidate)
+    absent = xp.isnan(doses) | xp.any(xp.isnan(spec.floats(data.x)), axis=2)
+    used = response_of(spec, data, absent).live != 0
+    least, most = xp.min(xp.where(used, doses, xp.inf), axis=1), xp.max(xp.where(used, doses, -xp.inf), axis=1)
+    valid = ~xp.any(xp.isinf(spec.floats(data.x)), axis=(1, 2)) & xp.isfinite(most)
+    return valid & (spec.drop_missing | ~xp.any(absent, axis=1)) & (least == most) & (spec.intercept | (most == 0))

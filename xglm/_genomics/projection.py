@@ -1,0 +1,225 @@
+"""The effect of many candidates from the null fit alone: one scoring step, which for normal errors is the fit.
+
+With u the null fit's scores, W its weights and Z a basis of the covariates that is orthonormal under W, a candidate
+g has the score gᵀu and the information gᵀWg − ‖ZᵀWg‖². For many fits and candidates, each of those is one product.
+"""
+
+from typing import NamedTuple
+
+from xglm._design.dense import Design
+from xglm._execution.batch import dense_elements
+from xglm._execution.blocks import sums_of_each
+from xglm._execution.rounds import fit_in_memory
+from xglm._families.power_families import Gaussian
+from xglm._genomics.candidates import Effect, no_effect
+from xglm._inference.comparison import UNUSABLE
+from xglm._inference.distributions import log_tail
+from xglm._inference.fitted import refreshed_root
+from xglm._inference.null_tests import without_holes
+from xglm._inference.per_row import InModel
+from xglm._linalg.cholesky import inverse_cholesky
+from xglm._linalg.products import apply, apply_transpose, turn
+from xglm._problem.solution import Core, blank, flagged, root_of
+from xglm._problem.spec import Data, Spec
+from xglm._status import Status
+from xglm_backends import Array
+from xglm_backends.trees import tree_map
+
+_SWEEPS = 3  # Of taking out the covariates. Each gains the four or more digits that the null fit's covariance has.
+_ROUNDINGS = 32  # In units of ε: what an exact fit leaves of its η in the residuals.
+
+
+class Scores(NamedTuple):
+    """Of each null fit."""
+
+    rows: Array  #: (fits, n), with what the last step would take out of them taken out.
+    pearson: Array  #: Σ u²/W, and NaN for a fit that is exact.
+    count: Array
+    df_resid: Array
+    df_scale: Array
+    status: Array
+
+
+class Metric(NamedTuple):
+    """Of each null fit, or one for all."""
+
+    weights: Array  #: (fits, n)
+    basis: Array  #: (fits, p, n): Zᵀ, with rows of zeros for what the fit does not determine.
+
+
+def is_linear(spec: Spec) -> bool:
+    return isinstance(spec.model.family, Gaussian) and spec.model.canonical
+
+
+def without_candidate(spec: Spec, data: Data) -> Data:
+    null = data._replace(candidate=None)
+    return null if spec.coefficients(null) else null._replace(x=spec.xp.zeros_like(spec.floats(data.y[..., None])))
+
+
+def metric_of(spec: Spec, data: Data, core: Core) -> Metric:
+    rows = InModel.of(spec, data, core)
+    weights, design = rows.score_and_weights()[1], rows.piece.design
+    root = refreshed_root(spec, design, weights, root_of(spec, core), None)
+    return Metric(weights=weights, basis=turn(root, design.dense(spec.xp), spec.xp))
+
+
+def scores_of(spec: Spec, data: Data, core: Core) -> Scores:
+    xp, rows, root = spec.xp, InModel.of(spec, data, core), root_of(spec, core)
+    (score, weights), design = rows.score_and_weights(), rows.piece.design
+    score = score - weights * _regressed(spec, design, root, score)
+    pearson = xp.vecdot(score, score / xp.where(weights > 0, weights, 1.0))
+    sizes = xp.abs(rows.eta) + (0.0 if spec.model.eta_has_units else 1.0)
+    exact = pearson <= (_ROUNDINGS * spec.limits.eps) ** 2 * xp.vecdot(weights * sizes, sizes)
+    return Scores(
+        rows=score,
+        pearson=blank(spec, exact, pearson),
+        count=core.count,
+        df_resid=core.df_resid,
+        df_scale=core.df_scale,
+        status=core.status - (core.status & int(Status.SEPARATED)),
+    )
+
+
+def _products(spec: Spec, vectors: Array, candidates: Array) -> Array:
+    """Of (fits, m, n) and (fits or 1, v, n), with shape (fits, m, v)."""
+    xp, (count, size, length) = spec.xp, vectors.shape
+    if candidates.shape[0] > 1:
+        return xp.matmul(vectors, candidates.mT)
+    product = xp.matmul(xp.reshape(vectors, (count * size, length)), candidates[0, ...].mT)
+    return xp.reshape(product, (count, size, candidates.shape[1]))
+
+
+class _Sums(NamedTuple):
+    """Each has shape (fits or 1, candidates or 1)."""
+
+    score: Array
+    explained: Array  #: ‖ZᵀWg‖².
+    pearson: Array
+    lost: Array  #: Rows in use that the candidate is missing in.
+    sound: Array
+
+
+def project(static: tuple[Spec, bool], scores: Scores, metric: Metric, candidates: Array) -> tuple[Effect, Array]:
+    """For candidates of shape (fits or 1, v, n): their effects, and which of those lack digits and must be redone.
+
+    The flag in `static` says that there are holes to be left out, which can be done here for normal errors.
+    """
+    spec, with_holes = static
+    xp, doses, weights = spec.xp, spec.doses(candidates), metric.weights[:, None, :]
+    holes = spec.floats(xp.isnan(doses)) if with_holes else None
+    doses, level = _centred(spec, doses, holes)
+    squares = _products(spec, weights, doses * doses)[:, 0, :]
+    along = _products(spec, metric.basis * weights, doses)
+    sums = _Sums(
+        score=_products(spec, scores.rows[:, None, :], doses)[:, 0, :],
+        explained=xp.sum(along * along, axis=1),
+        pearson=scores.pearson[:, None],
+        lost=xp.zeros_like(squares, dtype=xp.int32),
+        sound=squares >= 0,
+    )
+    sums = sums if holes is None else _on_called_rows(spec, scores, metric, holes, along, sums)
+    information, most = squares - sums.explained, spec.limits.cholesky_results
+    stored = (_ROUNDINGS * spec.limits.stored * level) ** 2 * xp.sum(weights, axis=2)
+    sound = sums.sound & ((squares == 0) | ((most * information > squares) & (information > stored)))
+    effect, residual = _one_step(spec, scores, sums, information)
+    if spec.scale is None:
+        sound = sound & ~(most * residual < scores.pearson[:, None])
+    sound = sound & (effect.status & int(Status.SATURATED) == 0)
+    usable = (scores.status & int(UNUSABLE | Status.BOUNDARY) == 0)[:, None]
+    own_rows = xp.isnan(squares) & (scores.status & int(Status.INVALID_DATA) == 0)[:, None]  # Their null fit differs.
+    return no_effect(spec, (squares == 0) | ~usable, effect), ~sound & (usable | own_rows)
+
+
+def _centred(spec: Spec, doses: Array, holes: Array | None) -> tuple[Array, Array]:
+    """With 0 in the holes; and the means that were taken off, which would else cancel in the information."""
+    xp = spec.xp
+    doses = doses if holes is None else xp.where(holes > 0, 0.0, doses)
+    called = doses.shape[2] if holes is None else xp.maximum(doses.shape[2] - xp.sum(holes, axis=2), 1.0)
+    level = xp.sum(doses, axis=2) / called * int(spec.intercept)
+    return doses - (level[:, :, None] if holes is None else level[:, :, None] * (1 - holes)), level
+
+
+def _on_called_rows(spec: Spec, scores: Scores, metric: Metric, holes: Array, along: Array, sums: _Sums) -> _Sums:
+    """Take each candidate's missing rows out of the normal equations of the covariates."""
+    xp, backend, weights = spec.xp, spec.backend, metric.weights[:, None, :]
+    size, length = metric.basis.shape[1:]
+    cut = metric.basis[:, None, :, :] * holes[:, :, None, :]
+    count, number = cut.shape[:2]
+    cut = xp.reshape(cut, (count, number * size, length))
+    removed = xp.reshape(xp.matmul(cut, (metric.basis * weights).mT), (count * number, size, size))
+    root = xp.reshape(inverse_cholesky(backend.eye(size, cut) - removed, backend), (count, number, size, size))
+    own = xp.matmul(along.mT[:, :, None, :], root)[:, :, 0, :]
+    left = xp.reshape(_products(spec, scores.rows[:, None, :], cut), (-1, number, size))
+    if count == 1:  # One product for each candidate, over all the fits.
+        left = xp.permute_dims(xp.matmul(xp.permute_dims(left, (1, 0, 2)), root[0, ...]), (1, 0, 2))
+    else:
+        left = xp.matmul(left[:, :, None, :], root)[:, :, 0, :]
+    squares = scores.rows[:, None, :] ** 2 / xp.where(weights > 0, weights, 1.0)
+    return _Sums(
+        score=sums.score + xp.vecdot(own, left),
+        explained=xp.vecdot(own, own),
+        pearson=sums.pearson - _products(spec, squares, holes)[:, 0, :] - xp.vecdot(left, left),
+        lost=xp.astype(xp.round(_products(spec, spec.floats(weights > 0), holes)[:, 0, :]), xp.int32),
+        sound=sums.sound & (xp.sum(root * root, axis=(2, 3)) < spec.limits.cholesky_results**0.5 + size),
+    )
+
+
+def _one_step(spec: Spec, scores: Scores, sums: _Sums, information: Array) -> tuple[Effect, Array]:
+    """The effect, and what the step leaves of Pearson's χ², from which a scale is estimated."""
+    xp = spec.xp
+    coef = sums.score / information
+    fall, df = coef * sums.score, spec.floats(scores.df_scale[:, None] - sums.lost - 1)
+    residual = xp.maximum(sums.pearson - fall, 0.0)
+    scale = blank(spec, df <= 0, residual / df) if spec.scale is None else spec.scale
+    statistic, saturated = fall / scale, scores.df_resid[:, None] - sums.lost <= 1
+    effect = Effect(
+        coef=coef,
+        se=xp.sqrt(scale / information),
+        statistic=statistic,
+        log_p_value=log_tail(spec, statistic, xp.ones_like(coef[:1, :1]), df),
+        count=scores.count[:, None] - sums.lost,
+        status=scores.status[:, None] | xp.astype(saturated, xp.int32) * int(Status.SATURATED),
+        firth=xp.zeros_like(coef, dtype=xp.bool),
+    )
+    return tree_map(lambda a: xp.broadcast_to(a, coef.shape), effect), residual
+
+
+def on_own_rows(spec: Spec, data: Data) -> Effect:
+    """The score test of fits that have one batch axis, each from a null fit on its own rows."""
+    null = without_candidate(spec, data)
+    if spec.drop_missing:
+        null = null._replace(weights=without_holes(spec, data.weights, spec.xp.isnan(spec.doses(data.candidate))))
+    core = fit_in_memory(spec, null).core
+    return spec.backend.compiled(_from_residuals)(spec, null._replace(candidate=data.candidate), core)
+
+
+def _from_residuals(spec: Spec, data: Data, core: Core) -> Effect:
+    xp = spec.xp
+    scores, score, information, squares = sums_of_each(
+        spec, _residual_sums, data, core, size=3 * dense_elements(spec, data)
+    )
+    lost = xp.zeros_like(core.count[:, None])
+    sums = _Sums(score=score[:, None], explained=None, pearson=scores.pearson[:, None], lost=lost, sound=None)
+    effect = tree_map(lambda a: a[:, 0], _one_step(spec, scores, sums, information[:, None])[0])
+    invalid = ~xp.isfinite(information) | (core.count <= core.coef.shape[1])
+    effect = effect._replace(status=xp.where(invalid, int(Status.INVALID_DATA), effect.status))
+    collinear = information <= spec.limits.clear**2 * squares
+    return no_effect(spec, collinear | invalid | flagged(core, UNUSABLE | Status.BOUNDARY), effect)
+
+
+def _residual_sums(spec: Spec, data: Data, core: Core) -> tuple[Scores, Array, Array, Array]:
+    """The score, the information and gᵀWg. The covariates are taken out of g itself, so that nothing cancels."""
+    xp, doses, root, null = spec.xp, spec.doses(data.candidate), root_of(spec, core), data._replace(candidate=None)
+    rows, scores = InModel.of(spec, null, core), scores_of(spec, null, core)
+    weights = rows.score_and_weights()[1]
+    rest = given = xp.where(xp.isnan(doses), 0.0, doses) if spec.drop_missing else doses
+    for _ in range(_SWEEPS):
+        rest = rest - _regressed(spec, rows.piece.design, root, weights * rest)
+    information, squares = xp.vecdot(weights * rest, rest), xp.vecdot(weights * given, given)
+    return scores._replace(rows=None), xp.vecdot(scores.rows, rest), information, squares
+
+
+def _regressed(spec: Spec, design: Design, root: Array, weighted: Array) -> Array:
+    """The fitted values of a weighted regression on the covariates."""
+    xp = spec.xp
+    return design.times(apply(root, apply_transpose(root, design.transpose_times(weighted, xp), xp), xp), xp)
