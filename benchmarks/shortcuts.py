@@ -91,7 +91,7 @@ class _Afterwards:
     """In the place of `Escort`, it lets the second computation make passes of its own."""
 
     def __init__(self, rows, passenger):
-        self.ask, self.finish = rows.ask, partial(passenger, rows)
+        self.map_reduce, self.finish = rows.map_reduce, partial(passenger, rows)
 
 
 def _one_by_one(searches, answer):

@@ -16,7 +16,7 @@ from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inputs.call import Layout
 from xglm._inputs.options import Options, one_of, switch
 from xglm._inputs.shapes import MOST_COLUMNS
-from xglm._problem.solution import Core, Solution
+from xglm._problem.solution import Estimates, Solution
 from xglm._problem.spec import Spec
 from xglm._storage.archive import Refusal, expect, expect_all, reading
 from xglm._storage.values import tuple_from_json
@@ -46,7 +46,9 @@ def load(path: str | os.PathLike[str], trust_formula: bool = False) -> Fit:
         about, records = _about(header, spec, trusted), defaultdict[str, dict[str, Any]](dict)
         for name, (entry, shape, dtype) in arrays_in(spec, header).items():
             records[entry.record][entry.field] = archive.array(name, shape, dtype)
-    solution = Solution(core=Core(**dict.fromkeys(Core._fields) | records["core"]), **records["solution"])
+    solution = Solution(
+        estimates=Estimates(**dict.fromkeys(Estimates._fields) | records["estimates"]), **records["solution"]
+    )
     records["sums"].setdefault("adjustment")
     sums = ResponseSums(failures=None, likelihood=(), **records["sums"])
     return make_fit(spec, about, solution, None, Kept(sums=sums, **records["kept"]))

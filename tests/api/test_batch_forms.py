@@ -146,7 +146,7 @@ class GuardedFits:
         self.count, self.run = 0, xglm._execution.rounds._guarded_round
 
     def __call__(self, spec, data, earlier):
-        self.count += np.count_nonzero(earlier.core.status & 1)
+        self.count += np.count_nonzero(earlier.estimates.status & 1)
         return self.run(spec, data, earlier)
 
 

@@ -126,10 +126,10 @@ def test_a_long_computation_that_rides_along_costs_in_proportion_to_its_passes()
             return question(1)
 
     def count_to_500(rows):
-        return sum(asked.append(i) or rows.ask(lambda piece: piece) for i in range(500))
+        return sum(asked.append(i) or rows.map_reduce(lambda piece: piece) for i in range(500))
 
     escort = Escort(OnePiece(), count_to_500)
-    assert [escort.ask(lambda piece: -piece) for _ in range(300)] == [-1] * 300
+    assert [escort.map_reduce(lambda piece: -piece) for _ in range(300)] == [-1] * 300
     assert escort.finish() == 500
     assert len(asked) < 1000
 

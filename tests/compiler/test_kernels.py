@@ -39,7 +39,7 @@ def kernels_alone(kernels, monkeypatch):
 
 def finishing(by_kernel, *arguments, **options):
     solution = by_kernel(*arguments, **options)
-    assert not (solution.core.status & int(xglm.Status.NOT_CONVERGED)).any()
+    assert not (solution.estimates.status & int(xglm.Status.NOT_CONVERGED)).any()
     return solution
 
 

@@ -53,7 +53,7 @@ def test_the_adjusted_likelihood_is_that_of_edger():
         Options(xglm.NegativeBinomial(5.0), None), {"x": GROUPS, "y": [[10, 25, 14, 80, 60, 130]]}
     )
     with spec.backend.running(data.y):
-        value = adjusted_likelihood(spec, without_separation(spec, data, fit_in_memory(spec, data).core)[0])[0]
+        value = adjusted_likelihood(spec, without_separation(spec, data, fit_in_memory(spec, data).estimates)[0])[0]
     assert value[0] == pytest.approx(-26.94761, abs=1e-5)
 
 

@@ -65,7 +65,7 @@ def faults_of(seed, fits):
             return 0, []
         case, fit = case.members(usable), fit[usable]
         ends, faults = fit.conf_int(method="profile"), []
-        df = fit._core.df_scale
+        df = fit._estimates.df_scale
         cut = stats.chi2.ppf(0.95, 1) if case.model.known_scale else stats.f.ppf(0.95, 1, df) * fit.scale
         for j, side in np.ndindex(2, 2):
             end, unit = ends[:, j, side], np.where(fit.diverging[:, j], 1.0, fit.se[:, j]) * (2 * side - 1)

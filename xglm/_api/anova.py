@@ -43,7 +43,10 @@ def anova(smaller: Fit, larger: Fit) -> Test:
     def side(fit: Fit) -> Side:
         likelihood = fit.log_likelihood if spec.estimate_alpha else None
         arrays = Side(
-            core=fit._core, log_likelihood=likelihood, sums=fit._sums, signature=_row_signature(fit, smaller, larger)
+            estimates=fit._estimates,
+            log_likelihood=likelihood,
+            sums=fit._sums,
+            signature=_row_signature(fit, smaller, larger),
         )
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
 
@@ -81,11 +84,11 @@ def _check_comparable(smaller: Any, larger: Any) -> None:
         raise InputError(
             f"anova needs one family, link and scale, but the fits have ({described(a)}) and ({described(b)})."
         )
-    if (backend_of(smaller._core.coef), a.bits) != (backend_of(larger._core.coef), b.bits):
+    if (backend_of(smaller._estimates.coef), a.bits) != (backend_of(larger._estimates.coef), b.bits):
         raise InputError("The two fits are in different array libraries or dtypes. Fit both in the same.")
 
 
 def _row_signature(fit: Fit, *both: Fit) -> Array | None:
     if not all(isinstance(one._source, InMemory) for one in both):
         return None
-    return fit._needing_data("anova").per_fit(fit._spec, Task(signature), fit._core)
+    return fit._needing_data("anova").per_fit(fit._spec, Task(signature), fit._estimates)

@@ -12,7 +12,7 @@ from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError, warns_once
 from xglm._execution.batch import Flat
-from xglm._execution.stream import Stream
+from xglm._execution.chunks import Stream
 from xglm._families.family import Family
 from xglm._families.links import Link
 from xglm._inputs.call import PER_ROW

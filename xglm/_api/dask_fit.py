@@ -18,7 +18,7 @@ from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError, note
 from xglm._execution.batch import Flat, as_block
-from xglm._execution.dask_blocks import Column, DaskRows, OnDask, compute_counting
+from xglm._execution.dask import Column, DaskRows, OnDask, compute_counting
 from xglm._execution.lockstep import Ask, in_lockstep
 from xglm._execution.passes import first_look
 from xglm._execution.rounds import fit_in_memory

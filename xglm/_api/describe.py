@@ -63,7 +63,7 @@ def outcome(fit: Inference) -> Outcome:
         Outcome(
             status=fit.status,
             n_iter=fit.n_iter,
-            rows_in_use=fit._core.count,
+            rows_in_use=fit._estimates.count,
             rows_dropped=None,
             rank=fit.rank,
             df_resid=fit.df_resid,

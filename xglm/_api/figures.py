@@ -14,7 +14,7 @@ from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inference.per_row import unchanged
 from xglm._inputs.options import number, one_of, switch
 from xglm._inputs.shapes import with_axes
-from xglm._problem.solution import Core, Solution, blank, flagged
+from xglm._problem.solution import Estimates, Solution, blank, flagged
 from xglm._problem.spec import Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
@@ -31,7 +31,7 @@ def once(compute: Callable[[Any], Any]) -> Any:
         if compute.__name__ in fit._cache:
             return fit._cache[compute.__name__]
         backend = fit._spec.backend
-        with backend.running(fit._core.coef):
+        with backend.running(fit._estimates.coef):
             value = tree_map(backend.expose, compute(fit))
         # A value inside a transformation must not outlive it, nor be served in place of a tracked one.
         if not backend.traced(value) and not backend.may_track(fit._solution):
@@ -92,12 +92,12 @@ class Figures:
     @property
     def df_resid(self) -> Array:
         """The rows in use less the rank; under ridge, less the sum of the leverages."""
-        return self._spec.backend.expose(self._core.df_resid)
+        return self._spec.backend.expose(self._estimates.df_resid)
 
     @property
     def rank(self) -> Array:
         """The rank of the design, over the rows in use."""
-        return self._spec.backend.expose(self._core.rank)
+        return self._spec.backend.expose(self._estimates.rank)
 
     @property
     def scale(self) -> Array:
@@ -107,7 +107,7 @@ class Figures:
     @once
     def theta(self) -> Array | None:
         """The negative binomial's theta, infinite at the Poisson limit. None for other families."""
-        xp, alpha = self._spec.xp, self._core.alpha
+        xp, alpha = self._spec.xp, self._estimates.alpha
         if alpha is None:
             return None
         return self._shown(xp.where(alpha > 0, 1 / xp.where(alpha > 0, alpha, 1.0), xp.inf))
@@ -115,39 +115,39 @@ class Figures:
     @once
     def theta_se(self) -> Array | None:
         """The standard error of an estimated theta, at the fitted means; infinite if theta is. Else None."""
-        return self._run(Task(likelihood.theta_se), self._core) if self._spec.estimate_alpha else None
+        return self._run(Task(likelihood.theta_se), self._estimates) if self._spec.estimate_alpha else None
 
     @property
     def n_iter(self) -> Array:
         """The number of steps taken."""
-        return self._spec.backend.expose(self._core.n_iter)
+        return self._spec.backend.expose(self._estimates.n_iter)
 
     @property
     def status(self) -> Array:
         """An integer of `Status` flags, 0 when all is well."""
-        return self._spec.backend.expose(self._core.status)
+        return self._spec.backend.expose(self._estimates.status)
 
     @once
     def converged(self) -> Array:
         """Whether a finite optimum was reached inside the valid means."""
-        return ~flagged(self._core, FAILED)
+        return ~flagged(self._estimates, FAILED)
 
     def has(self, flag: Status | int) -> Array:
         """Which fits have any of these `Status` flags, such as `Status.SEPARATED | Status.BOUNDARY`."""
         if isinstance(flag, bool) or not isinstance(flag, Integral) or int(flag) & ~sum(Status):
             raise InputError(f"flag is {flag!r:.80}, but must be an xglm.Status, or several joined by |.")
-        with self._spec.backend.running(self._core.coef):
-            return self._spec.backend.expose(flagged(self._core, int(flag)))
+        with self._spec.backend.running(self._estimates.coef):
+            return self._spec.backend.expose(flagged(self._estimates, int(flag)))
 
     @property
     def diverging(self) -> Array:
         """Which coefficients have no finite estimate because the fit is separated, shape (..., p)."""
-        return self._spec.backend.expose(self._core.diverging)
+        return self._spec.backend.expose(self._estimates.diverging)
 
     @once
     def estimable(self) -> Array:
         """Whether the data determine each coefficient, shape (..., p)."""
-        return self._run(Task(wald.estimable), self._core)
+        return self._run(Task(wald.estimable), self._estimates)
 
     # Likelihood
 
@@ -156,14 +156,14 @@ class Figures:
         """The deviance with the intercept and the offset alone."""
         if self._kept is not None:
             return self._kept.null_deviance
-        return self._needing_data("null_deviance").per_fit(self._spec, Task(likelihood.null_deviance), self._core)
+        return self._needing_data("null_deviance").per_fit(self._spec, Task(likelihood.null_deviance), self._estimates)
 
     @once
     def log_likelihood(self) -> Array:
         """The log-likelihood by R's conventions, without any penalty. NaN for a quasi-likelihood."""
         if self._kept is not None and self._kept.log_likelihood is not None:
             return self._kept.log_likelihood
-        return self._run(Task(likelihood.log_likelihood), self._core, self._sums)
+        return self._run(Task(likelihood.log_likelihood), self._estimates, self._sums)
 
     @once
     def aic(self) -> Array:
@@ -173,7 +173,9 @@ class Figures:
     @once
     def bic(self) -> Array:
         """Schwarz's criterion, with the rows in use as the sample size."""
-        return self._spec.xp.log(self._spec.floats(self._core.count)) * self._parameters() - 2 * self.log_likelihood
+        return (
+            self._spec.xp.log(self._spec.floats(self._estimates.count)) * self._parameters() - 2 * self.log_likelihood
+        )
 
     @once
     def adjusted_deviance(self) -> Array:
@@ -182,7 +184,7 @@ class Figures:
             raise InputError(
                 f"adjusted_deviance is for gamma errors, not {self._spec.model.family.name}. Use deviance."
             )
-        return self._shown(self._core.deviance + self._sums.adjustment)
+        return self._shown(self._estimates.deviance + self._sums.adjustment)
 
     # Row by row
 
@@ -227,27 +229,31 @@ class Figures:
     # Plumbing
 
     @property
-    def _core(self) -> Core:
-        return self._solution.core
+    def _estimates(self) -> Estimates:
+        return self._solution.estimates
 
     @property
     def _batch(self) -> tuple[int, ...]:
-        return tuple(self._core.status.shape)
+        return tuple(self._estimates.status.shape)
 
     @once
     def _sums(self) -> ResponseSums:
         if self._kept is not None:
             return self._kept.sums
         source = self._needing_data("log_likelihood")
-        sums = source.summed(self._spec, Task(likelihood.response_sums), self._core)
+        sums = source.summed(self._spec, Task(likelihood.response_sums), self._estimates)
         return sums._replace(rows_given=source.lengths) if isinstance(source, Padded) else sums
 
     def _parameters(self) -> Array:
-        spec, core = self._spec, self._core
-        return spec.floats(core.count) - spec.floats(core.df_resid) + ((spec.scale is None) + spec.estimate_alpha)
+        spec, estimates = self._spec, self._estimates
+        return (
+            spec.floats(estimates.count)
+            - spec.floats(estimates.df_resid)
+            + ((spec.scale is None) + spec.estimate_alpha)
+        )
 
     def _shown(self, values: Array) -> Array:
-        return blank(self._spec, flagged(self._core, Status.INVALID_DATA), values)
+        return blank(self._spec, flagged(self._estimates, Status.INVALID_DATA), values)
 
     def _needing_data(self, what: str) -> Source:
         if self._source is None:
@@ -255,7 +261,10 @@ class Figures:
                 f"{what} needs the data, which this fit does not hold. For fitted values, residuals and "
                 "leverages, pass rows to diagnostics(x, y)."
             )
-        if self._source.is_lazy and not self._host(unchanged(self._spec, self._core, self._deviance_again())).all():
+        if (
+            self._source.is_lazy
+            and not self._host(unchanged(self._spec, self._estimates, self._deviance_again())).all()
+        ):
             raise InputError(
                 "The Dask arrays have changed since the fit: they no longer give its deviance. "
                 "Persist them, or fit again."
@@ -264,25 +273,27 @@ class Figures:
 
     def _deviance_again(self) -> Array:
         assert self._source is not None
-        return self._source.summed(self._spec, Task(per_row.deviance_again), self._core)
+        return self._source.summed(self._spec, Task(per_row.deviance_again), self._estimates)
 
     def _host(self, arrays: Any) -> Any:
         return tree_map(self._spec.backend.to_numpy, arrays)
 
-    def _with_axes(self, axes: int) -> Core:
-        return tree_map(lambda a: with_axes(a, a.ndim + axes - len(self._batch)), self._core)
+    def _with_axes(self, axes: int) -> Estimates:
+        return tree_map(lambda a: with_axes(a, a.ndim + axes - len(self._batch)), self._estimates)
 
     def _run(self, task: Task, *arrays: Any) -> Any:
         return tree_map(self._spec.backend.expose, task.run(self._spec, len(self._batch), *arrays))
 
     def _per_row(self, what: str, task: Task, needs_leverage: bool = False) -> Array:
         source = self._needing_data(what)
-        return source.per_row(self._spec, task, self._for_leverages(source) if needs_leverage else self._core)
+        return source.per_row(self._spec, task, self._for_leverages(source) if needs_leverage else self._estimates)
 
-    def _for_leverages(self, source: Source) -> Core:
+    def _for_leverages(self, source: Source) -> Estimates:
         if not isinstance(source, InMemory | InPanels):
-            return self._core
-        return self._core._replace(packed=source.per_fit(self._spec, Task(per_row.refreshed), self._core))
+            return self._estimates
+        return self._estimates._replace(
+            root_and_null=source.per_fit(self._spec, Task(per_row.refreshed), self._estimates)
+        )
 
 
 def confidence_level(level: float) -> float:

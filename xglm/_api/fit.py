@@ -23,7 +23,7 @@ from xglm._presentation.rendering import Summary
 from xglm._presentation.row_plots import plot_rows
 from xglm._presentation.summary import summarise_few, summarise_many, summarise_one
 from xglm._presentation.tables import coefficient_table, deviance_table, sequence_table
-from xglm._problem.solution import Core, Solution
+from xglm._problem.solution import Estimates, Solution
 from xglm._problem.spec import Spec
 from xglm._status import Status
 
@@ -57,7 +57,7 @@ class Fit(Inference):
 
     def __repr__(self) -> str:
         model = self._spec.model
-        shape = getattr(self._core.status, "shape", None)
+        shape = getattr(self._estimates.status, "shape", None)
         batch = f", batch={tuple(shape)}" if shape else ""
         return f"Fit(family={model.family.name}, link={model.link.name}, coefficients={len(self.names)}{batch})"
 
@@ -70,7 +70,7 @@ class Fit(Inference):
         spec, backend = self._spec, self._spec.backend
         if self._about.constrained:
             raise InputError("This fit is already constrained. Apply the new constraints to the original fit.")
-        rows, constants, _ = read_functions(spec, "c", c, self._naming, self._core.coef, self._batch)
+        rows, constants, _ = read_functions(spec, "c", c, self._naming, self._estimates.coef, self._batch)
         if constants is not None:
             raise InputError(f"c is {c!r:.80}, but a constraint can only set a sum of coefficients to 0.")
         solution = Task(estimable.constrain).run(spec, rows.ndim - 2, self._with_axes(rows.ndim - 2), rows)
@@ -78,8 +78,8 @@ class Fit(Inference):
             raise InputError(
                 f"c has shape {tuple(rows.shape)}, which has more batch members than the fit, {self._batch}."
             )
-        if not backend.traced(solution) and np.all(backend.to_numpy(solution.core.status) & Status.INVALID_DATA):
-            needed = sorted({len(self.names) - int(rank) for rank in backend.to_numpy(self._core.rank).ravel()})
+        if not backend.traced(solution) and np.all(backend.to_numpy(solution.estimates.status) & Status.INVALID_DATA):
+            needed = sorted({len(self.names) - int(rank) for rank in backend.to_numpy(self._estimates.rank).ravel()})
             raise InputError(estimable.complaint(rows.shape[-2], needed))
         return make_fit(spec, replace(self._about, constrained=True), solution, self._source, self._kept)
 
@@ -110,7 +110,7 @@ class Fit(Inference):
             name: null_tests.ratio_task(self._spec, terms[name], True)
             for name in (formula.outermost if formula else terms)
         }
-        dropped = {name: self._host(source.per_fit(self._spec, task, self._core)) for name, task in tasks.items()}
+        dropped = {name: self._host(source.per_fit(self._spec, task, self._estimates)) for name, task in tasks.items()}
         return deviance_table(describe.labels(self), {name: (d.deviance, d.outcome) for name, d in dropped.items()})
 
     @warns_once
@@ -131,7 +131,7 @@ class Fit(Inference):
             raise InputError("anova cannot compare Firth fits, whose penalties differ. Use drop1() or test().")
         source, terms = self._for_refits("anova"), self._terms()
         task = Task(null_tests.sequence, (tuple(terms.values()),), dense=False)
-        steps = self._host(source.per_fit(self._spec, task, self._core)) if terms else ()
+        steps = self._host(source.per_fit(self._spec, task, self._estimates)) if terms else ()
         return sequence_table(describe.labels(self), dict(zip(terms, steps, strict=True)))
 
     def _for_refits(self, what: str) -> Source:
@@ -222,6 +222,6 @@ def make_fit(spec: Spec, about: About, solution: Solution, source: Source | None
     return fit
 
 
-def solution_of(fit: Fit) -> tuple[Spec, Core]:
+def solution_of(fit: Fit) -> tuple[Spec, Estimates]:
     """The options and the core of a single fit, as a block of one. For the edges that need more than its figures."""
     return fit._spec, fit._with_axes(1)

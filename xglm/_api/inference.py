@@ -62,9 +62,9 @@ class Inference(Predictions):
                 "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
             )
         task = Task(profile.profile_interval, (confidence_level(level),))
-        ends = self._needing_data("A profile interval").per_fit(self._spec, task, self._core)
+        ends = self._needing_data("A profile interval").per_fit(self._spec, task, self._estimates)
         if not self._spec.backend.traced(ends):
-            expected = self._host(self._run(Task(profile.has_profile), self._core))
+            expected = self._host(self._run(Task(profile.has_profile), self._estimates))
             if count := np.count_nonzero(np.isnan(self._host(ends)) & np.asarray(expected)[..., None]):
                 note(_UNPROVED_ENDS.format(count))
         return ends
@@ -125,9 +125,11 @@ class Inference(Predictions):
         source = self._needing_data(f'method="{method}"')
         self._warn_if_robust(f'method="{method}"')
         if method == "score":
-            outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._core)
+            outcome = source.per_fit(self._spec, Task(null_tests.score_test, (places,)), self._estimates)
         else:
-            outcome = source.per_fit(self._spec, null_tests.ratio_task(self._spec, places, False), self._core).outcome
+            outcome = source.per_fit(
+                self._spec, null_tests.ratio_task(self._spec, places, False), self._estimates
+            ).outcome
         return as_test(self._spec.backend, outcome)
 
     @warns_once
@@ -150,15 +152,15 @@ class Inference(Predictions):
         if kind in ("HC2", "HC3"):
             if groups is not None:
                 raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
-            solution = solution._replace(core=self._for_leverages(source))
+            solution = solution._replace(estimates=self._for_leverages(source))
         if groups is None:
-            meat = source.summed(self._spec, task, solution.core)
+            meat = source.summed(self._spec, task, solution.estimates)
         else:
-            meat = source.per_fit(self._spec, task, self._core, self._clusters(groups))
+            meat = source.per_fit(self._spec, task, self._estimates, self._clusters(groups))
         return Task(robust.with_sandwich, (kind, groups is not None)).run(self._spec, len(self._batch), solution, meat)
 
     def _warn_if_robust(self, what: str) -> None:
-        if self._core.middle is not None:
+        if self._estimates.meat is not None:
             where = " in test()" * (what in ("anova", "drop1"))
             note(f'{what} rests on the likelihood, not the sandwich. For a robust result, use method="wald"{where}.')
 
@@ -175,7 +177,7 @@ class Inference(Predictions):
         return Naming(self.names, formula.terms if formula else {}, formula.references if formula else {})
 
     def _on_functions(self, function: Callable[..., Any], f: Any) -> tuple[Any, bool]:
-        rows, constants, single = read_functions(self._spec, "f", f, self._naming, self._core.coef, self._batch)
+        rows, constants, single = read_functions(self._spec, "f", f, self._naming, self._estimates.coef, self._batch)
         task, axes = Task(function, (self._about.constrained,)), rows.ndim - 2
         return tree_map(
             self._spec.backend.expose, task.run(self._spec, axes, self._with_axes(axes), rows, constants)
@@ -186,9 +188,9 @@ class Inference(Predictions):
             if self._about.frame is None:
                 raise InputError(f"groups is {groups!r}, but only a fit from a formula has columns. Pass the labels.")
             title = f"The column {groups!r}"
-            codes, missing = as_clusters(self._spec, title, *self._about.frame.labels(groups), self._core.coef)
+            codes, missing = as_clusters(self._spec, title, *self._about.frame.labels(groups), self._estimates.coef)
         else:
-            codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._core.coef)
+            codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._estimates.coef)
         if np.any(missing):
             used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.frequencies)))) > 0
             missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing

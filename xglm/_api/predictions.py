@@ -14,7 +14,7 @@ from xglm._inputs.diagnosis import check_new_rows
 from xglm._inputs.labels import as_frame
 from xglm._inputs.new_rows import read_rows
 from xglm._inputs.options import one_of, switch
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -88,7 +88,7 @@ class Predictions(Figures):
         )
 
     def _on_rows(self, task: Task, given: dict[str, Any], warn_arbitrary: bool = False) -> Any:
-        spec, about, core, frame = self._spec, self._about, self._core, as_frame("x", given["x"])
+        spec, about, estimates, frame = self._spec, self._about, self._estimates, as_frame("x", given["x"])
         given = given | {"x": frame}
         notes: list[str] = []
         if about.formula is not None:
@@ -96,27 +96,29 @@ class Predictions(Figures):
         elif about.layout.labels is not None:
             notes += [text for name, text in LACKING.items() if about.layout.has(name) and given[name] is None]
         if about.formula and about.groups is not None and not set(about.by).isdisjoint(map(str, frame.columns)):
-            data = read_rows(spec, about.layout, core.coef, (), given)
+            data = read_rows(spec, about.layout, estimates.coef, (), given)
             source = about.formula.by_group(frame, data, about.by, about.groups)
         else:
-            data = read_rows(spec, about.layout, core.coef, self._batch, given)
+            data = read_rows(spec, about.layout, estimates.coef, self._batch, given)
             if "y" in given:
                 check_new_rows(spec, data, about.layout)
-            source, core = InMemory(data), self._with_axes(data.y.ndim - 1)
-        if warn_arbitrary and not spec.backend.traced((core, data)) and self._host(core.aliased).any():
+            source, estimates = InMemory(data), self._with_axes(data.y.ndim - 1)
+        if warn_arbitrary and not spec.backend.traced((estimates, data)) and self._host(estimates.aliased).any():
             notes += _arbitrary_rows(
-                self._host(source.per_row(spec, Task(wald.arbitrary), core)), self.names, self._host(self.estimable)
+                self._host(source.per_row(spec, Task(wald.arbitrary), estimates)),
+                self.names,
+                self._host(self.estimable),
             )
         note(*notes)
-        return source.per_row(spec, task, core)
+        return source.per_row(spec, task, estimates)
 
 
-def _diagnostics(spec: Spec, data: Data, core: Core, kind: str) -> Diagnostics:
+def _diagnostics(spec: Spec, data: Data, estimates: Estimates, kind: str) -> Diagnostics:
     return Diagnostics(
-        per_row.linear_predictor(spec, data, core),
-        per_row.fitted(spec, data, core),
-        per_row.residuals(spec, data, core, kind, False),
-        per_row.leverage(spec, data, core),
+        per_row.linear_predictor(spec, data, estimates),
+        per_row.fitted(spec, data, estimates),
+        per_row.residuals(spec, data, estimates, kind, False),
+        per_row.leverage(spec, data, estimates),
     )
 
 

@@ -20,17 +20,17 @@ def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, data: Dat
     `data` are the call's, if they are in memory. Candidates on a device are looked at here, for a missing code,
     since that then takes no wait of its own.
     """
-    backend, core = fit._spec.backend, fit._core
+    backend, estimates = fit._spec.backend, fit._estimates
     if backend.traced(fit._solution):
         return fit
     candidates = None if data is None else data.candidate
-    if backend.on_host(core.status):
-        status, rank = backend.to_numpy(core.status), backend.to_numpy(core.rank)
+    if backend.on_host(estimates.status):
+        status, rank = backend.to_numpy(estimates.status), backend.to_numpy(estimates.rank)
     else:  # One wait, not two.
-        with backend.reading(core.status):
+        with backend.reading(estimates.status):
             xp, coded = backend.xp, candidates is not None and may_have_codes(fit._spec, candidates)
-            least = [xp.broadcast_to(xp.min(candidates), core.status.shape)] if coded else []
-            status, rank, *least = backend.to_numpy(xp.stack([core.status, core.rank, *least]))
+            least = [xp.broadcast_to(xp.min(candidates), estimates.status.shape)] if coded else []
+            status, rank, *least = backend.to_numpy(xp.stack([estimates.status, estimates.rank, *least]))
             if coded and least[0].min() < 0:
                 note(*about_codes(fit._spec, candidates))
     if status.any():
@@ -40,14 +40,14 @@ def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, data: Dat
         offset = data.offset if data is not None and (status & int(Status.NOT_CONVERGED)).any() else None
         note(*status_notes(status, advice_for(fit._spec, fit._about.penalised, offset)))
     grouped = fit._about.formula is not None and fit._about.by
-    if fit._spec.intercept and not grouped and (rank < core.coef.shape[-1]).any():
+    if fit._spec.intercept and not grouped and (rank < estimates.coef.shape[-1]).any():
         note(*_constant_column(fit))
     return fit
 
 
 def _constant_column(fit: Fit) -> list[str]:
     spec, layout = fit._spec, fit._about.layout
-    constant = spec.backend.to_numpy(fit._run(Task(constant_columns), fit._core))
+    constant = spec.backend.to_numpy(fit._run(Task(constant_columns), fit._estimates))
     for *at, j in np.argwhere(constant[..., : 1 + len(layout.used)])[:100]:
         if isinstance(fit._source, InMemory):  # It may be constant only among the rows that have weight.
             x = spec.backend.unsharded(fit._source.data.x)

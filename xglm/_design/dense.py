@@ -114,7 +114,7 @@ def _pair_indices(size: int) -> tuple[Any, Any, Any]:
     return first.astype(np.int32), second.astype(np.int32), place.ravel()
 
 
-class Shared(NamedTuple):
+class Paired(NamedTuple):
     """One matrix for all fits. Their Gram matrices are one product with the columns' pairwise products."""
 
     columns: Array
@@ -122,7 +122,7 @@ class Shared(NamedTuple):
     place: Array
 
     @classmethod
-    def of(cls, columns: Array) -> "Shared":
+    def of(cls, columns: Array) -> "Paired":
         backend = backend_of(columns)
         xp = backend.xp
         first, second, place = (backend.asarray(i, columns) for i in _pair_indices(columns.shape[1]))
@@ -155,7 +155,7 @@ class Shared(NamedTuple):
         return self.columns
 
 
-class Bordered(NamedTuple):
+class Scan(NamedTuple):
     """A candidate column for each fit, which comes first, and then columns that all fits share."""
 
     candidate: Array

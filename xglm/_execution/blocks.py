@@ -13,13 +13,13 @@ from xglm._irls.finish import run
 from xglm._irls.full_steps import FULL_STEPS
 from xglm._irls.known_limit import run_to_limit
 from xglm._irls.rough import Rough, refined, rough_search
-from xglm._irls.separation import Limit
+from xglm._irls.separation import Separation
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.products import stretch
-from xglm._problem.pieces import Piece, response_of
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem, own_problem
-from xglm._problem.rows import Whole
-from xglm._problem.shared import Common, shared_problem
+from xglm._problem.row_block import RowBlock, response_of
+from xglm._problem.shared import SharedDesign, shared_problem
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import shrinks_cheaply, take_fits
@@ -29,7 +29,7 @@ from xglm_backends import Array
 T = TypeVar("T")
 
 
-def plain_block(spec: Spec, data: Data, count: int, common: Common | None, from_base: bool, way: Way) -> Solution:
+def plain_block(spec: Spec, data: Data, count: int, common: SharedDesign | None, from_base: bool, way: Way) -> Solution:
     """By full steps. `common` and `from_base` are as in `shared_problem`."""
     solution = None if way is Way.ARRAYS else _plain_by_kernels(spec, data, count, common, from_base, way)
     if solution is None:
@@ -37,7 +37,9 @@ def plain_block(spec: Spec, data: Data, count: int, common: Common | None, from_
     return _with_constants(spec, data, count, common, solution)
 
 
-def block_with_limits(spec: Spec, data: Data, count: int, common: Common | None, limit: Limit, way: Way) -> Solution:
+def block_with_limits(
+    spec: Spec, data: Data, count: int, common: SharedDesign | None, limit: Separation, way: Way
+) -> Solution:
     """Likewise, if the separated rows are known. `common` must have no basis."""
     solution = None
     if way is not Way.ARRAYS:
@@ -45,12 +47,12 @@ def block_with_limits(spec: Spec, data: Data, count: int, common: Common | None,
     return _with_constants(spec, data, count, common, solution or _fits_to_limit(spec, data, common, limit, count))
 
 
-def _fits_to_limit(spec: Spec, data: Data, common: Common | None, limit: Limit, count: int = 1) -> Solution:
+def _fits_to_limit(spec: Spec, data: Data, common: SharedDesign | None, limit: Separation, count: int = 1) -> Solution:
     return run_to_limit(_problem(spec, data, common, False), count, limit)
 
 
-def _with_constants(spec: Spec, data: Data, count: int, common: Common | None, solution: Solution) -> Solution:
-    backend, left = spec.backend, flagged(solution.core, Status.NOT_CONVERGED)
+def _with_constants(spec: Spec, data: Data, count: int, common: SharedDesign | None, solution: Solution) -> Solution:
+    backend, left = spec.backend, flagged(solution.estimates, Status.NOT_CONVERGED)
     if not can_be_constant(spec, data.ridge) or backend.known_zero(left):
         return solution
     outward = stretch(outward_if_constant(spec, response_of(spec, data, None)), count, spec.xp)
@@ -63,7 +65,7 @@ def _with_constants(spec: Spec, data: Data, count: int, common: Common | None, s
 
 
 def _plain_by_kernels(
-    spec: Spec, data: Data, count: int, common: Common | None, from_base: bool, way: Way
+    spec: Spec, data: Data, count: int, common: SharedDesign | None, from_base: bool, way: Way
 ) -> Solution | None:
     common = common_with_rows(spec, common)
     if way is Way.KERNEL:
@@ -73,40 +75,40 @@ def _plain_by_kernels(
     return None if rough is None else solution_by_kernel(spec, _refined_fit, data, count, common, rough[0])
 
 
-def _rough_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Rough:
+def _rough_fit(spec: Spec, data: Data, common: SharedDesign | None, from_base: bool) -> Rough:
     return rough_search(_problem(spec, data, common, from_base), 1)
 
 
-def _refined_fit(spec: Spec, data: Data, common: Common | None, rough: Rough) -> Solution:
+def _refined_fit(spec: Spec, data: Data, common: SharedDesign | None, rough: Rough) -> Solution:
     return refined(_problem(spec, data, common, False), rough)
 
 
-def _problem(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Problem:
+def _problem(spec: Spec, data: Data, common: SharedDesign | None, from_base: bool) -> Problem:
     return own_problem(spec, data) if common is None else shared_problem(spec, data, common, from_base)
 
 
-def _piece(problem: Problem) -> Piece:
+def _piece(problem: Problem) -> RowBlock:
     assert isinstance(problem.rows, Whole)
-    return problem.rows.piece
+    return problem.rows.block
 
 
-def plain_fit(spec: Spec, data: Data, common: Common | None, from_base: bool) -> Solution:
+def plain_fit(spec: Spec, data: Data, common: SharedDesign | None, from_base: bool) -> Solution:
     return run(_problem(spec, data, common, from_base), 1, FULL_STEPS)
 
 
 def _plain_fits(problem: Problem, count: int) -> Solution:
     """Where the block can shrink, its constant responses are taken out first."""
-    spec, piece = problem.spec, _piece(problem)
-    if count == 1 or not can_be_constant(spec, problem.ridge) or not shrinks_cheaply(spec, piece.response.y):
+    spec, block = problem.spec, _piece(problem)
+    if count == 1 or not can_be_constant(spec, problem.ridge) or not shrinks_cheaply(spec, block.response.y):
         return run(problem, count, FULL_STEPS)
-    outward = stretch(outward_if_constant(spec, piece.response), count, spec.xp)
+    outward = stretch(outward_if_constant(spec, block.response), count, spec.xp)
     if spec.backend.known_zero(outward):
         return run(problem, count, FULL_STEPS)
 
     def iterated(index: Array) -> Solution:
         return run(take_fits(spec.backend, problem, index, count), index.shape[0], FULL_STEPS)
 
-    return spec.backend.redo(iterated, outward == 0, constant_solution(problem, piece, outward), count)
+    return spec.backend.redo(iterated, outward == 0, constant_solution(problem, block, outward), count)
 
 
 def sums_of_each(spec: Spec, function: Callable[..., T], data: Data, *more: Any, size: int) -> T:
@@ -132,8 +134,8 @@ def sums_of_each(spec: Spec, function: Callable[..., T], data: Data, *more: Any,
 
 def constant_block(spec: Spec, data: Data) -> Solution:
     problem = own_problem(spec, data)
-    piece = _piece(problem)
-    return constant_solution(problem, piece, stretch(outward_if_constant(spec, piece.response), data.batch[0], spec.xp))
+    block = _piece(problem)
+    return constant_solution(problem, block, stretch(outward_if_constant(spec, block.response), data.batch[0], spec.xp))
 
 
 def guarded_block(spec: Spec, data: Data, count: int, compiled: bool) -> Solution:
@@ -145,7 +147,7 @@ def guarded_block(spec: Spec, data: Data, count: int, compiled: bool) -> Solutio
     def again(index: Array) -> Solution:
         return _guarded_fits(spec, take_fits(spec.backend, data, index, count), index.shape[0])
 
-    return spec.backend.redo(again, flagged(solution.core, Status.NOT_CONVERGED), solution, count)
+    return spec.backend.redo(again, flagged(solution.estimates, Status.NOT_CONVERGED), solution, count)
 
 
 def _guarded_fits(spec: Spec, data: Data, count: int = 1) -> Solution:

@@ -11,13 +11,13 @@ import numpy as np
 
 from xglm._irls.finish import run
 from xglm._irls.known_limit import has_plain_limits
-from xglm._irls.separation import Limit
+from xglm._irls.separation import Separation
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
 from xglm._linalg.dependence import NullSpace
-from xglm._problem.pieces import response_of
 from xglm._problem.problem import own_problem
-from xglm._problem.solution import null_of
+from xglm._problem.row_block import response_of
+from xglm._problem.solution import null_basis
 from xglm._problem.spec import MAX_ITER, Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
 from xglm._status import Status
@@ -52,14 +52,14 @@ def cells_of(spec: Spec, data: Data) -> Cells | None:
     return Cells(*(backend.asarray(array.astype(x.dtype), data.y) for array in arrays))
 
 
-def limit_in_cells(spec: Spec, cells: Cells, data: Data, count: int) -> Limit | None:
+def limit_in_cells(spec: Spec, cells: Cells, data: Data, count: int) -> Separation | None:
     """For the columns as given. None if no fit of the block has one."""
     xp, model, response = spec.xp, spec.model, response_of(spec, data, None)
     likelihood = response.likelihood(spec, None)
     y: Array = model.safe_mean
     live = xp.ones_like(response.y[:1, :]) if response.live is None else response.live
     used = xp.matmul(live, cells.members) > 0
-    for end in model.horizons:
+    for end in model.asymptotes:
         y = xp.where(
             xp.matmul(xp.where(likelihood.reaches(end), 0.0, live), cells.members) > 0,
             y,
@@ -70,18 +70,22 @@ def limit_in_cells(spec: Spec, cells: Cells, data: Data, count: int) -> Limit | 
         return None
     small = replace(spec, scale=1.0, max_iter=MAX_ITER, estimate_alpha=False, drop_missing=False)
     alpha = None if data.alpha is None else xp.zeros_like(y[:1, 0])
-    core = run(own_problem(small, Data(x=cells.x, y=y, weights=used, alpha=alpha)), count, STEP_HALVING).core
-    proved = (core.status & ~int(Status.SATURATED) == int(Status.SEPARATED)) & (core.rank == core.coef.shape[1])
+    estimates = run(own_problem(small, Data(x=cells.x, y=y, weights=used, alpha=alpha)), count, STEP_HALVING).estimates
+    proved = (estimates.status & ~int(Status.SATURATED) == int(Status.SEPARATED)) & (
+        estimates.rank == estimates.coef.shape[1]
+    )
     if not xp.any(proved):
         return None
-    direction = xp.where(proved[:, None], uncenter(core.direction, core.center, xp), 0.0)
+    direction = xp.where(proved[:, None], uncenter(estimates.direction, estimates.center, xp), 0.0)
     ways = xp.where(
-        proved[:, None, None] & core.diverging[:, :, None], null_of(spec, core) / core.lengths[:, :, None], 0.0
+        proved[:, None, None] & estimates.diverging[:, :, None],
+        null_basis(spec, estimates) / estimates.lengths[:, :, None],
+        0.0,
     )
-    return Limit(
+    return Separation(
         direction=xp.matmul(direction, cells.places.mT),
         null=NullSpace(
             vectors=xp.matmul(cells.places, xp.matmul(ways, cells.places.mT)),
-            dependent=xp.matmul(spec.floats(core.unknown & proved[:, None]), cells.places.mT) > 0,
+            dependent=xp.matmul(spec.floats(estimates.unknown & proved[:, None]), cells.places.mT) > 0,
         ),
     )

@@ -43,7 +43,7 @@ def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
 def _agrees_with_array_code(spec: Spec, data: Data, found: tuple[Solution, Array]) -> bool | None:
     """Judged by a few fits that the kernel calls converged. If it has none, array code must have none either."""
     solution = unless_abandoned(spec, *found)
-    status = spec.backend.to_numpy(solution.core.status)
+    status = spec.backend.to_numpy(solution.estimates.status)
     converged = np.flatnonzero(status == 0)
     among = converged if converged.size else np.arange(status.size)
     chosen = np.unique(among[np.linspace(0, among.size - 1, _CHECKED_FITS).astype(int)])
@@ -52,9 +52,9 @@ def _agrees_with_array_code(spec: Spec, data: Data, found: tuple[Solution, Array
     with host.backend.running(few.y):
         wanted = plain_block(host, few, chosen.size, common=None, from_base=False, way=Way.ARRAYS)
     if not converged.size:
-        invalid = flagged(got.core, Status.INVALID_DATA) != flagged(wanted.core, Status.INVALID_DATA)
-        return False if np.any((wanted.core.status == 0) | invalid) else None
-    share, ulps = _CHECK_MARGIN * spec.limits.accuracy, spec.limits.clear
+        invalid = flagged(got.estimates, Status.INVALID_DATA) != flagged(wanted.estimates, Status.INVALID_DATA)
+        return False if np.any((wanted.estimates.status == 0) | invalid) else None
+    share, ulps = _CHECK_MARGIN * spec.tolerances.accuracy, spec.tolerances.clear
     with np.errstate(all="ignore"):
         # An exact fit has a standard error and a deviance that are all rounding.
         rounding = ulps * np.max(np.abs(wanted.coef), axis=1, keepdims=True)
@@ -75,7 +75,7 @@ def _on_host(spec: Spec, tree: T, batch: tuple[int, ...], chosen: Array) -> T:
 
 def unfinished_fits(spec: Spec, solution: Solution) -> Array:
     """Their flat positions, on the host. It takes one wait, and no launch."""
-    return np.flatnonzero(spec.backend.to_numpy(solution.core.status) & int(Status.NOT_CONVERGED))
+    return np.flatnonzero(spec.backend.to_numpy(solution.estimates.status) & int(Status.NOT_CONVERGED))
 
 
 def finish_on_host(
@@ -87,5 +87,5 @@ def finish_on_host(
         found = fit(host, few)
     fresh = tree_map(lambda a: backend.asarray(np.broadcast_to(a, (chosen.size, *a.shape[1:])), data.y), found)
     flat = Flat(backend, earlier, data.batch)
-    flags = flagged(flat.tree.core, Status.NOT_CONVERGED)
+    flags = flagged(flat.tree.estimates, Status.NOT_CONVERGED)
     return flat.restore(backend.redo(lambda _: fresh, flags, flat.tree, math.prod(data.batch)))

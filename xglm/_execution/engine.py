@@ -9,7 +9,7 @@ from typing import Any
 from xglm._irls.least_squares import sums_and_triangle, triangle_of
 from xglm._irls.newton import Trial, information, step_equations
 from xglm._irls.start import first_pass
-from xglm._problem.pieces import Piece
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import MAX_ITER, Data, Spec
 from xglm_backends import Array
 from xglm_backends.protocol import LANES
@@ -94,19 +94,19 @@ def compiles_guarded_fits(spec: Spec, data: Data, unfinished: Array | None) -> b
     return _compiles(spec, count >= LANES and _GUARDED_COST * _work(spec, data, count) >= _LEAST_WORK)
 
 
-def compiles_pass(spec: Spec, data: Data, question: Callable[[Piece], Any], chunks: float) -> bool:
+def compiles_pass(spec: Spec, data: Data, row_function: Callable[[RowBlock], Any], chunks: float) -> bool:
     """Whether a pass over the rows of a tall fit does. The whole pass has so many `chunks` like this data."""
-    if not _has_cpu_kernels(spec, data) or spec.coefficients(data) > _WIDEST_PASS or not _is_routine(question):
+    if not _has_cpu_kernels(spec, data) or spec.coefficients(data) > _WIDEST_PASS or not _is_routine(row_function):
         return False
     return _compiles(spec, chunks * _work(spec, data, data.batch[0]) >= 2 * _LEAST_WORK)  # It takes several kernels.
 
 
-def _is_routine(question: Any) -> bool:
-    if not isinstance(question, partial) or question.func in _BY_HOUSEHOLDER:
+def _is_routine(row_function: Any) -> bool:
+    if not isinstance(row_function, partial) or row_function.func in _BY_HOUSEHOLDER:
         return False
-    if any(isinstance(part, Trial) and hasattr(part.exact_firth, "shape") for part in question.args):
+    if any(isinstance(part, Trial) and hasattr(part.exact_firth, "shape") for part in row_function.args):
         return False  # The exact curvature of Firth's penalty has p³ sums, which would take too long to compile.
-    return question.func in _ROUTINE or any(map(_is_routine, question.args))
+    return row_function.func in _ROUTINE or any(map(_is_routine, row_function.args))
 
 
 def _work(spec: Spec, data: Data, count: int) -> int:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from xglm._design.dense import Stacked
-from xglm._problem.shared import Common
+from xglm._problem.shared import SharedDesign
 from xglm._problem.solution import Solution
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._status import Status
@@ -40,8 +40,8 @@ def solution_by_kernel(
 
 
 def unless_abandoned(spec: Spec, solution: Solution, abandoned: Array) -> Solution:
-    status = spec.xp.where(abandoned, int(Status.NOT_CONVERGED), solution.core.status)
-    return solution._replace(core=solution.core._replace(status=status))
+    status = spec.xp.where(abandoned, int(Status.NOT_CONVERGED), solution.estimates.status)
+    return solution._replace(estimates=solution.estimates._replace(status=status))
 
 
 def with_rows(data: Data) -> Data:
@@ -49,7 +49,7 @@ def with_rows(data: Data) -> Data:
     return data._replace(**{name: ByRow(array, 1) for name, array in marked.items() if array is not None})
 
 
-def common_with_rows(spec: Spec, common: Common | None) -> Common | None:
+def common_with_rows(spec: Spec, common: SharedDesign | None) -> SharedDesign | None:
     """A kernel forms the products of the columns faster than it could read them."""
     if common is None:
         return None

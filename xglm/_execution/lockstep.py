@@ -20,7 +20,7 @@ def in_lockstep(searches: Sequence[Callable[[Ask], T]], answer: Callable[..., Se
     requests: SimpleQueue[tuple[Any, Future[Any]] | None] = SimpleQueue()
     stopped: Future[Any] = Future()
 
-    def ask(request: Any) -> Any:
+    def map_reduce(request: Any) -> Any:
         reply: Future[Any] = Future()
         requests.put((request, reply))
         if stopped in wait([reply, stopped], return_when=FIRST_COMPLETED).done:
@@ -29,7 +29,7 @@ def in_lockstep(searches: Sequence[Callable[[Ask], T]], answer: Callable[..., Se
 
     def run(search: Callable[[Ask], T]) -> T:
         try:
-            return search(ask)
+            return search(map_reduce)
         finally:
             requests.put(None)
 

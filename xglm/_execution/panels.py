@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from xglm._execution.source import InMemory, Source, Task, take_members, with_groups
 from xglm._inputs.stored import Stored
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, Backend
 from xglm_backends.protocol import blocks
@@ -90,19 +90,19 @@ class InPanels(NamedTuple):
     def is_lazy(self) -> bool:
         return False
 
-    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
-        return self.per_fit(spec, task, core)
+    def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
+        return self.per_fit(spec, task, estimates)
 
-    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
-        with spec.backend.running(core.coef):
+    def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
+        with spec.backend.running(estimates.coef):
             data = self.dense.checked(spec)._replace(**self.stored)
             data = data if groups is None else with_groups(spec, data, groups)
             return by_panels(
-                spec, data, lambda own, panel, part: task.run(own, core.status.ndim, panel, part(core)), 16, 0
+                spec, data, lambda own, panel, part: task.run(own, estimates.status.ndim, panel, part(estimates)), 16, 0
             )
 
-    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
-        return self.per_fit(spec, task, core)
+    def summed(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
+        return self.per_fit(spec, task, estimates)
 
     def rows_of(self, index: Any) -> Any:
         return slice(None)

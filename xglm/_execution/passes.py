@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from xglm._execution.tall import fit_sample
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Rows, both
 from xglm._problem.problem import rough_center
-from xglm._problem.rows import Rows, both
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -26,12 +26,12 @@ class _Replay:
     def __init__(self, answers: list[Any], rows: Rows | None = None) -> None:
         self._answers, self._rows = iter(answers), rows
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
         for answer in self._answers:
             return answer
         if self._rows is None:
-            raise _Unanswered(question)
-        return self._rows.ask(question)
+            raise _Unanswered(row_function)
+        return self._rows.map_reduce(row_function)
 
 
 class Escort(Generic[T]):
@@ -52,10 +52,10 @@ class Escort(Generic[T]):
         except _Unanswered as stop:
             self._pending = stop.args[0]
 
-    def ask(self, question: Callable[[Piece], Any]) -> Any:
+    def map_reduce(self, row_function: Callable[[RowBlock], Any]) -> Any:
         if self._pending is None or len(self._answers) >= _MOST_SHARED_PASSES:
-            return self._rows.ask(question)
-        answer, other = self._rows.ask(partial(both, question, self._pending))
+            return self._rows.map_reduce(row_function)
+        answer, other = self._rows.map_reduce(partial(both, row_function, self._pending))
         self._answers.append(other)
         self._replay()
         return answer
@@ -70,9 +70,9 @@ class Rationed:
     def __init__(self, rows: Rows, allowance: int) -> None:
         self._rows, self._left = rows, allowance
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
         self._left -= 1
-        return self._rows.ask(question)
+        return self._rows.map_reduce(row_function)
 
     def left(self) -> int:
         return self._left

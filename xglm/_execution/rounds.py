@@ -27,9 +27,9 @@ from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
 from xglm._linalg.products import choose
-from xglm._problem.pieces import response_of
 from xglm._problem.problem import Problem
-from xglm._problem.shared import common_of, shares_design
+from xglm._problem.row_block import response_of
+from xglm._problem.shared import shared_design, shares_design
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
@@ -77,7 +77,7 @@ def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -
         if xp.any(state.n_iter > before.n_iter):
             calls += 1
             coef = uncenter(state.point.coef, problem.center, xp)
-            monitor(calls, *restore((state.memory.measure.deviance + 0, coef + 0, rank_in_use(xp, state))))
+            monitor(calls, *restore((state.memory.goodness_of_fit.deviance + 0, coef + 0, rank_in_use(xp, state))))
 
     return watch
 
@@ -101,11 +101,11 @@ def _first_round(spec: Spec, data: Data) -> tuple[Solution, Array]:
     shared = start = None
     if may_share_a_limit(spec, data):
         base = fit_in_memory(spec, data._replace(candidate=None))
-        shared = shared_limit(spec, data, base.core)
-        start = base.coef if spec.xp.all(base.core.status == 0) else None
+        shared = shared_limit(spec, data, base.estimates)
+        start = base.coef if spec.xp.all(base.estimates.status == 0) else None
     if shared is not None:
-        solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].core)
-        return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
+        solution = with_limit(spec, shared, _plain_round(spec, shared.remaining)[0].estimates)
+        return solution, spec.xp.any(flagged(solution.estimates, Status.NOT_CONVERGED))
     backend, (solution, unfinished) = spec.backend, _plain_round(spec, data, start)
     if backend.traced(unfinished) or backend.shrinks(data.y) or not unfinished:
         return solution, unfinished
@@ -158,10 +158,10 @@ def _lane(static: tuple[Spec, int, bool], data: Data, first: Array | None, base:
     if share and spec.coefficients(data) > (data.candidate is not None):
         weights = flat.tree.weights
         shared_weights = weights if weights is not None and weights.shape[0] == 1 else None
-        common = common_of(spec, flat.tree.x, shared_weights, data.ridge is not None)
+        common = shared_design(spec, flat.tree.x, shared_weights, data.ridge is not None)
         cells = cells_of(spec, flat.tree) if length >= LANES else None
         if cells is not None and common.basis and spec.xp.all(common.basis.rank.rank == spec.coefficients(data)):
-            as_given = common_of(spec, flat.tree.x, shared_weights, without_basis=True)
+            as_given = shared_design(spec, flat.tree.x, shared_weights, without_basis=True)
         else:
             cells = None
     way = way_of_plain_fits(spec, data, in_basis=common is not None and common.basis is not None)
@@ -189,8 +189,8 @@ def _any_constant(spec: Spec, data: Data) -> Array:
 def _constant_round(spec: Spec, data: Data, earlier: Solution) -> tuple[Solution, Array]:
     """For blocks that cannot shrink cheaply. It is a program of its own, compiled only if it is needed."""
     constant = over_fits(spec, constant_block, (data,), data.batch, dense_elements(spec, data))
-    solution = choose(flagged(constant.core, Status.SEPARATED), constant, earlier, spec.xp)
-    return solution, spec.xp.any(flagged(solution.core, Status.NOT_CONVERGED))
+    solution = choose(flagged(constant.estimates, Status.SEPARATED), constant, earlier, spec.xp)
+    return solution, spec.xp.any(flagged(solution.estimates, Status.NOT_CONVERGED))
 
 
 def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> tuple[Solution, Array]:
@@ -198,7 +198,7 @@ def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> tupl
     xp, solution = spec.xp, parts[0]
     if len(parts) > 1:
         solution = tree_map(lambda *arrays: xp.concat(arrays, axis=0)[: math.prod(batch), ...], *parts)
-    return Flat(spec.backend, None, batch).restore(solution), xp.any(flagged(solution.core, Status.NOT_CONVERGED))
+    return Flat(spec.backend, None, batch).restore(solution), xp.any(flagged(solution.estimates, Status.NOT_CONVERGED))
 
 
 def _start_without_candidate(spec: Spec, data: Data, known: Array | None) -> Array | None:
@@ -216,7 +216,7 @@ def _guarded_round(spec: Spec, data: Data, earlier: Solution | None) -> Solution
     backend, tall = spec.backend, is_tall(spec, data)
     flat = Flat(backend, data, data.batch)
     results = None if earlier is None else Flat(backend, earlier, flat.shape).tree
-    unfinished = None if results is None else flagged(results.core, Status.NOT_CONVERGED)
+    unfinished = None if results is None else flagged(results.estimates, Status.NOT_CONVERGED)
     compiled = not tall and compiles_guarded_fits(spec, data, unfinished)
     length = 1 if tall else max(block_length(spec, data.y, 2 * dense_elements(spec, data)), LANES * compiled)
     if unfinished is not None and not compiled and shrinks_cheaply(spec, data.y):  # A few long fits can fill threads.

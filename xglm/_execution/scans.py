@@ -16,14 +16,14 @@ from xglm._execution.engine import Way, way_of_plain_fits
 from xglm._irls.carriers import carriers_of
 from xglm._irls.known_limit import has_plain_limits
 from xglm._irls.null_space import live_rows
-from xglm._irls.separation import Limit
+from xglm._irls.separation import Separation
 from xglm._linalg.centring import recenter, uncenter
 from xglm._linalg.dependence import NullSpace, diagonal_matrix
 from xglm._linalg.factor import Factor, gram_factor
 from xglm._linalg.products import turn
-from xglm._problem.pieces import Piece, centred, columns_of, response_of
-from xglm._problem.rows import separated_rows
-from xglm._problem.solution import Core, Solution, flagged, null_of, present
+from xglm._problem.passes import separated_rows
+from xglm._problem.row_block import RowBlock, centred, columns_of, response_of
+from xglm._problem.solution import Estimates, Solution, flagged, null_basis, present
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
 from xglm._status import Status
@@ -36,7 +36,7 @@ _FEWEST_CANDIDATES = 32  # With fewer, the extra fit costs more than it is likel
 class SharedLimit(NamedTuple):
     remaining: Data  #: The scan, with weight 0 on the separated rows.
     separated: Data  #: Those rows alone.
-    base: Core  #: The fit without a candidate.
+    base: Estimates  #: The fit without a candidate.
 
 
 def may_share_a_limit(spec: Spec, data: Data) -> bool:
@@ -47,16 +47,16 @@ def may_share_a_limit(spec: Spec, data: Data) -> bool:
     return simple and math.prod(base.batch) == 1 and math.prod(data.batch) >= _FEWEST_CANDIDATES
 
 
-def shared_limit(spec: Spec, data: Data, base: Core) -> SharedLimit | None:
+def shared_limit(spec: Spec, data: Data, base: Estimates) -> SharedLimit | None:
     """None unless the `base` fit has full rank and predicts some rows perfectly."""
     xp, backend = spec.xp, spec.backend
     if not xp.all((base.status == int(Status.SEPARATED)) & (base.rank == base.coef.shape[-1])):
         return None
     one, flat = as_block(spec, data._replace(candidate=None)), Flat(backend, base, tuple(base.status.shape)).tree
-    piece = _piece(spec, one, flat)
-    move = piece.move(flat.direction, xp)
+    block = _piece(spec, one, flat)
+    move = block.move(flat.direction, xp)
     gone = separated_rows(move, xp)
-    if xp.any(gone & (piece.response.y != spec.model.limit_mean(move, xp))):
+    if xp.any(gone & (block.response.y != spec.model.limit_mean(move, xp))):
         return None
     index = backend.asarray(np.flatnonzero(backend.to_numpy(gone)), move)
     vectors = {name: getattr(data, name) for name in ROW_VECTORS}
@@ -71,46 +71,48 @@ def shared_limit(spec: Spec, data: Data, base: Core) -> SharedLimit | None:
     )
 
 
-def with_limit(spec: Spec, shared: SharedLimit, core: Core) -> Solution:
+def with_limit(spec: Spec, shared: SharedLimit, estimates: Estimates) -> Solution:
     """The fits of the remaining rows, as the limits of the fits of all the rows."""
     size = 2 * dense_elements(spec, shared.separated)
-    return over_fits(spec, _with_limit, (shared.separated, shared.base, core), tuple(core.status.shape), size)
+    return over_fits(spec, _with_limit, (shared.separated, shared.base, estimates), tuple(estimates.status.shape), size)
 
 
-def _piece(spec: Spec, data: Data, core: Core) -> Piece:
+def _piece(spec: Spec, data: Data, estimates: Estimates) -> RowBlock:
     columns, absent = columns_of(spec, data.x, data.candidate)
-    return Piece(centred(spec, columns, core.center), response_of(spec, data, absent))
+    return RowBlock(centred(spec, columns, estimates.center), response_of(spec, data, absent))
 
 
-def _determine_the_rest(spec: Spec, piece: Piece, core: Core) -> Array:
+def _determine_the_rest(spec: Spec, block: RowBlock, estimates: Estimates) -> Array:
     """Whether the separated rows that a candidate is not missing in give the design its full rank."""
-    xp, live = spec.xp, live_rows(spec, piece)
-    ways = recenter(null_of(spec, core) / core.lengths[:, :, None], core.center, xp)
-    moves = Stacked(turn(ways, piece.design.dense(xp), xp))
-    known = diagonal_matrix(spec.floats(~core.unknown), spec.backend)
-    sizes = Stacked(turn(xp.abs(ways), xp.abs(piece.design.dense(xp)), xp)).squares(xp) + spec.floats(~core.unknown)
-    root = gram_factor(moves.gram(live, xp) + known, spec.backend).root
-    return Factor(root=root, lengths=xp.sqrt(sizes)).inflation(xp) < spec.limits.cholesky_results
+    xp, live = spec.xp, live_rows(spec, block)
+    ways = recenter(null_basis(spec, estimates) / estimates.lengths[:, :, None], estimates.center, xp)
+    moves = Stacked(turn(ways, block.design.dense(xp), xp))
+    known = diagonal_matrix(spec.floats(~estimates.unknown), spec.backend)
+    sizes = Stacked(turn(xp.abs(ways), xp.abs(block.design.dense(xp)), xp)).squares(xp) + spec.floats(
+        ~estimates.unknown
+    )
+    root = gram_factor(moves.gram(live, xp) + known, spec.backend).r_inverse
+    return Factor(r_inverse=root, lengths=xp.sqrt(sizes)).sum_of_vifs(xp) < spec.tolerances.cholesky_results
 
 
-def _with_limit(spec: Spec, separated: Data, base: Core, core: Core) -> Solution:
-    xp, piece = spec.xp, _piece(spec, separated, core)
-    rows = xp.astype(piece.response.count(xp), xp.int32)
+def _with_limit(spec: Spec, separated: Data, base: Estimates, estimates: Estimates) -> Solution:
+    xp, block = spec.xp, _piece(spec, separated, estimates)
+    rows = xp.astype(block.response.count(xp), xp.int32)
     given = uncenter(base.direction, base.center, xp)
-    direction = recenter(xp.concat([given, xp.zeros_like(given[:, :1])], axis=1), core.center, xp)
-    move, eta = piece.move(direction, xp), piece.eta(core.coef, xp)
-    far = spec.model.far_eta(spec.limits.eps)
+    direction = recenter(xp.concat([given, xp.zeros_like(given[:, :1])], axis=1), estimates.center, xp)
+    move, eta = block.move(direction, xp), block.eta(estimates.coef, xp)
+    far = spec.model.far_eta(spec.tolerances.eps)
     distance = xp.max(xp.where(move == 0, 0.0, xp.maximum((far - xp.sign(move) * eta) / xp.abs(move), 0.0)), axis=1)
     # A candidate that leaves more undetermined, among those rows or the others, needs a proof of its own.
-    same = (piece.response.distinct_count(xp) == separated.y.shape[1]) | _determine_the_rest(spec, piece, core)
-    same = same & xp.isfinite(distance) & (core.status == 0)
-    same = same & (xp.sum(spec.floats(core.unknown), axis=1) == xp.sum(spec.floats(base.unknown), axis=1))
-    regained = core.coef.shape[1] - core.rank
-    limit = core._replace(
-        aliased=xp.zeros_like(core.aliased),
-        rank=core.rank + regained,
-        count=core.count + rows,
-        df_resid=core.df_resid + rows - regained,
+    same = (block.response.distinct_count(xp) == separated.y.shape[1]) | _determine_the_rest(spec, block, estimates)
+    same = same & xp.isfinite(distance) & (estimates.status == 0)
+    same = same & (xp.sum(spec.floats(estimates.unknown), axis=1) == xp.sum(spec.floats(base.unknown), axis=1))
+    regained = estimates.coef.shape[1] - estimates.rank
+    limit = estimates._replace(
+        aliased=xp.zeros_like(estimates.aliased),
+        rank=estimates.rank + regained,
+        count=estimates.count + rows,
+        df_resid=estimates.df_resid + rows - regained,
         status=xp.where(same, base.status, int(Status.NOT_CONVERGED)),
         diverging=xp.concat([base.diverging, xp.zeros_like(base.diverging[:, :1])], axis=1),
         direction=direction,
@@ -128,7 +130,7 @@ def with_carriers_separated(spec: Spec, data: Data, solution: Solution) -> Solut
     if not (carriers_can_separate(spec, data) and spec.backend.shrinks(data.y)):
         return solution
     flat, results = Flat(spec.backend, data, data.batch), Flat(spec.backend, solution, data.batch).tree
-    left = flagged(results.core, Status.NOT_CONVERGED)
+    left = flagged(results.estimates, Status.NOT_CONVERGED)
     way = way_of_plain_fits(spec, data, in_basis=False, count=int(spec.xp.count_nonzero(left)))
 
     def block(index: Index) -> Solution:
@@ -139,7 +141,7 @@ def with_carriers_separated(spec: Spec, data: Data, solution: Solution) -> Solut
     return flat.restore(spec.backend.redo(block, left, results, length))
 
 
-def limit_of_carriers(spec: Spec, data: Data) -> Limit:
+def limit_of_carriers(spec: Spec, data: Data) -> Separation:
     """For a block of a scan with an intercept, and for the columns as given."""
     xp, doses, size = spec.xp, spec.doses(data.candidate), spec.coefficients(data)
     response = response_of(spec, data, xp.isnan(doses) | xp.any(xp.isnan(spec.floats(data.x)), axis=2))
@@ -147,4 +149,4 @@ def limit_of_carriers(spec: Spec, data: Data) -> Limit:
     first, last = (spec.backend.eye(size, doses)[j, :] for j in (0, -1))
     way = xp.where(slope[:, None] != 0, last - reference[:, None] * first, 0.0)
     null = NullSpace(vectors=way[:, :, None] * last, dependent=way * last != 0)
-    return Limit(direction=way * slope[:, None], null=null)
+    return Separation(direction=way * slope[:, None], null=null)

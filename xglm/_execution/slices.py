@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from xglm import _progress
 from xglm._execution.engine import compiles_pass
 from xglm._execution.kernels import by_kernel, fits_in, with_rows
-from xglm._problem.pieces import Piece, piece_of
-from xglm._problem.rows import both, merge_all, merge_batch
+from xglm._problem.passes import both, merge_all, merge_batch
+from xglm._problem.row_block import RowBlock, row_block
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm_backends import Array
 from xglm_backends.protocol import LANES, blocks
@@ -30,22 +30,22 @@ class Sliced:
         """`chunks` is how many times these rows the whole fit has."""
         self.spec, self.data, self.center, self.chunks = spec, data, center, chunks
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
-        result = self._merged(question)
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
+        result = self._merged(row_function)
         _progress.advance("pass")
         return result
 
-    def _merged(self, question: Any) -> Any:
+    def _merged(self, row_function: Any) -> Any:
         spec, data = self.spec, self.data
-        if not compiles_pass(spec, data, question, self.chunks):
-            return self._by_arrays(question, data)
-        if question.func is both:  # Each pairing would need a kernel of its own.
-            return tuple(map(self._merged, question.args))
-        count, length = max(data.batch[0], fits_in(question)), slice_length(spec, data)
+        if not compiles_pass(spec, data, row_function, self.chunks):
+            return self._by_arrays(row_function, data)
+        if row_function.func is both:  # Each pairing would need a kernel of its own.
+            return tuple(map(self._merged, row_function.args))
+        count, length = max(data.batch[0], fits_in(row_function)), slice_length(spec, data)
         if count > 1 or (spec.engine == "compiled" and data.y.shape[1] < LANES * _SHORTEST_RUN):
-            return self._on_threads(partial(self._by_kernel, question, count), data, _KERNEL_SLICES * length)
+            return self._on_threads(partial(self._by_kernel, row_function, count), data, _KERNEL_SLICES * length)
         parts = _in_runs(data.y.shape[1], length // _RUNS_IN_A_SLICE)
-        return merge_all(self._by_runs(question, runs, data.rows(rows)) for rows, runs in parts)
+        return merge_all(self._by_runs(row_function, runs, data.rows(rows)) for rows, runs in parts)
 
     def _on_threads(self, answer: Callable[[Data], T], data: Data, length: int) -> T:
         slices = blocks(data.y.shape[1], length)
@@ -55,29 +55,29 @@ class Sliced:
 
         return merge_all(self.spec.backend.each(answer_all, blocks(len(slices), -(-len(slices) // _GROUPS))))
 
-    def _by_arrays(self, question: Callable[[Piece], T], data: Data) -> T:
-        answer = partial(_answer, self.spec, question, center=self.center)
+    def _by_arrays(self, row_function: Callable[[RowBlock], T], data: Data) -> T:
+        answer = partial(_answer, self.spec, row_function, center=self.center)
         return self._on_threads(answer, data, slice_length(self.spec, data))
 
-    def _by_kernel(self, question: Callable[[Piece], T], count: int, data: Data) -> T:
+    def _by_kernel(self, row_function: Callable[[RowBlock], T], count: int, data: Data) -> T:
         """Each lane is a fit."""
-        found = self._lanes(question, data._replace(ridge=None, start=None, alpha=None), count, long=False)
-        return self._by_arrays(question, data) if found is None else found
+        found = self._lanes(row_function, data._replace(ridge=None, start=None, alpha=None), count, long=False)
+        return self._by_arrays(row_function, data) if found is None else found
 
-    def _by_runs(self, question: Callable[[Piece], T], runs: int, data: Data) -> T:
+    def _by_runs(self, row_function: Callable[[RowBlock], T], runs: int, data: Data) -> T:
         """Each lane is a run of the rows of one fit."""
-        found = None if runs == 1 else self._lanes(question, _as_runs(self.spec, data, runs), runs, long=True)
-        return self._by_arrays(question, data) if found is None else merge_batch(found, self.spec.xp)
+        found = None if runs == 1 else self._lanes(row_function, _as_runs(self.spec, data, runs), runs, long=True)
+        return self._by_arrays(row_function, data) if found is None else merge_batch(found, self.spec.xp)
 
-    def _lanes(self, question: Callable[[Piece], T], data: Data, count: int, long: bool) -> T | None:
+    def _lanes(self, row_function: Callable[[RowBlock], T], data: Data, count: int, long: bool) -> T | None:
         """None unless a kernel has answered for all."""
-        call = partial(_answer, self.spec, question, with_rows(data), self.center)
+        call = partial(_answer, self.spec, row_function, with_rows(data), self.center)
         found = by_kernel(self.spec, call, count, long=long)
         return None if found is None or self.spec.xp.any(found[1]) else found[0]
 
 
-def _answer(spec: Spec, question: Callable[[Piece], T], data: Data, center: Array | None) -> T:
-    return question(piece_of(spec, data, center))
+def _answer(spec: Spec, row_function: Callable[[RowBlock], T], data: Data, center: Array | None) -> T:
+    return row_function(row_block(spec, data, center))
 
 
 def _in_runs(length: int, longest: int) -> list[tuple[slice, int]]:

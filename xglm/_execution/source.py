@@ -11,7 +11,7 @@ from xglm._errors import InputError
 from xglm._execution.batch import Flat, dense_elements, over_fits
 from xglm._inputs.shapes import ARGUMENTS, align
 from xglm._linalg.products import stretch
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, Backend, backend_of
 from xglm_backends.trees import leaves, tree_map
@@ -53,13 +53,13 @@ class Source(Protocol):
     def is_lazy(self) -> bool:
         """Whether the data are read anew each time, so that no copy or checksum can guard them."""
 
-    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
+    def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
         """A task that treats each row alone and returns shape (batch, n)."""
 
-    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+    def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
         """A task that needs all the rows of a fit at once."""
 
-    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
+    def summed(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
         """A task whose results add over any split of the rows."""
 
     def rows_of(self, index: Any) -> Any:
@@ -135,18 +135,18 @@ class InMemory(NamedTuple):
         with backend.running(self.data.y):
             return (InMemory, (self.data,)) if self._changed(backend) is None else (InMemory, self[:2])
 
-    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
-        return self.per_fit(spec, task, core)
+    def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
+        return self.per_fit(spec, task, estimates)
 
-    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+    def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
         with spec.backend.running(self.data.y):
             data = self.checked(spec)
         if groups is not None:
             data = with_groups(spec, data, groups)
-        return task.run(spec, core.status.ndim, data, core)
+        return task.run(spec, estimates.status.ndim, data, estimates)
 
-    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
-        return self.per_fit(spec, task, core)
+    def summed(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
+        return self.per_fit(spec, task, estimates)
 
     def rows_of(self, index: Any) -> Any:
         return slice(None)

@@ -14,7 +14,7 @@ from xglm._irls.least_squares import shows_rank
 from xglm._irls.loop import iterate, step
 from xglm._irls.newton import Evaluation
 from xglm._irls.point import Point
-from xglm._irls.start import Facts, Start, first_estimate
+from xglm._irls.start import DataSummary, Start, first_estimate
 from xglm._irls.state import State
 from xglm._irls.step_halving import STEP_HALVING
 from xglm._linalg.centring import uncenter
@@ -75,11 +75,11 @@ def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunk
     xp, steps = spec.xp, _SampleSteps()
     problem = problem_of(spec, sample, Sliced(spec, sample, center, chunks), center)
     # The steps can use a kernel that the whole fit needs anyway, but the first pass would need one of its own.
-    facts, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), sample, center), count)
-    if not xp.all(shows_rank(problem, state.point.solved.factor) & ~facts.invalid):
+    summary, state = steps.begin(_sliced_problem(replace(spec, engine="arrays"), sample, center), count)
+    if not xp.all(shows_rank(problem, state.point.solved.factor) & ~summary.invalid):
         return None
-    point = iterate(problem, facts, steps, state).point
-    if not xp.all(steps.finished(spec, facts, point) & shows_rank(problem, point.solved.factor)):
+    point = iterate(problem, summary, steps, state).point
+    if not xp.all(steps.finished(spec, summary, point) & shows_rank(problem, point.solved.factor)):
         return None
     coef = uncenter(point.coef + point.step.change, center, xp)
     return SampleFit(spec=spec, center=center, coef=coef, factor=point.solved.factor)
@@ -88,7 +88,7 @@ def fit_sample(spec: Spec, sample: Data, center: Array | None, count: int, chunk
 class _SampleSteps(FullSteps):
     """A sample's optimum is a standard error away from the true one, so there is no point in getting nearer."""
 
-    def finished(self, spec: Spec, facts: Facts, point: Point) -> Array:
+    def finished(self, spec: Spec, summary: DataSummary, point: Point) -> Array:
         return point.step.decrement <= point.scatter * point.coef.shape[1]
 
 
@@ -110,8 +110,8 @@ def fit_tall(spec: Spec, data: Data, count: int) -> Solution:
     if not by_chords:
         return run(problem, count, STEP_HALVING)
     start = _chord_start(problem, _sliced_problem(sample.spec, data, sample.center), sample.factor, count)
-    state = iterate(problem, start.facts, STEP_HALVING, STEP_HALVING.state_at(problem, start))
-    return finish(problem, start.facts, STEP_HALVING, state)
+    state = iterate(problem, start.summary, STEP_HALVING, STEP_HALVING.state_at(problem, start))
+    return finish(problem, start.summary, STEP_HALVING, state)
 
 
 class _ChordSteps(FullSteps):
@@ -121,23 +121,25 @@ class _ChordSteps(FullSteps):
         return _MOST_CHORD_STEPS
 
     def advance(
-        self, problem: Problem, facts: Facts, before: State, found: Evaluation, point: Point, accepted: Array
+        self, problem: Problem, summary: DataSummary, before: State, found: Evaluation, point: Point, accepted: Array
     ) -> State:
-        state, last = super().advance(problem, facts, before, found, point, accepted), point.step
+        state, last = super().advance(problem, summary, before, found, point, accepted), point.step
         rate = _SLOWING * problem.spec.xp.sqrt(last.decrement / before.point.step.decrement)
         foreseen = last._replace(change=last.change * rate[:, None], decrement=last.decrement * rate**2)
-        return state._replace(active=state.active & ~self.finished(problem.spec, facts, point._replace(step=foreseen)))
+        return state._replace(
+            active=state.active & ~self.finished(problem.spec, summary, point._replace(step=foreseen))
+        )
 
 
 def _chord_start(problem: Problem, rough: Problem, sampled: Factor, count: int) -> Start:
     """A start that is all but the optimum. Its facts are those of all the rows, whose rank is that of the sample."""
     spec, steps, growth = problem.spec, _ChordSteps(), _SAMPLE_STRIDE**0.5
-    sampled = _in_dtype(spec, Factor(root=sampled.root / growth, lengths=sampled.lengths * growth))
+    sampled = _in_dtype(spec, Factor(r_inverse=sampled.r_inverse / growth, lengths=sampled.lengths * growth))
     start = first_estimate(problem._replace(steering=sampled), count, thorough=True, householder=False)
     first = _in_dtype(rough.spec, start)
-    state = _in_dtype(spec, step(rough, first.facts, steps, steps.state_at(rough, first)))
-    state = state._replace(trial=state.point.coef + state.point.step.change, active=~start.facts.invalid)
-    point = iterate(problem._replace(steering=state.point.solved.factor), start.facts, steps, state).point
+    state = _in_dtype(spec, step(rough, first.summary, steps, steps.state_at(rough, first)))
+    state = state._replace(trial=state.point.coef + state.point.step.change, active=~start.summary.invalid)
+    point = iterate(problem._replace(steering=state.point.solved.factor), start.summary, steps, state).point
     return start._replace(coef=point.coef + point.step.change)
 
 

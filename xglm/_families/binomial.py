@@ -102,8 +102,8 @@ class Binomial(BuiltIn):
         def saturated() -> Array:
             gaps = stirling_gap(totals * y, xp) + stirling_gap(totals * self._rest(y), xp) - stirling_gap(totals, xp)
             # x log x is flattened at 0 differently in the deviance; this zero restores the derivative in y there.
-            edge = xp.astype(y == 0, y.dtype) * y + xp.astype(self._rest(y) == 0, y.dtype) * (1 - y)
-            return gaps + edge * x_log_x(totals, xp)
+            boundary = xp.astype(y == 0, y.dtype) * y + xp.astype(self._rest(y) == 0, y.dtype) * (1 - y)
+            return gaps + boundary * x_log_x(totals, xp)
 
         # It is 0 for a 0/1 response, but its derivative is not.
         tracked = backend.tracks((y, totals))

@@ -47,7 +47,7 @@ class Likelihood:
         mu = self._family._first_mean(self._y, mean, trials, xp)
         if model.has_pole:
             return xp.where(mu == 0, mean / 10, mu)
-        for end in model.edges + model.horizons:
+        for end in model.boundaries + model.asymptotes:
             if end.mean not in model.family.mean_range:  # The link allows less than the family does.
                 mu = xp.where(mu <= end.mean if end.below else mu >= end.mean, 0.9 * end.mean + 0.1 * mean, mu)
         return mu
@@ -62,7 +62,7 @@ class Likelihood:
         zero = xp.zeros_like(eta)  # Some of the terms are plain numbers.
         bend, slope = zero + self._link._bend(eta, xp), zero + self._family._variance_slope(eta, self._link, xp)
         total = 2 * xp.abs(bend) + xp.abs(slope) + (0.0 if model.eta_has_units else 2.0)
-        return sum((1 / gap for gap in model.gaps(eta)), total)
+        return sum((1 / slack for slack in model.slacks(eta)), total)
 
     def reaches(self, end: End) -> Array:
         """Which responses lie at an end of the valid means, or beyond it."""
@@ -80,7 +80,7 @@ class Likelihood:
         if model.has_pole:
             return xp.where(y * eta <= 0, xp.sign(eta), xp.where(xp.abs(y * eta) > 1 / _ARRIVED, xp.sign(eta), 0.0))
         signs = xp.zeros_like(eta)
-        for end in model.horizons:
+        for end in model.asymptotes:
             extreme = self.reaches(end)
             if end.mean not in model.family.mean_range:
                 distance = xp.abs(self._link.inverse(eta, xp) - end.mean)

@@ -118,24 +118,24 @@ class Model:
         return End(low, self._eta(low), True, -rising), End(high, self._eta(high), False, rising)
 
     @cached_property
-    def edges(self) -> tuple[End, ...]:
+    def boundaries(self) -> tuple[End, ...]:
         """The ends at a finite η, which a step can overshoot."""
         return tuple(end for end in self._ends if math.isfinite(end.eta))
 
     @cached_property
-    def horizons(self) -> tuple[End, ...]:
+    def asymptotes(self) -> tuple[End, ...]:
         """The finite means that need an infinite η, towards which a fit can diverge."""
         return tuple(end for end in self._ends if math.isfinite(end.mean) and not math.isfinite(end.eta))
 
     @cached_property
     def can_separate(self) -> bool:
         """Whether some finite mean needs an infinite η. Beside a pole, that is 0 on both sides."""
-        return bool(self.horizons) or self.has_pole
+        return bool(self.asymptotes) or self.has_pole
 
     @cached_property
     def has_heavy_tails(self) -> bool:
         """Whether η may be far out on either side at little cost, as under the cauchit link."""
-        return len(self.horizons) == 2 and not self.convex
+        return len(self.asymptotes) == 2 and not self.convex
 
     @cached_property
     def steepness(self) -> float | None:
@@ -157,24 +157,24 @@ class Model:
         """Whether an optimum can lie on an edge where the mean is infinite."""
         return self.family._may_rest_at_infinity(self.link)
 
-    def gaps(self, eta: Array) -> list[Array]:
+    def slacks(self, eta: Array) -> list[Array]:
         """The distance from η to each edge, negative beyond it."""
-        return [(edge.eta - eta) * edge.outward for edge in self.edges]
+        return [(boundary.eta - eta) * boundary.outward for boundary in self.boundaries]
 
     def limit_mean(self, move: Array, xp: Any) -> Array:
         """The mean that a row tends to, as η goes to infinity with the sign of `move`."""
         mean = xp.zeros_like(move)
-        for end in self.horizons:
+        for end in self.asymptotes:
             mean = xp.where(move * end.outward > 0, end.mean, mean)
         return mean
 
     def has_limit(self, move: Array) -> Array:
         """Whether the mean stays finite, as η goes to infinity with the sign of `move`."""
-        return move != 0 if self.has_pole or len(self.horizons) == 2 else move * self.horizons[0].outward > 0
+        return move != 0 if self.has_pole or len(self.asymptotes) == 2 else move * self.asymptotes[0].outward > 0
 
     def far_eta(self, eps: float) -> float:
         """How far out η must be for μ to be within `eps` of its limit, but no further than 1/√eps."""
-        reaches = [abs(self._eta(end.mean + (eps if end.below else -eps))) for end in self.horizons]
+        reaches = [abs(self._eta(end.mean + (eps if end.below else -eps))) for end in self.asymptotes]
         return min(max(reaches, default=math.inf), eps**-0.5)
 
     def weight_slope(self, eta: Array, xp: Any) -> Array:

@@ -20,7 +20,7 @@ from xglm._inputs.call import Layout
 from xglm._inputs.labels import in_order, is_labelled
 from xglm._inputs.options import Options
 from xglm._inputs.shapes import align
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._turns import one_at_a_time
 from xglm_backends.trees import leaves, tree_map
@@ -77,18 +77,18 @@ class Grouped(NamedTuple):
         parts = [function(self._padded(bucket), bucket.groups) for bucket in buckets]
         return tree_map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
-    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+    def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
         source = self if groups is None else self._replace(data=with_groups(spec, self.data, groups))
-        return source.by_group(lambda data, chosen: task.run(spec, 1, data, tree_map(lambda a: a[chosen], core)))
+        return source.by_group(lambda data, chosen: task.run(spec, 1, data, tree_map(lambda a: a[chosen], estimates)))
 
-    def summed(self, spec: Spec, task: Task, core: Core) -> Any:
-        return self.per_fit(spec, task, core)
+    def summed(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
+        return self.per_fit(spec, task, estimates)
 
-    def per_row(self, spec: Spec, task: Task, core: Core) -> Any:
+    def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
         """In the order of the frame's rows, each under its own group's fit."""
         whole = None
         for bucket in self._buckets():
-            part = task.run(spec, 1, self._padded(bucket), tree_map(lambda a, b=bucket: a[b.groups], core))
+            part = task.run(spec, 1, self._padded(bucket), tree_map(lambda a, b=bucket: a[b.groups], estimates))
             if whole is None:
                 whole = tree_map(
                     lambda a: np.full(self.codes.size, np.nan if a.dtype.kind == "f" else 0, a.dtype), part

@@ -20,10 +20,10 @@ from xglm._genomics.shrinkage import Curves, grid_maximum
 from xglm._inference.per_row import InModel
 from xglm._irls.least_squares import triangular_log_det
 from xglm._irls.null_space import live_rows, null_space
-from xglm._problem.pieces import response_of
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole
-from xglm._problem.solution import Core, blank, flagged
+from xglm._problem.row_block import response_of
+from xglm._problem.solution import Estimates, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
@@ -41,13 +41,13 @@ class _Remaining(NamedTuple):
     share: Array  #: Of the counts that are not 0, over the mean weight.
 
 
-def _remaining(spec: Spec, data: Data, core: Core) -> _Remaining:
-    xp, piece = spec.xp, InModel.of(spec, data, core).piece
-    response, separable = piece.response, xp.any(core.unknown, axis=1)
-    problem = Problem(spec=spec, rows=Whole(piece), with_offset=True, center=core.center)
+def _remaining(spec: Spec, data: Data, estimates: Estimates) -> _Remaining:
+    xp, block = spec.xp, InModel.of(spec, data, estimates).block
+    response, separable = block.response, xp.any(estimates.unknown, axis=1)
+    problem = Problem(spec=spec, rows=Whole(block), with_offset=True, center=estimates.center)
     dependent = null_space(problem, partial(live_rows, spec), separable).dependent
     counts = response.y * response.live
-    size = (1 + response.total(counts, xp))[:, None] * (1 + piece.design.squares(xp) / counts.shape[1])
+    size = (1 + response.total(counts, xp))[:, None] * (1 + block.design.squares(xp) / counts.shape[1])
     return _Remaining(
         kept=response.live != 0,
         ridge=xp.where(dependent, size, 0.0),  # As heavy as the information beside it, so that it costs no digits.
@@ -56,9 +56,9 @@ def _remaining(spec: Spec, data: Data, core: Core) -> _Remaining:
     )
 
 
-def without_separation(spec: Spec, data: Data, core: Core) -> tuple[Data, _Remaining]:
+def without_separation(spec: Spec, data: Data, estimates: Estimates) -> tuple[Data, _Remaining]:
     """For data with one batch axis."""
-    left: _Remaining = Task(_remaining).run(spec, 1, data, core)
+    left: _Remaining = Task(_remaining).run(spec, 1, data, estimates)
     weights = left.kept if data.weights is None else spec.xp.where(left.kept, spec.floats(data.weights), 0.0)
     return data._replace(weights=weights, ridge=left.ridge), left
 
@@ -66,14 +66,16 @@ def without_separation(spec: Spec, data: Data, core: Core) -> tuple[Data, _Remai
 def adjusted_likelihood(spec: Spec, data: Data) -> tuple[Array, Array]:
     """At `data.alpha`, for data `without_separation`; and the coefficients, as a start for the next α."""
     solution = fit_in_memory(spec, data)
-    return spec.backend.compiled(_adjusted)(spec, data._replace(start=None), solution.core), solution.coef
+    return spec.backend.compiled(_adjusted)(spec, data._replace(start=None), solution.estimates), solution.coef
 
 
-def _adjusted(spec: Spec, data: Data, core: Core) -> Array:
+def _adjusted(spec: Spec, data: Data, estimates: Estimates) -> Array:
     assert data.ridge is not None
     xp, saturated = spec.xp, sums_of_each(spec, _saturated, data, size=8 * data.y.shape[-1])
-    log_det = triangular_log_det(xp, core.packed) - xp.sum(xp.log(xp.where(data.ridge > 0, data.ridge, 1.0)), axis=1)
-    return blank(spec, flagged(core, FAILED), saturated - (core.deviance + log_det) / 2)
+    log_det = triangular_log_det(xp, estimates.root_and_null) - xp.sum(
+        xp.log(xp.where(data.ridge > 0, data.ridge, 1.0)), axis=1
+    )
+    return blank(spec, flagged(estimates, FAILED), saturated - (estimates.deviance + log_det) / 2)
 
 
 def _saturated(spec: Spec, data: Data) -> Array:
@@ -87,7 +89,7 @@ def _saturated(spec: Spec, data: Data) -> Array:
 def curves_of(spec: Spec, data: Data) -> tuple[Curves, Any]:
     """On the host, with the batch's shape; and each gene's status. A gene that tells nothing of α has NaN."""
     backend, batch = spec.backend, data.batch
-    whole, count = Flat(backend, (data, fit_in_memory(spec, data).core), batch), int(np.prod(batch))
+    whole, count = Flat(backend, (data, fit_in_memory(spec, data).estimates), batch), int(np.prod(batch))
     status, df = (backend.to_numpy(a) for a in (whole.tree[1].status, whole.tree[1].df_scale))
     telling = np.flatnonzero((status & FAILED & ~int(Status.SEPARATED) == 0) & (df > 0))
     mean = backend.to_numpy(Task(_mean_count).run(spec, len(batch), data))
@@ -123,7 +125,7 @@ def _curves(spec: Spec, data: Data, left: _Remaining) -> Curves:
 
     values = along([k * spacing for k in range(NODES)])
     # One Newton step from the maximum between the nodes, by differences that stand clear of rounding.
-    width = 4 * spec.limits.eps**0.25 if spec.bits == 32 else 0.01
+    width = 4 * spec.tolerances.eps**0.25 if spec.bits == 32 else 0.01
     guess = grid_maximum(values, spacing)
     middle = np.maximum(guess, width)
     below, at, above = along([middle - width, middle, middle + width]).T

@@ -124,7 +124,7 @@ def _marking_the_unfounded(spec: Spec, data: Data, effect: Effect) -> Effect:
     if not xp.any(effect.firth):
         return effect
     null: Any = tree_map(lambda a: a[:, 0, ...], without_candidate(spec, data))
-    separated = flagged(fit_in_memory(plain, null).core, Status.SEPARATED)
+    separated = flagged(fit_in_memory(plain, null).estimates, Status.SEPARATED)
     suspect = xp.reshape(xp.broadcast_to(separated[:, None], data.batch), (-1,))
     if spec.drop_missing:  # A candidate's holes may take the only cases. A null fit for each would double the work.
         suspect = suspect | (effect.log_p_value < math.log(_NOTABLE_P))
@@ -142,10 +142,12 @@ def _by_projection(spec: Spec, data: Data) -> Effect:
     assert data.candidate is not None
     xp, backend, candidates = spec.xp, spec.backend, data.candidate
     null: Any = tree_map(lambda a: a[:, 0, ...], without_candidate(spec, data))
-    core = fit_in_memory(spec, null).core
-    scores = Task(scores_of).run(spec, 1, null, core)
-    shared = _share_weights(spec, null) and bool(xp.all(core.status == 0))
-    metric = Task(metric_of).run(spec, 1, *(tree_map(lambda a: a[:1, ...], (null, core)) if shared else (null, core)))
+    estimates = fit_in_memory(spec, null).estimates
+    scores = Task(scores_of).run(spec, 1, null, estimates)
+    shared = _share_weights(spec, null) and bool(xp.all(estimates.status == 0))
+    metric = Task(metric_of).run(
+        spec, 1, *(tree_map(lambda a: a[:1, ...], (null, estimates)) if shared else (null, estimates))
+    )
     may_have_holes = spec.missing_code is not None or _has_holes(spec, candidates)
     (count, size, length), fits = metric.basis.shape, scores.rows.shape[0]
     each = _WORKING_COPIES * (candidates.shape[0] * length + fits) + count * size

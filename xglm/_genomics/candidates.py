@@ -14,7 +14,7 @@ from xglm._inference.comparison import UNUSABLE
 from xglm._inference.distributions import log_two_sided
 from xglm._inference.estimable import is_estimable
 from xglm._inference.null_tests import ratio_task
-from xglm._problem.pieces import response_of
+from xglm._problem.row_block import response_of
 from xglm._problem.solution import Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
@@ -90,25 +90,27 @@ def _effect(spec: Spec, data: Data, test: str, solution: Solution) -> Effect:
     axes = len(data.batch)
     effect: Effect = Task(_wald_effect).run(spec, axes, solution)
     if test == "lr":
-        null = ratio_task(spec, (spec.coefficients(data) - 1,), False).run(spec, axes, data, solution.core)
-        failed = null.unfinished & ~flagged(solution.core, Status.INVALID_DATA)
+        null = ratio_task(spec, (spec.coefficients(data) - 1,), False).run(spec, axes, data, solution.estimates)
+        failed = null.unfinished & ~flagged(solution.estimates, Status.INVALID_DATA)
         status = effect.status | spec.xp.astype(failed, spec.xp.int32) * int(Status.NOT_CONVERGED)
         effect = effect._replace(statistic=null.outcome.statistic, log_p_value=null.outcome.log_p_value, status=status)
     return Flat(spec.backend, effect, data.batch).tree
 
 
 def _wald_effect(spec: Spec, solution: Solution) -> Effect:
-    xp, core = spec.xp, solution.core
-    last = spec.backend.eye(core.coef.shape[1], core.coef)[None, -1:, :]
-    identified = is_estimable(spec, core._replace(unknown=core.aliased), last)[:, 0]
-    z = blank(spec, flagged(core, UNUSABLE), wald.z_values(spec, solution)[:, -1])
+    xp, estimates = spec.xp, solution.estimates
+    last = spec.backend.eye(estimates.coef.shape[1], estimates.coef)[None, -1:, :]
+    identified = is_estimable(spec, estimates._replace(unknown=estimates.aliased), last)[:, 0]
+    z = blank(spec, flagged(estimates, UNUSABLE), wald.z_values(spec, solution)[:, -1])
     effect = Effect(
         coef=solution.coef[:, -1],
         se=solution.se[:, -1],
         statistic=z * z,
-        log_p_value=log_two_sided(spec, core, z),
-        count=core.count,
-        status=xp.where(core.diverging[:, -1] & identified, core.status, core.status & ~int(Status.SEPARATED)),
+        log_p_value=log_two_sided(spec, estimates, z),
+        count=estimates.count,
+        status=xp.where(
+            estimates.diverging[:, -1] & identified, estimates.status, estimates.status & ~int(Status.SEPARATED)
+        ),
         firth=xp.full_like(identified, spec.firth),
     )
     return no_effect(spec, ~identified, effect)

@@ -19,7 +19,7 @@ from xglm._inference.null_tests import without_holes
 from xglm._inference.per_row import InModel
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.products import apply, apply_transpose, turn
-from xglm._problem.solution import Core, blank, flagged, root_of
+from xglm._problem.solution import Estimates, blank, cov_root, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -56,27 +56,27 @@ def without_candidate(spec: Spec, data: Data) -> Data:
     return null if spec.coefficients(null) else null._replace(x=spec.xp.zeros_like(spec.floats(data.y[..., None])))
 
 
-def metric_of(spec: Spec, data: Data, core: Core) -> Metric:
-    rows = InModel.of(spec, data, core)
-    weights, design = rows.score_and_weights()[1], rows.piece.design
-    root = refreshed_root(spec, design, weights, root_of(spec, core), None)
+def metric_of(spec: Spec, data: Data, estimates: Estimates) -> Metric:
+    rows = InModel.of(spec, data, estimates)
+    weights, design = rows.score_and_weights()[1], rows.block.design
+    root = refreshed_root(spec, design, weights, cov_root(spec, estimates), None)
     return Metric(weights=weights, basis=turn(root, design.dense(spec.xp), spec.xp))
 
 
-def scores_of(spec: Spec, data: Data, core: Core) -> Scores:
-    xp, rows, root = spec.xp, InModel.of(spec, data, core), root_of(spec, core)
-    (score, weights), design = rows.score_and_weights(), rows.piece.design
+def scores_of(spec: Spec, data: Data, estimates: Estimates) -> Scores:
+    xp, rows, root = spec.xp, InModel.of(spec, data, estimates), cov_root(spec, estimates)
+    (score, weights), design = rows.score_and_weights(), rows.block.design
     score = score - weights * _regressed(spec, design, root, score)
     pearson = xp.vecdot(score, score / xp.where(weights > 0, weights, 1.0))
     sizes = xp.abs(rows.eta) + (0.0 if spec.model.eta_has_units else 1.0)
-    exact = pearson <= (_ROUNDINGS * spec.limits.eps) ** 2 * xp.vecdot(weights * sizes, sizes)
+    exact = pearson <= (_ROUNDINGS * spec.tolerances.eps) ** 2 * xp.vecdot(weights * sizes, sizes)
     return Scores(
         rows=score,
         pearson=blank(spec, exact, pearson),
-        count=core.count,
-        df_resid=core.df_resid,
-        df_scale=core.df_scale,
-        status=core.status - (core.status & int(Status.SEPARATED)),
+        count=estimates.count,
+        df_resid=estimates.df_resid,
+        df_scale=estimates.df_scale,
+        status=estimates.status - (estimates.status & int(Status.SEPARATED)),
     )
 
 
@@ -118,8 +118,8 @@ def project(static: tuple[Spec, bool], scores: Scores, metric: Metric, candidate
         sound=squares >= 0,
     )
     sums = sums if holes is None else _on_called_rows(spec, scores, metric, holes, along, sums)
-    information, most = squares - sums.explained, spec.limits.cholesky_results
-    stored = (_ROUNDINGS * spec.limits.stored * level) ** 2 * xp.sum(weights, axis=2)
+    information, most = squares - sums.explained, spec.tolerances.cholesky_results
+    stored = (_ROUNDINGS * spec.tolerances.stored * level) ** 2 * xp.sum(weights, axis=2)
     sound = sums.sound & ((squares == 0) | ((most * information > squares) & (information > stored)))
     effect, residual = _one_step(spec, scores, sums, information)
     if spec.scale is None:
@@ -160,7 +160,7 @@ def _on_called_rows(spec: Spec, scores: Scores, metric: Metric, holes: Array, al
         explained=xp.vecdot(own, own),
         pearson=sums.pearson - _products(spec, squares, holes)[:, 0, :] - xp.vecdot(left, left),
         lost=xp.astype(xp.round(_products(spec, spec.floats(weights > 0), holes)[:, 0, :]), xp.int32),
-        sound=sums.sound & (xp.sum(root * root, axis=(2, 3)) < spec.limits.cholesky_results**0.5 + size),
+        sound=sums.sound & (xp.sum(root * root, axis=(2, 3)) < spec.tolerances.cholesky_results**0.5 + size),
     )
 
 
@@ -189,32 +189,37 @@ def on_own_rows(spec: Spec, data: Data) -> Effect:
     null = without_candidate(spec, data)
     if spec.drop_missing:
         null = null._replace(weights=without_holes(spec, data.weights, spec.xp.isnan(spec.doses(data.candidate))))
-    core = fit_in_memory(spec, null).core
-    return spec.backend.compiled(_from_residuals)(spec, null._replace(candidate=data.candidate), core)
+    estimates = fit_in_memory(spec, null).estimates
+    return spec.backend.compiled(_from_residuals)(spec, null._replace(candidate=data.candidate), estimates)
 
 
-def _from_residuals(spec: Spec, data: Data, core: Core) -> Effect:
+def _from_residuals(spec: Spec, data: Data, estimates: Estimates) -> Effect:
     xp = spec.xp
     scores, score, information, squares = sums_of_each(
-        spec, _residual_sums, data, core, size=3 * dense_elements(spec, data)
+        spec, _residual_sums, data, estimates, size=3 * dense_elements(spec, data)
     )
-    lost = xp.zeros_like(core.count[:, None])
+    lost = xp.zeros_like(estimates.count[:, None])
     sums = _Sums(score=score[:, None], explained=None, pearson=scores.pearson[:, None], lost=lost, sound=None)
     effect = tree_map(lambda a: a[:, 0], _one_step(spec, scores, sums, information[:, None])[0])
-    invalid = ~xp.isfinite(information) | (core.count <= core.coef.shape[1])
+    invalid = ~xp.isfinite(information) | (estimates.count <= estimates.coef.shape[1])
     effect = effect._replace(status=xp.where(invalid, int(Status.INVALID_DATA), effect.status))
-    collinear = information <= spec.limits.clear**2 * squares
-    return no_effect(spec, collinear | invalid | flagged(core, UNUSABLE | Status.BOUNDARY), effect)
+    collinear = information <= spec.tolerances.clear**2 * squares
+    return no_effect(spec, collinear | invalid | flagged(estimates, UNUSABLE | Status.BOUNDARY), effect)
 
 
-def _residual_sums(spec: Spec, data: Data, core: Core) -> tuple[Scores, Array, Array, Array]:
+def _residual_sums(spec: Spec, data: Data, estimates: Estimates) -> tuple[Scores, Array, Array, Array]:
     """The score, the information and gᵀWg. The covariates are taken out of g itself, so that nothing cancels."""
-    xp, doses, root, null = spec.xp, spec.doses(data.candidate), root_of(spec, core), data._replace(candidate=None)
-    rows, scores = InModel.of(spec, null, core), scores_of(spec, null, core)
+    xp, doses, root, null = (
+        spec.xp,
+        spec.doses(data.candidate),
+        cov_root(spec, estimates),
+        data._replace(candidate=None),
+    )
+    rows, scores = InModel.of(spec, null, estimates), scores_of(spec, null, estimates)
     weights = rows.score_and_weights()[1]
     rest = given = xp.where(xp.isnan(doses), 0.0, doses) if spec.drop_missing else doses
     for _ in range(_SWEEPS):
-        rest = rest - _regressed(spec, rows.piece.design, root, weights * rest)
+        rest = rest - _regressed(spec, rows.block.design, root, weights * rest)
     information, squares = xp.vecdot(weights * rest, rest), xp.vecdot(weights * given, given)
     return scores._replace(rows=None), xp.vecdot(scores.rows, rest), information, squares
 

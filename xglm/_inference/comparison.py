@@ -5,7 +5,7 @@ from typing import NamedTuple
 from xglm._inference.fitted import fitted_response
 from xglm._inference.likelihood import ResponseSums
 from xglm._inference.outcome import Outcome, outcome_of
-from xglm._problem.solution import Core, blank, finite_scale, flagged, parameters
+from xglm._problem.solution import Estimates, blank, finite_scale, flagged, parameters
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -16,7 +16,7 @@ UNUSABLE = Status.INVALID_DATA | Status.NOT_CONVERGED
 class Side(NamedTuple):
     """What a comparison needs of each fit."""
 
-    core: Core
+    estimates: Estimates
     log_likelihood: Array  #: None unless θ is estimated, when deviances cannot be compared.
     sums: ResponseSums
     signature: Array | None
@@ -28,15 +28,15 @@ class Comparison(NamedTuple):
     same_offsets: Array
 
 
-def signature(spec: Spec, data: Data, core: Core) -> Array:
+def signature(spec: Spec, data: Data, estimates: Estimates) -> Array:
     """A sum that depends on which rows are in use, where equal responses would hide a difference."""
-    xp, response = spec.xp, fitted_response(spec, data, core).response
+    xp, response = spec.xp, fitted_response(spec, data, estimates).response
     marks = 2 + xp.sin(spec.floats(spec.backend.arange(response.y.shape[1], response.y)))
     return response.total(marks * (1 + xp.abs(response.y)), xp)
 
 
 def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
-    xp, small, large = spec.xp, smaller.core, larger.core
+    xp, small, large = spec.xp, smaller.estimates, larger.estimates
     close = 1e-11 if spec.bits == 64 else 1e-4  # Sums of the same numbers in another order agree to this.
     moments, offsets = smaller.sums.moments, smaller.sums.offsets
     size = xp.stack([moments[:, 0], xp.sqrt(moments[:, 0] * moments[:, 2]), moments[:, 2]], axis=1)
@@ -44,7 +44,7 @@ def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
     if smaller.signature is not None:
         same = same & (xp.abs(smaller.signature - larger.signature) <= close * smaller.signature)
     if small.alpha is not None and large.alpha is not None and not spec.estimate_alpha:
-        same = same & (xp.abs(small.alpha - large.alpha) <= 8 * spec.limits.eps * large.alpha)
+        same = same & (xp.abs(small.alpha - large.alpha) <= 8 * spec.tolerances.eps * large.alpha)
     size = xp.stack([offsets[:, 0], offsets[:, 0], offsets[:, 0] * xp.sqrt(moments[:, 2] / moments[:, 0])], axis=1)
     same_offsets = xp.all(xp.abs(offsets - larger.sums.offsets) <= close * (size + xp.abs(offsets)), axis=1)
 
@@ -59,17 +59,19 @@ def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
     )
 
 
-def incomparable(spec: Spec, small: Core, large: Core) -> Array:
+def incomparable(spec: Spec, small: Estimates, large: Estimates) -> Array:
     unusable = flagged(small, UNUSABLE) | flagged(large, UNUSABLE)
     if not spec.model.infinite_at_zero:
         return unusable
     # The infinite deviances of gamma zeros cancel only if neither fit has separated more of them.
-    small_rows, large_rows = (spec.floats(core.df_scale) + parameters(spec, core) for core in (small, large))
+    small_rows, large_rows = (
+        spec.floats(estimates.df_scale) + parameters(spec, estimates) for estimates in (small, large)
+    )
     return unusable | (small_rows != large_rows)
 
 
-def deviance_test(spec: Spec, larger: Core, fall: Array, df: Array) -> Outcome:
+def deviance_test(spec: Spec, larger: Estimates, fall: Array, df: Array) -> Outcome:
     xp, (scale, undefined) = spec.xp, finite_scale(spec, larger)
     # Beyond rounding, a larger model that fits worse does not contain the smaller.
-    not_nested = fall < -spec.limits.step * (scale + xp.abs(larger.deviance))
+    not_nested = fall < -spec.tolerances.step * (scale + xp.abs(larger.deviance))
     return outcome_of(spec, larger, blank(spec, undefined | not_nested, xp.maximum(fall, 0.0) / scale), df)

@@ -9,11 +9,11 @@ from functools import partial
 from xglm._execution.batch import over_fits
 from xglm._execution.rounds import Monitor, fit_in_memory
 from xglm._families.negative_binomial import alpha_terms
-from xglm._inference.fitted import fitted_piece, refreshed_root
-from xglm._irls.measures import measure
+from xglm._inference.fitted import fitted_block, refreshed_root
+from xglm._irls.measures import goodness_of_fit
 from xglm._linalg.cholesky import solve_positive
 from xglm._linalg.products import apply, apply_transpose, choose
-from xglm._problem.solution import Core, Solution, flagged, null_of, present, root_of
+from xglm._problem.solution import Estimates, Solution, cov_root, flagged, null_basis, present
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED
 from xglm_backends import Array
@@ -27,21 +27,21 @@ def fit_with_derivatives(spec: Spec, data: Data, monitor: Monitor | None = None)
 
 
 def _polish(spec: Spec, data: Data, solution: Solution) -> Solution:
-    return over_fits(spec, _newton_step, (data, solution.core), data.batch, 0)
+    return over_fits(spec, _newton_step, (data, solution.estimates), data.batch, 0)
 
 
-def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
+def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
     """One step, and the results where it ends. A failed fit keeps its results, with zero derivatives."""
     xp, backend, model = spec.xp, spec.backend, spec.model
-    dead, size = flagged(core, FAILED), core.coef.shape[1]
+    dead, size = flagged(estimates, FAILED), estimates.coef.shape[1]
 
     def living(values: Array | None) -> Array:
         return None if values is None else xp.where(dead[(..., *[None] * (values.ndim - 1))], 0.0, values)
 
-    coef, root, ridge = living(core.coef), living(root_of(spec, core)), living(spec.floats(data.ridge))
-    alpha = living(core.alpha if spec.estimate_alpha else spec.floats(data.alpha))
-    piece = fitted_piece(spec, data, core, dead)
-    design, response = piece.design, piece.response
+    coef, root, ridge = living(estimates.coef), living(cov_root(spec, estimates)), living(spec.floats(data.ridge))
+    alpha = living(estimates.alpha if spec.estimate_alpha else spec.floats(data.alpha))
+    block = fitted_block(spec, data, estimates, dead)
+    design, response = block.design, block.response
 
     def moved(by: Array) -> tuple[Array, Array]:
         """Along the columns of the root the curvature is about 1, whatever the conditioning."""
@@ -49,7 +49,7 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
 
     def score(by: Array) -> Array:
         beta, shape = moved(by)
-        eta = piece.eta(beta, xp)
+        eta = block.eta(beta, xp)
         terms = response.likelihood(spec, shape).terms(eta)
         rows = response.weigh(terms.score)
         if spec.firth:
@@ -72,13 +72,13 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
     curvature = frozen[:, None, :] * backend.eye(frozen.shape[1], frozen) - slope
     beta, shape = moved(solve_positive(curvature, value, backend))
 
-    eta = piece.eta(beta, xp)
+    eta = block.eta(beta, xp)
     weights = response.weigh(response.likelihood(spec, shape).terms(eta).expected)
     root = refreshed_root(spec, design, weights, root, ridge)
-    measured = measure(spec, shape, response, eta)
-    smooth = core._replace(
+    measured = goodness_of_fit(spec, shape, response, eta)
+    smooth = estimates._replace(
         coef=beta,
-        packed=root + null_of(spec, core),
+        root_and_null=root + null_basis(spec, estimates),
         deviance=measured.deviance,
         pearson=measured.pearson,
         alpha=shape,
@@ -88,6 +88,6 @@ def _newton_step(spec: Spec, data: Data, core: Core) -> Solution:
         smooth = smooth._replace(alpha_information=-response.total(curve, xp))
     if ridge is not None:
         shrunk = xp.vecdot(xp.vecdot(root, root), ridge)
-        df_resid = spec.floats(core.count - core.rank) + shrunk
+        df_resid = spec.floats(estimates.count - estimates.rank) + shrunk
         smooth = smooth._replace(df_resid=df_resid, df_scale=df_resid)
-    return present(spec, choose(dead, core, smooth, xp))
+    return present(spec, choose(dead, estimates, smooth, xp))

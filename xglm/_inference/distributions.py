@@ -2,34 +2,34 @@
 
 import math
 
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 from xglm_backends.series import erfcx
 
 
-def _df(spec: Spec, core: Core, like: Array) -> Array:
-    df = spec.backend.stop_gradient(spec.floats(core.df_scale))
+def _df(spec: Spec, estimates: Estimates, like: Array) -> Array:
+    df = spec.backend.stop_gradient(spec.floats(estimates.df_scale))
     return df[(..., *[None] * (like.ndim - df.ndim))]
 
 
-def two_sided(spec: Spec, core: Core, z: Array) -> Array:
+def two_sided(spec: Spec, estimates: Estimates, z: Array) -> Array:
     """The p-value of an estimate over its standard error. The tail is computed itself, never as 1 − p."""
     xp = spec.xp
     if spec.scale is None:
-        return upper_tail(spec, core, z * z, xp.ones_like(z))
+        return upper_tail(spec, estimates, z * z, xp.ones_like(z))
     return xp.minimum(erfcx(xp.abs(z) * math.sqrt(0.5), spec.bits) * xp.exp(-z * z / 2), 1.0)
 
 
-def log_two_sided(spec: Spec, core: Core, z: Array) -> Array:
+def log_two_sided(spec: Spec, estimates: Estimates, z: Array) -> Array:
     xp = spec.xp
     if spec.scale is None:
-        return log_upper_tail(spec, core, z * z, xp.ones_like(z))
+        return log_upper_tail(spec, estimates, z * z, xp.ones_like(z))
     return xp.minimum(xp.log(erfcx(xp.abs(z) * math.sqrt(0.5), spec.bits)) - z * z / 2, 0.0)
 
 
-def log_upper_tail(spec: Spec, core: Core, statistic: Array, df: Array) -> Array:
-    return log_tail(spec, statistic, df, _df(spec, core, statistic))
+def log_upper_tail(spec: Spec, estimates: Estimates, statistic: Array, df: Array) -> Array:
+    return log_tail(spec, statistic, df, _df(spec, estimates, statistic))
 
 
 def log_tail(spec: Spec, statistic: Array, df: Array, df_scale: Array) -> Array:
@@ -38,16 +38,16 @@ def log_tail(spec: Spec, statistic: Array, df: Array, df_scale: Array) -> Array:
     return spec.backend.special("log_chdtrc", df, statistic)
 
 
-def upper_tail(spec: Spec, core: Core, statistic: Array, df: Array) -> Array:
+def upper_tail(spec: Spec, estimates: Estimates, statistic: Array, df: Array) -> Array:
     """The p-value of a χ² statistic, or of an F statistic if the scale is estimated."""
     if spec.scale is None:
-        return spec.backend.special("fdtrc", df, _df(spec, core, statistic), statistic)
+        return spec.backend.special("fdtrc", df, _df(spec, estimates, statistic), statistic)
     return spec.backend.special("chdtrc", df, statistic)
 
 
-def quantile(spec: Spec, core: Core, level: float) -> Array:
+def quantile(spec: Spec, estimates: Estimates, level: float) -> Array:
     """The half-width of an interval, in standard errors. Shape (batch,)."""
-    tail = spec.backend.full(core.status.shape, (1 - level) / 2, core.coef)
+    tail = spec.backend.full(estimates.status.shape, (1 - level) / 2, estimates.coef)
     if spec.scale is None:
-        return -spec.backend.special("stdtrit", _df(spec, core, tail), tail)
+        return -spec.backend.special("stdtrit", _df(spec, estimates, tail), tail)
     return -spec.backend.special("ndtri", tail)

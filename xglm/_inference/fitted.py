@@ -2,28 +2,28 @@
 
 from xglm._design.dense import Design, Stacked, turned_gram
 from xglm._linalg.cholesky import inverse_cholesky
-from xglm._problem.pieces import Piece, Response, design_of, response_of, rows_with_holes
-from xglm._problem.solution import Core, flagged
+from xglm._problem.row_block import Response, RowBlock, design_of, response_of, rows_with_holes
+from xglm._problem.solution import Estimates, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
 
 
-def fitted_piece(spec: Spec, data: Data, core: Core, dead: Array) -> Piece:
+def fitted_block(spec: Spec, data: Data, estimates: Estimates, dead: Array) -> RowBlock:
     """A piece in which nothing is NaN or out of range: the `dead` fits have no rows at all."""
-    design, absent = design_of(spec, data, core.center)
+    design, absent = design_of(spec, data, estimates.center)
     absent = absent | dead[:, None]
     keep = None
     if data.weights is not None and spec.backend.tracks(data):
-        keep = _could_join(spec, *spec.backend.stop_gradient((data, core, design)), absent)
-    return Piece(design, response_of(spec, data, absent, scrub=True, keep=keep))
+        keep = _could_join(spec, *spec.backend.stop_gradient((data, estimates, design)), absent)
+    return RowBlock(design, response_of(spec, data, absent, scrub=True, keep=keep))
 
 
-def fitted_response(spec: Spec, data: Data, core: Core) -> Piece:
-    """Like `fitted_piece` for the valid fits, but with the intercept's column alone, so that no design is formed."""
-    invalid = flagged(core, Status.INVALID_DATA)
+def fitted_response(spec: Spec, data: Data, estimates: Estimates) -> RowBlock:
+    """Like `fitted_block` for the valid fits, but with the intercept's column alone, so that no design is formed."""
+    invalid = flagged(estimates, Status.INVALID_DATA)
     if data.weights is not None and spec.backend.tracks(data):
-        return ones_only(spec, fitted_piece(spec, data, core, invalid).response)
+        return ones_only(spec, fitted_block(spec, data, estimates, invalid).response)
     absent = invalid[:, None] | spec.xp.zeros_like(data.y[:1, :], dtype=spec.xp.bool)
     if spec.drop_missing:
         absent = absent | rows_with_holes(spec, data.x)
@@ -31,21 +31,21 @@ def fitted_response(spec: Spec, data: Data, core: Core) -> Piece:
     return ones_only(spec, response_of(spec, data, absent, scrub=True))
 
 
-def ones_only(spec: Spec, response: Response) -> Piece:
-    return Piece(Stacked(spec.backend.full((1, 1, response.y.shape[1]), 1.0, response.y)), response)
+def ones_only(spec: Spec, response: Response) -> RowBlock:
+    return RowBlock(Stacked(spec.backend.full((1, 1, response.y.shape[1]), 1.0, response.y)), response)
 
 
-def _could_join(spec: Spec, data: Data, core: Core, design: Design, absent: Array) -> Array:
+def _could_join(spec: Spec, data: Data, estimates: Estimates, design: Design, absent: Array) -> Array:
     """The rows that could be given weight. The derivative in a zero weight is the effect of that."""
     xp, model = spec.xp, spec.model
-    piece = Piece(design, response_of(spec, data._replace(weights=None), absent, scrub=True))
-    eta, y = piece.eta(core.coef, xp), piece.response.y
-    likelihood, (low, high) = piece.response.likelihood(spec, core.alpha), model.family.mean_range
+    block = RowBlock(design, response_of(spec, data._replace(weights=None), absent, scrub=True))
+    eta, y = block.eta(estimates.coef, xp), block.response.y
+    likelihood, (low, high) = block.response.likelihood(spec, estimates.alpha), model.family.mean_range
     sizes = xp.abs(likelihood.deviance(eta)) + likelihood.terms(eta).expected
-    good = (y > low if model.positive else y >= low) & (y <= high) & (sizes < spec.limits.tiny**-0.25)
-    for gap in model.gaps(eta):
-        good = good & (gap > 0)
-    return good & (piece.response.live != 0)
+    good = (y > low if model.positive else y >= low) & (y <= high) & (sizes < spec.tolerances.tiny**-0.25)
+    for slack in model.slacks(eta):
+        good = good & (slack > 0)
+    return good & (block.response.live != 0)
 
 
 def refreshed_root(spec: Spec, design: Design, weights: Array, root: Array, ridge: Array | None) -> Array:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from xglm._inference.fitted import fitted_response, ones_only
 from xglm._irls.finish import least_objective
-from xglm._irls.measures import measure, valid
+from xglm._irls.measures import goodness_of_fit, valid
 from xglm._linalg.products import row_sum
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Rows, Whole
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Rows, Whole
-from xglm._problem.solution import Core, blank, flagged
+from xglm._problem.row_block import RowBlock
+from xglm._problem.solution import Estimates, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -39,8 +39,8 @@ class Kept(NamedTuple):
     log_likelihood: Array | None = None  #: From a file, which has this in the place of its sums.
 
 
-def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
-    xp, response = spec.xp, piece.response
+def sum_response(spec: Spec, alpha: Array | None, block: RowBlock) -> ResponseSums:
+    xp, response = spec.xp, block.response
     y = response.y
     ones = xp.ones_like(y)
     moments = xp.stack([response.total(values, xp) for values in (ones, y, y * y)], axis=1)
@@ -66,31 +66,31 @@ def sum_response(spec: Spec, alpha: Array | None, piece: Piece) -> ResponseSums:
     )
 
 
-def response_sums(spec: Spec, data: Data, core: Core) -> ResponseSums:
-    return sum_response(spec, core.alpha, fitted_response(spec, data, core))
+def response_sums(spec: Spec, data: Data, estimates: Estimates) -> ResponseSums:
+    return sum_response(spec, estimates.alpha, fitted_response(spec, data, estimates))
 
 
-def log_likelihood(spec: Spec, core: Core, sums: ResponseSums) -> Array:
-    xp, invalid = spec.xp, flagged(core, Status.INVALID_DATA)
+def log_likelihood(spec: Spec, estimates: Estimates, sums: ResponseSums) -> Array:
+    xp, invalid = spec.xp, flagged(estimates, Status.INVALID_DATA)
     # Ones keep an invalid fit's arithmetic, and so the derivatives of the others, free of NaN.
-    deviance, *terms = (xp.where(invalid, 1.0, value) for value in (core.deviance, *sums.likelihood))
+    deviance, *terms = (xp.where(invalid, 1.0, value) for value in (estimates.deviance, *sums.likelihood))
     return blank(spec, invalid, spec.model.log_likelihood(deviance, tuple(terms), spec.scale, xp))
 
 
-def theta_se(spec: Spec, core: Core) -> Array:
+def theta_se(spec: Spec, estimates: Estimates) -> Array:
     """From the observed information in θ at the fitted means. At the maximum that is α⁴ times the one in α."""
-    assert core.alpha is not None and core.alpha_information is not None
-    xp, inner = spec.xp, (core.alpha > 0) & (core.alpha_information > 0)
-    alpha, information = (xp.where(inner, values, 1.0) for values in (core.alpha, core.alpha_information))
+    assert estimates.alpha is not None and estimates.alpha_information is not None
+    xp, inner = spec.xp, (estimates.alpha > 0) & (estimates.alpha_information > 0)
+    alpha, information = (xp.where(inner, values, 1.0) for values in (estimates.alpha, estimates.alpha_information))
     se = xp.where(inner, 1 / alpha / (alpha * xp.sqrt(information)), xp.inf)
-    return blank(spec, flagged(core, Status.INVALID_DATA | Status.NOT_CONVERGED), se)
+    return blank(spec, flagged(estimates, Status.INVALID_DATA | Status.NOT_CONVERGED), se)
 
 
-def null_deviance(spec: Spec, data: Data, core: Core) -> Array:
-    invalid = flagged(core, Status.INVALID_DATA)
-    rows = Whole(fitted_response(spec, data, core))
-    sums = sum_response(spec, core.alpha, rows.piece)
-    return blank(spec, invalid, null_deviance_of(spec, rows, sums, core.alpha, data.offset is not None))
+def null_deviance(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    invalid = flagged(estimates, Status.INVALID_DATA)
+    rows = Whole(fitted_response(spec, data, estimates))
+    sums = sum_response(spec, estimates.alpha, rows.block)
+    return blank(spec, invalid, null_deviance_of(spec, rows, sums, estimates.alpha, data.offset is not None))
 
 
 def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | None, with_offset: bool) -> Array:
@@ -99,9 +99,9 @@ def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | 
     if spec.intercept and not with_offset:
         weight = xp.where(moments[:, :1] > 0, moments[:, :1], 1.0)
         complement = None if sums.failures is None else sums.failures[:, None] / weight
-        return rows.ask(partial(_deviance_at_mean, spec, alpha, moments[:, 1:2] / weight, complement))
+        return rows.map_reduce(partial(_deviance_at_mean, spec, alpha, moments[:, 1:2] / weight, complement))
     if not spec.intercept:
-        return rows.ask(partial(_deviance_at_level, spec, alpha, xp.zeros_like(moments[:, :1])))
+        return rows.map_reduce(partial(_deviance_at_level, spec, alpha, xp.zeros_like(moments[:, :1])))
     plain = replace(spec, scale=1.0, tol=None, max_iter=_MOST_NULL_STEPS, firth=False, estimate_alpha=False)
     ones = _InterceptOnly(spec, rows)
     problem = Problem(spec=plain, rows=ones, with_offset=True, alpha=backend.stop_gradient(alpha))
@@ -111,8 +111,8 @@ def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | 
         good = (least.status == 0)[:, None]
         level = xp.where((least.status & int(Status.INVALID_DATA) != 0)[:, None], 0.0, least.coef)
         for _ in range(2):  # Newton steps at the optimum carry its derivatives.
-            level = level + xp.where(good, rows.ask(partial(_newton, spec, alpha, level)), 0.0)
-        deviance = xp.where(good[:, 0], rows.ask(partial(_deviance_at_level, spec, alpha, level)), deviance)
+            level = level + xp.where(good, rows.map_reduce(partial(_newton, spec, alpha, level)), 0.0)
+        deviance = xp.where(good[:, 0], rows.map_reduce(partial(_deviance_at_level, spec, alpha, level)), deviance)
     if least.zeros is not None:
         deviance = xp.where(least.zeros > 0, xp.inf, deviance)
     return blank(spec, least.status & int(Status.NOT_CONVERGED) != 0, deviance)
@@ -122,36 +122,36 @@ class _InterceptOnly(NamedTuple):
     spec: Spec
     rows: Rows
 
-    def ask(self, question: Any) -> Any:
-        return self.rows.ask(partial(_without_columns, self.spec, question))
+    def map_reduce(self, row_function: Any) -> Any:
+        return self.rows.map_reduce(partial(_without_columns, self.spec, row_function))
 
 
-def _without_columns(spec: Spec, question: Any, piece: Piece) -> Any:
-    return question(spec.backend.stop_gradient(ones_only(spec, piece.response)))
+def _without_columns(spec: Spec, row_function: Any, block: RowBlock) -> Any:
+    return row_function(spec.backend.stop_gradient(ones_only(spec, block.response)))
 
 
-def _infinite_if_zeros(spec: Spec, piece: Piece, deviance: Array) -> Array:
-    xp, y = spec.xp, piece.response.y
+def _infinite_if_zeros(spec: Spec, block: RowBlock, deviance: Array) -> Array:
+    xp, y = spec.xp, block.response.y
     if not spec.model.infinite_at_zero:
         return deviance
-    return xp.where(piece.response.total(xp.astype(y == 0, y.dtype), xp) > 0, xp.inf, deviance)
+    return xp.where(block.response.total(xp.astype(y == 0, y.dtype), xp) > 0, xp.inf, deviance)
 
 
-def _deviance_at_mean(spec: Spec, alpha: Array | None, mean: Array, complement: Array | None, piece: Piece) -> Array:
-    xp, response = spec.xp, piece.response
+def _deviance_at_mean(spec: Spec, alpha: Array | None, mean: Array, complement: Array | None, block: RowBlock) -> Array:
+    xp, response = spec.xp, block.response
     unit = response.likelihood(spec, alpha).deviance_at_mean(mean, complement)
     if response.weights is not None:
         unit = xp.where((response.weights == 0) & ~xp.isfinite(unit), 0.0, unit)
-    return _infinite_if_zeros(spec, piece, response.total(unit, xp))
+    return _infinite_if_zeros(spec, block, response.total(unit, xp))
 
 
-def _deviance_at_level(spec: Spec, alpha: Array | None, level: Array, piece: Piece) -> Array:
-    measured = measure(spec, alpha, piece.response, ones_only(spec, piece.response).eta(level, spec.xp))
-    return _infinite_if_zeros(spec, piece, blank(spec, ~valid(spec, measured), measured.deviance))
+def _deviance_at_level(spec: Spec, alpha: Array | None, level: Array, block: RowBlock) -> Array:
+    measured = goodness_of_fit(spec, alpha, block.response, ones_only(spec, block.response).eta(level, spec.xp))
+    return _infinite_if_zeros(spec, block, blank(spec, ~valid(spec, measured), measured.deviance))
 
 
-def _newton(spec: Spec, alpha: Array | None, level: Array, piece: Piece) -> Array:
-    xp, response = spec.xp, piece.response
-    terms = response.likelihood(spec, alpha).terms(ones_only(spec, piece.response).eta(level, xp), observed=True)
+def _newton(spec: Spec, alpha: Array | None, level: Array, block: RowBlock) -> Array:
+    xp, response = spec.xp, block.response
+    terms = response.likelihood(spec, alpha).terms(ones_only(spec, block.response).eta(level, xp), observed=True)
     curvature = response.total(terms.observed, xp)
     return (response.total(terms.score, xp) / xp.where(curvature > 0, curvature, 1.0))[:, None]

@@ -14,7 +14,7 @@ from xglm._execution.batch import dense_elements, over_fits
 from xglm._execution.source import Task
 from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
 from xglm._inference.derivatives import fit_with_derivatives
-from xglm._inference.fitted import fitted_piece, refreshed_root
+from xglm._inference.fitted import fitted_block, refreshed_root
 from xglm._inference.likelihood import log_likelihood, response_sums
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import InModel
@@ -23,10 +23,10 @@ from xglm._inputs.shapes import select
 from xglm._irls.least_squares import Equations, Solved, collect, factorise, good_for_results, log_det, trusted
 from xglm._irls.null_space import live_rows, null_space
 from xglm._linalg.products import apply_transpose
-from xglm._problem.pieces import Piece, rows_with_holes
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole
-from xglm._problem.solution import Core, Solution, blank, finite_scale, flagged, present
+from xglm._problem.row_block import RowBlock, rows_with_holes
+from xglm._problem.solution import Estimates, Solution, blank, finite_scale, flagged, present
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -50,7 +50,7 @@ def without_holes(spec: Spec, weights: Array | None, holes: Array) -> Array | No
     return ~holes if weights is None else spec.xp.where(holes, 0.0, spec.floats(weights))
 
 
-def _fit_null(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> _Null:
+def _fit_null(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...]) -> _Null:
     """The fit without those columns, on the same rows. θ is estimated again if the `spec` says so."""
     xp, width = spec.xp, data.x.shape[-1]
     dropped = [j - spec.intercept for j in which]
@@ -65,7 +65,7 @@ def _fit_null(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> _Nu
         weights = without_holes(
             spec, weights, holes | xp.isnan(spec.doses(data.candidate)) if width in dropped else holes
         )
-    alpha = xp.full_like(core.alpha, FIRST_ALPHA) if spec.estimate_alpha else core.alpha
+    alpha = xp.full_like(estimates.alpha, FIRST_ALPHA) if spec.estimate_alpha else estimates.alpha
     reduced = data._replace(x=x, candidate=candidate, weights=weights, start=None, alpha=alpha)
     return _Null(spec=small, data=reduced, solution=fit_with_derivatives(small, reduced))
 
@@ -74,20 +74,22 @@ def ratio_task(spec: Spec, which: tuple[int, ...], hold_theta: bool) -> Task:
     return Task(ratio_test, (which, hold_theta), dense=spec.firth)
 
 
-def ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...], hold_theta: bool) -> Dropped:
+def ratio_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...], hold_theta: bool) -> Dropped:
     if spec.firth:
-        return _penalised_ratio_test(spec, *spec.backend.stop_gradient((data, core)), which)
-    null = _fit_null(replace(spec, estimate_alpha=False) if hold_theta else spec, data, core, which)
-    small = null.solution.core
-    fall = small.deviance - core.deviance
+        return _penalised_ratio_test(spec, *spec.backend.stop_gradient((data, estimates)), which)
+    null = _fit_null(replace(spec, estimate_alpha=False) if hold_theta else spec, data, estimates, which)
+    small = null.solution.estimates
+    fall = small.deviance - estimates.deviance
     if null.spec.estimate_alpha:
-        count, size = core.status.shape, 2 * dense_elements(spec, data)
-        large_sums = over_fits(spec, response_sums, (data, core), count, size)
+        count, size = estimates.status.shape, 2 * dense_elements(spec, data)
+        large_sums = over_fits(spec, response_sums, (data, estimates), count, size)
         small_sums = over_fits(null.spec, response_sums, (null.data, small), tuple(small.status.shape), size)
         unit = replace(spec, scale=1.0)
-        fall = 2 * (log_likelihood(unit, core, large_sums) - log_likelihood(unit, small, small_sums))
-    outcome = deviance_test(spec, core, blank(spec, incomparable(spec, small, core), fall), _df(spec, core, small))
-    deviance = blank(spec, flagged(core, Status.INVALID_DATA), null.solution.deviance)
+        fall = 2 * (log_likelihood(unit, estimates, large_sums) - log_likelihood(unit, small, small_sums))
+    outcome = deviance_test(
+        spec, estimates, blank(spec, incomparable(spec, small, estimates), fall), _df(spec, estimates, small)
+    )
+    deviance = blank(spec, flagged(estimates, Status.INVALID_DATA), null.solution.deviance)
     return Dropped(deviance=deviance, outcome=outcome, unfinished=flagged(small, Status.NOT_CONVERGED))
 
 
@@ -100,91 +102,97 @@ class Step(NamedTuple):
     outcome: Outcome
 
 
-def sequence(spec: Spec, data: Data, core: Core, terms: tuple[tuple[int, ...], ...]) -> tuple[Step, ...]:
+def sequence(spec: Spec, data: Data, estimates: Estimates, terms: tuple[tuple[int, ...], ...]) -> tuple[Step, ...]:
     """Each term is tested against those before it, at the full model's scale and θ."""
-    held, invalid = replace(spec, estimate_alpha=False), flagged(core, Status.INVALID_DATA)
-    fits = [_fit_null(held, data, core, sum(terms[k:], ())).solution for k in range(len(terms))]
-    fits.append(present(spec, core))
-    no_scale = flagged(core, UNUSABLE if spec.scale is None else Status.INVALID_DATA)
+    held, invalid = replace(spec, estimate_alpha=False), flagged(estimates, Status.INVALID_DATA)
+    fits = [_fit_null(held, data, estimates, sum(terms[k:], ())).solution for k in range(len(terms))]
+    fits.append(present(spec, estimates))
+    no_scale = flagged(estimates, UNUSABLE if spec.scale is None else Status.INVALID_DATA)
     steps = []
     for before, after in pairwise(fits):
         fall = blank(
-            spec, invalid | incomparable(spec, before.core, after.core), before.core.deviance - after.core.deviance
+            spec,
+            invalid | incomparable(spec, before.estimates, after.estimates),
+            before.estimates.deviance - after.estimates.deviance,
         )
-        df = spec.xp.where(invalid, 0.0, _df(spec, after.core, before.core))
-        outcome = deviance_test(spec, core, blank(spec, no_scale, fall), df)
+        df = spec.xp.where(invalid, 0.0, _df(spec, after.estimates, before.estimates))
+        outcome = deviance_test(spec, estimates, blank(spec, no_scale, fall), df)
         deviance = blank(spec, invalid, after.deviance)
         steps.append(
-            Step(df_resid=after.core.df_resid, deviance=deviance, fall=spec.xp.maximum(fall, 0.0), outcome=outcome)
+            Step(df_resid=after.estimates.df_resid, deviance=deviance, fall=spec.xp.maximum(fall, 0.0), outcome=outcome)
         )
     return tuple(steps)
 
 
-def _df(spec: Spec, large: Core, small: Core) -> Array:
+def _df(spec: Spec, large: Estimates, small: Estimates) -> Array:
     return spec.xp.where(flagged(large, Status.INVALID_DATA), 0.0, spec.floats(large.rank - small.rank))
 
 
-def score_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Outcome:
+def score_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...]) -> Outcome:
     """Rao's statistic: the decrement of a scoring step from the null fit. An estimated scale is the full fit's."""
-    xp, null = spec.xp, _fit_null(spec, data, core, which)
-    small, invalid = null.solution.core, flagged(core, Status.INVALID_DATA)
+    xp, null = spec.xp, _fit_null(spec, data, estimates, which)
+    small, invalid = null.solution.estimates, flagged(estimates, Status.INVALID_DATA)
     rows = InModel.of(null.spec, null.data, small)
     score, weights = rows.score_and_weights()
-    piece = Piece(fitted_piece(spec, data, core, invalid).design, rows.piece.response)
-    root, accurate = _information_root(spec, *spec.backend.stop_gradient((piece, weights, core.center)), ~invalid)
-    root = refreshed_root(spec, piece.design, weights, xp.where(accurate[:, None, None], root, 0.0), None)
-    turned = apply_transpose(root, piece.design.transpose_times(score, xp), xp)
+    block = RowBlock(fitted_block(spec, data, estimates, invalid).design, rows.block.response)
+    root, accurate = _information_root(spec, *spec.backend.stop_gradient((block, weights, estimates.center)), ~invalid)
+    root = refreshed_root(spec, block.design, weights, xp.where(accurate[:, None, None], root, 0.0), None)
+    turned = apply_transpose(root, block.design.transpose_times(score, xp), xp)
 
-    scale, undefined = finite_scale(spec, core)
+    scale, undefined = finite_scale(spec, estimates)
     undefined = undefined | ~accurate | flagged(small, UNUSABLE | Status.BOUNDARY)
     if spec.scale is None:
-        undefined = undefined | flagged(core, UNUSABLE)
-    return outcome_of(spec, core, blank(spec, undefined, xp.vecdot(turned, turned) / scale), _df(spec, core, small))
+        undefined = undefined | flagged(estimates, UNUSABLE)
+    return outcome_of(
+        spec, estimates, blank(spec, undefined, xp.vecdot(turned, turned) / scale), _df(spec, estimates, small)
+    )
 
 
 def _information_root(
-    spec: Spec, piece: Piece, weights: Array, center: Array | None, wanted: Array
+    spec: Spec, block: RowBlock, weights: Array, center: Array | None, wanted: Array
 ) -> tuple[Array, Array]:
     """A root of the inverse of XᵀWX, over the columns that the rows determine, and whether it is accurate."""
-    problem = Problem(spec=replace(spec, rank_tol=None), rows=Whole(piece), with_offset=True, center=center)
+    problem = Problem(spec=replace(spec, rank_tol=None), rows=Whole(block), with_offset=True, center=center)
     problem = problem._replace(held=null_space(problem, partial(live_rows, spec), wanted).dependent)
 
     solved = _factorised(problem, weights, wanted)
-    return solved.factor.root, wanted & trusted(problem, solved)
+    return solved.factor.r_inverse, wanted & trusted(problem, solved)
 
 
 def _factorised(problem: Problem, weights: Array, wanted: Array) -> Solved:
-    question, none = partial(_with_weights, weights), problem.spec.xp.zeros_like(wanted)
-    return factorise(problem, question, collect(problem, question), none, wanted, good_for_results)
+    row_function, none = partial(_with_weights, weights), problem.spec.xp.zeros_like(wanted)
+    return factorise(problem, row_function, collect(problem, row_function), none, wanted, good_for_results)
 
 
-def _with_weights(weights: Array, _: Piece) -> Equations:
+def _with_weights(weights: Array, _: RowBlock) -> Equations:
     return Equations(score=None, weights=weights)
 
 
-def _penalised_ratio_test(spec: Spec, data: Data, core: Core, which: tuple[int, ...]) -> Dropped:
+def _penalised_ratio_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...]) -> Dropped:
     """The null holds the coefficients at 0 and keeps the full design's penalty (Heinze and Schemper, 2002)."""
-    xp, backend, size = spec.xp, spec.backend, core.coef.shape[1]
-    unusable, weights = flagged(core, UNUSABLE), InModel.of(spec, data, core).score_and_weights()[1]
+    xp, backend, size = spec.xp, spec.backend, estimates.coef.shape[1]
+    unusable, weights = flagged(estimates, UNUSABLE), InModel.of(spec, data, estimates).score_and_weights()[1]
     if spec.intercept and 0 in which:  # Centring changes the meaning of the intercept.
-        core = core._replace(center=None)
-    piece = fitted_piece(spec, data, core, unusable)
+        estimates = estimates._replace(center=None)
+    block = fitted_block(spec, data, estimates, unusable)
 
     # With the tested columns last, those that depend on earlier ones can go without changing either model.
     order = (*sorted(set(range(size)) - set(which)), *which)
-    design: Any = piece.design
+    design: Any = block.design
     if isinstance(design, Sparse):
         design = design.rearranged(order, size - len(which))
     else:
         design = Stacked(select(spec, design.dense(xp).mT, order).mT)
-    problem = Problem(spec=spec, rows=Whole(Piece(design, piece.response)), with_offset=True)
+    problem = Problem(spec=spec, rows=Whole(RowBlock(design, block.response)), with_offset=True)
     free = spec.floats(~null_space(problem, partial(live_rows, spec), ~unusable).dependent)
     design = design.scaled(free) if isinstance(design, Sparse) else Stacked(design.columns * free[:, :, None])
     held = free * spec.floats(backend.arange(size, free) >= size - len(which))
-    least = refit(spec, Piece(design, piece.response), held, xp.zeros_like(held), None)
+    least = refit(spec, RowBlock(design, block.response), held, xp.zeros_like(held), None)
     full = problem._replace(spec=replace(spec, rank_tol=None), held=free == 0)
-    fall = least.value - (core.deviance - log_det(spec, _factorised(full, weights, ~unusable)))
+    fall = least.value - (estimates.deviance - log_det(spec, _factorised(full, weights, ~unusable)))
     unusable = unusable | (least.status & int(UNUSABLE) != 0)
-    outcome = deviance_test(spec, core, blank(spec, unusable, fall), xp.sum(held, axis=1) * spec.floats(core.count > 0))
+    outcome = deviance_test(
+        spec, estimates, blank(spec, unusable, fall), xp.sum(held, axis=1) * spec.floats(estimates.count > 0)
+    )
     unfinished = least.status & int(Status.NOT_CONVERGED) != 0
     return Dropped(deviance=blank(spec, unusable, least.deviance), outcome=outcome, unfinished=unfinished)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from xglm._inference.distributions import log_upper_tail, upper_tail
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend, backend_of
 
@@ -15,7 +15,7 @@ class Outcome(NamedTuple):
     log_p_value: Array
 
 
-def outcome_of(spec: Spec, core: Core, chi_square: Array, df: Array) -> Outcome:
+def outcome_of(spec: Spec, estimates: Estimates, chi_square: Array, df: Array) -> Outcome:
     """`chi_square` is at the scale of the fit. If that is estimated, the test is an F test."""
     xp = spec.xp
     some = xp.where(df > 0, df, 1.0)
@@ -23,8 +23,8 @@ def outcome_of(spec: Spec, core: Core, chi_square: Array, df: Array) -> Outcome:
     return Outcome(
         statistic=statistic,
         df=xp.astype(df, xp.int32),
-        p_value=upper_tail(spec, core, statistic, some),
-        log_p_value=log_upper_tail(spec, core, statistic, some),
+        p_value=upper_tail(spec, estimates, statistic, some),
+        log_p_value=log_upper_tail(spec, estimates, statistic, some),
     )
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 from xglm._design.dense import Design, Stacked, absolute
 from xglm._design.sparse import Sparse
 from xglm._families.likelihood import Likelihood
-from xglm._inference.fitted import fitted_piece, fitted_response, refreshed_root
+from xglm._inference.fitted import fitted_block, fitted_response, refreshed_root
 from xglm._linalg.products import root
-from xglm._problem.pieces import Piece, design_of, fill
-from xglm._problem.rows import separated_rows
-from xglm._problem.solution import Core, blank, finite_scale, flagged, null_of, parameters, root_of
+from xglm._problem.passes import separated_rows
+from xglm._problem.row_block import RowBlock, design_of, fill
+from xglm._problem.solution import Estimates, blank, cov_root, finite_scale, flagged, null_basis, parameters
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
@@ -29,16 +29,16 @@ class Predictor(NamedTuple):
     move: Array | None  #: How far the direction of a separated fit moves each η.
 
     @classmethod
-    def of(cls, spec: Spec, data: Data, core: Core) -> "Predictor":
+    def of(cls, spec: Spec, data: Data, estimates: Estimates) -> "Predictor":
         xp = spec.xp
-        design, holes = design_of(spec, data, core.center)
-        eta, holes = design.times(core.coef, xp), holes | flagged(core, Status.INVALID_DATA)[:, None]
+        design, holes = design_of(spec, data, estimates.center)
+        eta, holes = design.times(estimates.coef, xp), holes | flagged(estimates, Status.INVALID_DATA)[:, None]
         if data.offset is not None:
             offset = spec.floats(data.offset)
             eta, holes = eta + offset, holes | xp.isnan(offset)
         trials = 1.0 if data.trials is None else spec.floats(data.trials)
-        move = _move(spec, core, design)
-        eta = fill(eta if move is None else eta + core.distance[:, None] * move, holes, spec.model.safe_eta, xp)
+        move = _move(spec, estimates, design)
+        eta = fill(eta if move is None else eta + estimates.distance[:, None] * move, holes, spec.model.safe_eta, xp)
         return cls(design=design, eta=eta, trials=trials, holes=holes, move=move)
 
     def mean(self, spec: Spec) -> Array:
@@ -54,25 +54,31 @@ class Predictor(NamedTuple):
         return fill(values, self.holes, spec.xp.nan, spec.xp)
 
 
-def _move(spec: Spec, core: Core, design: Design) -> Array | None:
+def _move(spec: Spec, estimates: Estimates, design: Design) -> Array | None:
     """The columns times the direction, with an exact 0 for the rows that it leaves alone. None if there is none."""
-    xp, backend, direction = spec.xp, spec.backend, core.direction
+    xp, backend, direction = spec.xp, spec.backend, estimates.direction
     if direction is None or backend.known_zero(direction):
         return None
     design, direction = backend.stop_gradient((design, direction))
-    move, rounding = design.times(direction, xp), spec.limits.clear * absolute(design, xp).times(xp.abs(direction), xp)
+    move, rounding = (
+        design.times(direction, xp),
+        spec.tolerances.clear * absolute(design, xp).times(xp.abs(direction), xp),
+    )
     # An outlier leaves its rounding in the direction, and so in the moves of the other rows too.
-    rounding = rounding + _DIRECTION_ROUNDINGS * spec.limits.rank * xp.vecdot(xp.abs(direction), core.lengths)[:, None]
+    rounding = (
+        rounding
+        + _DIRECTION_ROUNDINGS * spec.tolerances.rank * xp.vecdot(xp.abs(direction), estimates.lengths)[:, None]
+    )
     return xp.where((xp.abs(move) > rounding) | separated_rows(move, xp), move, 0.0)
 
 
-def linear_predictor(spec: Spec, data: Data, core: Core) -> Array:
-    rows = Predictor.of(spec, data, core)
+def linear_predictor(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows = Predictor.of(spec, data, estimates)
     return rows.shown(spec, rows.eta)
 
 
-def fitted(spec: Spec, data: Data, core: Core) -> Array:
-    rows = Predictor.of(spec, data, core)
+def fitted(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows = Predictor.of(spec, data, estimates)
     return rows.shown(spec, rows.mean(spec))
 
 
@@ -80,46 +86,54 @@ class InModel(NamedTuple):
     """The rows as the fit saw them. Those that it predicts perfectly are out of the model."""
 
     spec: Spec
-    core: Core
-    piece: Piece
+    estimates: Estimates
+    block: RowBlock
     eta: Array
     likelihood: Likelihood
 
     @classmethod
-    def of(cls, spec: Spec, data: Data, core: Core) -> "InModel":
-        piece = fitted_piece(spec, data, core, flagged(core, Status.INVALID_DATA))
-        xp, response = spec.xp, piece.response
-        eta, move = piece.eta(core.coef, xp), _move(spec, core, piece.design)
+    def of(cls, spec: Spec, data: Data, estimates: Estimates) -> "InModel":
+        block = fitted_block(spec, data, estimates, flagged(estimates, Status.INVALID_DATA))
+        xp, response = spec.xp, block.response
+        eta, move = block.eta(estimates.coef, xp), _move(spec, estimates, block.design)
         if move is not None:
             move = move * response.live
             perfect = separated_rows(move, xp) & (response.y == spec.model.limit_mean(move, xp))
-            piece = piece._replace(response=response.without(perfect, spec))
-            eta = fill(eta + core.distance[:, None] * move, perfect, spec.model.safe_eta, xp)
-        return cls(spec=spec, core=core, piece=piece, eta=eta, likelihood=piece.response.likelihood(spec, core.alpha))
+            block = block._replace(response=response.without(perfect, spec))
+            eta = fill(eta + estimates.distance[:, None] * move, perfect, spec.model.safe_eta, xp)
+        return cls(
+            spec=spec,
+            estimates=estimates,
+            block=block,
+            eta=eta,
+            likelihood=block.response.likelihood(spec, estimates.alpha),
+        )
 
     @classmethod
-    def of_one_copy(cls, spec: Spec, data: Data, core: Core) -> "InModel":
+    def of_one_copy(cls, spec: Spec, data: Data, estimates: Estimates) -> "InModel":
         """With the weight that each row has by itself, whatever its frequency."""
-        rows = cls.of(spec, data, core)
-        response = rows.piece.response
+        rows = cls.of(spec, data, estimates)
+        response = rows.block.response
         single = response._replace(weights=response.one_copy(response.weights, spec.xp))
-        return rows._replace(piece=rows.piece._replace(response=single))
+        return rows._replace(block=rows.block._replace(response=single))
 
     def score_and_weights(self) -> tuple[Array, Array]:
-        response = self.piece.response
+        response = self.block.response
         terms = self.likelihood.terms(self.eta)
         return response.weigh(terms.score), response.weigh(terms.expected)
 
     def leverage(self) -> Array:
-        return self.score_and_weights()[1] * self.piece.design.quadratic(root_of(self.spec, self.core), self.spec.xp)
+        return self.score_and_weights()[1] * self.block.design.quadratic(
+            cov_root(self.spec, self.estimates), self.spec.xp
+        )
 
     def remainder(self) -> Array:
         """1 − leverage, and NaN where a row fits itself, since its residual is then only rounding."""
         rest = 1 - self.leverage()
-        return fill(rest, rest < self.spec.limits.eps**0.6, self.spec.xp.nan, self.spec.xp)
+        return fill(rest, rest < self.spec.tolerances.eps**0.6, self.spec.xp.nan, self.spec.xp)
 
     def residuals(self, kind: str) -> Array:
-        xp, likelihood, response = self.spec.xp, self.likelihood, self.piece.response
+        xp, likelihood, response = self.spec.xp, self.likelihood, self.block.response
         y, eta = response.y, self.eta
         if kind == "response":
             values = likelihood.residual(eta) * (1.0 if response.trials is None else response.trials)
@@ -136,62 +150,66 @@ class InModel(NamedTuple):
         return fill(values, response.weights == 0, 0.0, xp)
 
     def shown(self, values: Array) -> Array:
-        return blank(self.spec, flagged(self.core, Status.INVALID_DATA), values)
+        return blank(self.spec, flagged(self.estimates, Status.INVALID_DATA), values)
 
 
-def working_weights(spec: Spec, data: Data, core: Core) -> Array:
-    rows = InModel.of_one_copy(spec, data, core)
+def working_weights(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows = InModel.of_one_copy(spec, data, estimates)
     return rows.shown(rows.score_and_weights()[1])
 
 
-def leverage(spec: Spec, data: Data, core: Core) -> Array:
-    rows = InModel.of_one_copy(spec, data, core)
+def leverage(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows = InModel.of_one_copy(spec, data, estimates)
     return rows.shown(rows.leverage())
 
 
-def residuals(spec: Spec, data: Data, core: Core, kind: str, standardized: bool) -> Array:
-    rows = InModel.of_one_copy(spec, data, core)
+def residuals(spec: Spec, data: Data, estimates: Estimates, kind: str, standardized: bool) -> Array:
+    rows = InModel.of_one_copy(spec, data, estimates)
     if not standardized:
         return rows.shown(rows.residuals(kind))
     # Divided by its own standard deviation, a response or working residual is Pearson's.
     values = rows.residuals("pearson" if kind in ("response", "working") else kind)
-    scale, undefined = finite_scale(spec, core)
+    scale, undefined = finite_scale(spec, estimates)
     return blank(spec, undefined, values / spec.xp.sqrt(scale[:, None] * rows.remainder()))
 
 
-def cooks_distance(spec: Spec, data: Data, core: Core) -> Array:
-    rows, (scale, undefined) = InModel.of_one_copy(spec, data, core), finite_scale(spec, core)
-    size = parameters(spec, core)
+def cooks_distance(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows, (scale, undefined) = InModel.of_one_copy(spec, data, estimates), finite_scale(spec, estimates)
+    size = parameters(spec, estimates)
     size = spec.xp.where(size > 0, size, 1.0)  # Every row is separated, and has no influence.
     deleted = rows.residuals("pearson") / rows.remainder()
     return blank(spec, undefined, deleted * deleted * rows.leverage() / (scale * size)[:, None])
 
 
-def refreshed(spec: Spec, data: Data, core: Core) -> Array:
-    """`core.packed` under the weights of the very last coefficients, so that leverages sum exactly to the rank."""
-    xp, rows, before = spec.xp, InModel.of(spec, data, core), root_of(spec, core)
-    ridge = None if data.ridge is None else fill(spec.floats(data.ridge), core.rank[:, None] == 0, 0.0, xp)
-    after = refreshed_root(spec, rows.piece.design, rows.score_and_weights()[1], before, ridge)
-    return xp.where(xp.isfinite(after), after, before) + null_of(spec, core)
+def refreshed(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    """`estimates.packed` under the weights of the very last coefficients, so that leverages sum exactly to the rank."""
+    xp, rows, before = spec.xp, InModel.of(spec, data, estimates), cov_root(spec, estimates)
+    ridge = None if data.ridge is None else fill(spec.floats(data.ridge), estimates.rank[:, None] == 0, 0.0, xp)
+    after = refreshed_root(spec, rows.block.design, rows.score_and_weights()[1], before, ridge)
+    return xp.where(xp.isfinite(after), after, before) + null_basis(spec, estimates)
 
 
-def deviance_again(spec: Spec, data: Data, core: Core) -> Array:
-    rows = InModel.of(spec, data, core)
-    return rows.piece.response.total(rows.likelihood.deviance(rows.eta), spec.xp)
+def deviance_again(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows = InModel.of(spec, data, estimates)
+    return rows.block.response.total(rows.likelihood.deviance(rows.eta), spec.xp)
 
 
-def unchanged(spec: Spec, core: Core, deviance: Array) -> Array:
+def unchanged(spec: Spec, estimates: Estimates, deviance: Array) -> Array:
     """Whether the rows still give the fit's deviance, to within its last step and the rounding of η."""
-    xp, allowed = spec.xp, max(spec.limits.accuracy**2, spec.limits.eps * _DEVIANCE_ROUNDINGS)
+    xp, allowed = spec.xp, max(spec.tolerances.accuracy**2, spec.tolerances.eps * _DEVIANCE_ROUNDINGS)
     with spec.backend.reading(deviance):
-        sizes = core.coef**2 / xp.sum(core.packed**2, axis=-1)
-        size = xp.abs(core.deviance) + 1 + spec.limits.eps * xp.sum(xp.where(xp.isfinite(sizes), sizes, 0.0), axis=-1)
-        return ~(xp.abs(deviance - core.deviance) > allowed * size) & ~xp.isnan(deviance) | flagged(
-            core, FAILED & ~Status.SEPARATED
+        sizes = estimates.coef**2 / xp.sum(estimates.root_and_null**2, axis=-1)
+        size = (
+            xp.abs(estimates.deviance)
+            + 1
+            + spec.tolerances.eps * xp.sum(xp.where(xp.isfinite(sizes), sizes, 0.0), axis=-1)
+        )
+        return ~(xp.abs(deviance - estimates.deviance) > allowed * size) & ~xp.isnan(deviance) | flagged(
+            estimates, FAILED & ~Status.SEPARATED
         )
 
 
-def frequencies(spec: Spec, data: Data, core: Core) -> Array:
+def frequencies(spec: Spec, data: Data, estimates: Estimates) -> Array:
     """How often each row is in the model."""
-    response = fitted_response(spec, data, core).response
+    response = fitted_response(spec, data, estimates).response
     return response.every_copy(spec.floats(response.weights != 0))

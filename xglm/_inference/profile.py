@@ -11,13 +11,13 @@ from typing import NamedTuple
 from xglm._execution.batch import dense_elements, over_fits
 from xglm._inference.distributions import quantile
 from xglm._inference.estimable import is_estimable
-from xglm._inference.fitted import fitted_piece
+from xglm._inference.fitted import fitted_block
 from xglm._inference.refits import refit
 from xglm._irls.finish import LeastObjective
 from xglm._linalg.centring import uncenter
 from xglm._linalg.products import apply, apply_transpose, choose, norms, stretch_all
-from xglm._problem.pieces import Piece
-from xglm._problem.solution import Core, finite_scale, flagged, root_of
+from xglm._problem.row_block import RowBlock
+from xglm._problem.solution import Estimates, cov_root, finite_scale, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
@@ -34,7 +34,7 @@ _TOLERANCE = 10  # In units of the search's aim for a step: how near the height 
 class _Line(NamedTuple):
     """The coefficients `origin + distance · path`, along which one of them moves towards the end that is sought."""
 
-    piece: Piece
+    block: RowBlock
     held: Array  #: 1 for that coefficient.
     origin: Array  #: The estimate. For a coefficient that diverges, which has none, it is 0 there.
     path: Array  #: For one standard error, as the Wald interval would go. If it diverges, for one unit of η.
@@ -60,39 +60,43 @@ class _Search(NamedTuple):
     turn: Array
 
 
-def has_profile(spec: Spec, core: Core) -> Array:
+def has_profile(spec: Spec, estimates: Estimates) -> Array:
     """Which coefficients have a profile interval. Shape (batch, p)."""
-    identity = spec.backend.eye(core.coef.shape[1], core.coef)[None, ...]
-    usable = ~flagged(core, FAILED & ~Status.SEPARATED) & ~finite_scale(spec, core)[1]
-    return usable[:, None] & is_estimable(spec, core._replace(unknown=core.aliased), identity)
+    identity = spec.backend.eye(estimates.coef.shape[1], estimates.coef)[None, ...]
+    usable = ~flagged(estimates, FAILED & ~Status.SEPARATED) & ~finite_scale(spec, estimates)[1]
+    return usable[:, None] & is_estimable(spec, estimates._replace(unknown=estimates.aliased), identity)
 
 
-def profile_interval(spec: Spec, data: Data, core: Core, level: float) -> Array:
+def profile_interval(spec: Spec, data: Data, estimates: Estimates, level: float) -> Array:
     xp, backend = spec.xp, spec.backend
-    data, core = backend.stop_gradient((data, core))
-    count, size = core.coef.shape
-    identity = backend.eye(size, core.coef)
+    data, estimates = backend.stop_gradient((data, estimates))
+    count, size = estimates.coef.shape
+    identity = backend.eye(size, estimates.coef)
     directions = xp.stack([-identity, identity], axis=1)[None, ...]
-    spread = tree_map(lambda a: a[:, None, None, ...], (data, core, quantile(spec, core, level)))
-    arrays = (*spread, directions, has_profile(spec, core)[:, :, None])
+    spread = tree_map(lambda a: a[:, None, None, ...], (data, estimates, quantile(spec, estimates, level)))
+    arrays = (*spread, directions, has_profile(spec, estimates)[:, :, None])
     return over_fits(spec, _end, arrays, (count, size, 2), 3 * dense_elements(spec, data))
 
 
-def _line(spec: Spec, data: Data, core: Core, direction: Array, wanted: Array) -> _Line:
+def _line(spec: Spec, data: Data, estimates: Estimates, direction: Array, wanted: Array) -> _Line:
     xp, held = spec.xp, spec.xp.abs(direction)
-    coef, half, way = core.coef, root_of(spec, core), 0 * core.coef if core.direction is None else core.direction
-    if core.center is not None:  # Centring changes the meaning of the intercept, so its own profile does without.
-        center = core.center * (1 - held[:, :1])
-        coef, half, way = (uncenter(values, core.center - center, xp) for values in (coef, half, way))
-        core = core._replace(center=center)
-    piece, turned = fitted_piece(spec, data, core, ~wanted), apply_transpose(half, direction, xp)
-    wald = apply(half, turned, xp) * (xp.sqrt(finite_scale(spec, core)[0]) / norms(turned, xp))[:, None]
-    diverging = xp.any(core.diverging & (held > 0), axis=1)
-    reach = xp.max(xp.abs(piece.move(held, xp)), axis=1)
+    coef, half, way = (
+        estimates.coef,
+        cov_root(spec, estimates),
+        0 * estimates.coef if estimates.direction is None else estimates.direction,
+    )
+    if estimates.center is not None:  # Centring changes the meaning of the intercept, so its own profile does without.
+        center = estimates.center * (1 - held[:, :1])
+        coef, half, way = (uncenter(values, estimates.center - center, xp) for values in (coef, half, way))
+        estimates = estimates._replace(center=center)
+    block, turned = fitted_block(spec, data, estimates, ~wanted), apply_transpose(half, direction, xp)
+    wald = apply(half, turned, xp) * (xp.sqrt(finite_scale(spec, estimates)[0]) / norms(turned, xp))[:, None]
+    diverging = xp.any(estimates.diverging & (held > 0), axis=1)
+    reach = xp.max(xp.abs(block.move(held, xp)), axis=1)
     # The direction moves every separated row, so where it leaves a diverging coefficient alone, that can go either way.
-    endless = diverging & (xp.vecdot(way, direction) * reach > -spec.limits.clear)
+    endless = diverging & (xp.vecdot(way, direction) * reach > -spec.tolerances.clear)
     return _Line(
-        piece=piece,
+        block=block,
         held=held,
         origin=xp.where(diverging[:, None], 0.0, coef),
         path=xp.where(diverging[:, None], direction / reach[:, None], wald),
@@ -101,26 +105,26 @@ def _line(spec: Spec, data: Data, core: Core, direction: Array, wanted: Array) -
     )
 
 
-def _end(spec: Spec, data: Data, core: Core, target: Array, direction: Array, wanted: Array) -> Array:
+def _end(spec: Spec, data: Data, estimates: Estimates, target: Array, direction: Array, wanted: Array) -> Array:
     """Where the profile along `direction`, a signed unit vector, reaches the target height."""
     xp = spec.xp
-    core, target, wanted = stretch_all((core, target, wanted), direction.shape[0], xp)
-    line = _line(spec, data, core, direction, wanted)
-    scale = finite_scale(spec, core)[0]
+    estimates, target, wanted = stretch_all((estimates, target, wanted), direction.shape[0], xp)
+    line = _line(spec, data, estimates, direction, wanted)
+    scale = finite_scale(spec, estimates)[0]
     ridge = spec.floats(data.ridge)
 
-    held_at = partial(refit, spec, held=line.held, ridge=ridge, alpha=core.alpha)
+    held_at = partial(refit, spec, held=line.held, ridge=ridge, alpha=estimates.alpha)
 
     def advance(search: _Search) -> _Search:
         # A fit that has its end is given no rows, and so no work.
-        piece = line.piece._replace(response=line.piece.response.without(~search.active[:, None], spec))
+        block = line.block._replace(response=line.block.response.without(~search.active[:, None], spec))
         values = line.origin + search.distance[:, None] * line.path
         ahead = xp.where(xp.isfinite(search.inner), search.distance - search.inner, 0.0)
         start = search.inner_coef + ahead[:, None] * search.trend
-        least = held_at(piece, values=values, start=start)
+        least = held_at(block, values=values, start=start)
         if not spec.model.convex:
             least = _lowest(
-                spec, line, piece, least, scale, partial(held_at, values=values), search.base + scale * target**2
+                spec, line, block, least, scale, partial(held_at, values=values), search.base + scale * target**2
             )
         return choose(search.active, _narrowed(spec, line, search, least, scale, target), search, xp)
 
@@ -135,7 +139,9 @@ def _end(spec: Spec, data: Data, core: Core, target: Array, direction: Array, wa
         leap=zero,
         outer=zero + xp.inf,
         outer_is_proved=xp.zeros_like(wanted),
-        base=core.deviance if ridge is None else core.deviance + xp.vecdot(ridge * core.coef, core.coef),
+        base=estimates.deviance
+        if ridge is None
+        else estimates.deviance + xp.vecdot(ridge * estimates.coef, estimates.coef),
         end=xp.where(line.endless, xp.inf, zero + xp.nan),
         active=wanted & ~line.endless,
         turn=zero,
@@ -148,7 +154,7 @@ def _end(spec: Spec, data: Data, core: Core, target: Array, direction: Array, wa
 def _lowest(
     spec: Spec,
     line: _Line,
-    piece: Piece,
+    block: RowBlock,
     followed: LeastObjective,
     scale: Array,
     refit_from: Callable[..., LeastObjective],
@@ -157,15 +163,15 @@ def _lowest(
     """Where the deviance is not convex, the minimum that has been `followed` may not be the lowest."""
     xp, moved = spec.xp, followed.coef - line.origin
     # It matters only for a value that is about to be called outside, or the end.
-    needless = followed.value < cut - 10 * _TOLERANCE * spec.limits.step * scale
-    piece = piece._replace(response=piece.response.without(needless[:, None], spec))
+    needless = followed.value < cut - 10 * _TOLERANCE * spec.tolerances.step * scale
+    block = block._replace(response=block.response.without(needless[:, None], spec))
 
     def try_next(state: tuple[LeastObjective, Array]) -> tuple[LeastObjective, Array]:
         least, turn = state
         stretch: Array = sum(spec.floats(turn == k) * factor for k, factor in enumerate(_STRETCHES))
         # A start that is not a number is set aside for the default one.
         start = xp.where((turn < len(_STRETCHES))[:, None], line.origin + stretch[:, None] * moved, xp.nan)
-        other = refit_from(piece, start=start)
+        other = refit_from(block, start=start)
         return choose(_is_better(spec, other, least, scale), other, least, xp), turn + 1
 
     first = (followed, xp.zeros_like(scale))
@@ -178,16 +184,18 @@ def _converged(least: LeastObjective) -> Array:
 
 def _is_better(spec: Spec, one: LeastObjective, other: LeastObjective, scale: Array) -> Array:
     """A proof of convergence is worth more than a tie."""
-    margin = spec.xp.where(_converged(one) & ~_converged(other), -spec.limits.step * scale, spec.limits.step * scale)
+    margin = spec.xp.where(
+        _converged(one) & ~_converged(other), -spec.tolerances.step * scale, spec.tolerances.step * scale
+    )
     return (one.value < other.value - margin) | (spec.xp.isnan(other.value) & ~spec.xp.isnan(one.value))
 
 
 def _narrowed(spec: Spec, line: _Line, search: _Search, least: LeastObjective, scale: Array, target: Array) -> _Search:
     """The search after one more refit."""
-    xp, at, aim = spec.xp, search.distance, spec.limits.step
+    xp, at, aim = spec.xp, search.distance, spec.tolerances.step
     base = xp.where((search.turn == 0) & ~line.diverging, least.value, search.base)
     height = xp.sqrt(xp.maximum(least.value - base, 0.0) / scale)
-    inside, proved = height < target, _converged(least) | (xp.isnan(least.value) & bool(spec.model.edges))
+    inside, proved = height < target, _converged(least) | (xp.isnan(least.value) & bool(spec.model.boundaries))
     inner = xp.where(inside, at, search.inner)
     outer = xp.where(inside, xp.where(at < search.outer, search.outer, xp.inf), at)
     leap = xp.where(inside, search.leap, at - inner)
@@ -208,7 +216,7 @@ def _narrowed(spec: Spec, line: _Line, search: _Search, least: LeastObjective, s
     closed = outer - inner < aim * xp.abs(at) + aim * aim
     level = (at > _WIDENING**3) & (xp.abs(height - search.previous_height) < _LEVEL * (target - height))
     level = level & (2 * search.previous < at) & (not spec.model.convex)
-    endless = inside & ((at * spec.limits.eps**0.5 > 1) | level) & ~xp.isfinite(outer)
+    endless = inside & ((at * spec.tolerances.eps**0.5 > 1) | level) & ~xp.isfinite(outer)
     end = xp.where(closed & outer_is_proved, inner, xp.where(endless, xp.inf, search.end))
     return _Search(
         distance=xp.where(again, outer, xp.where(usable, secant, fallback)),

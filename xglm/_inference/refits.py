@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 from xglm._irls.finish import LeastObjective, least_objective
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm_backends import Array
 
 
 def refit(
     spec: Spec,
-    piece: Piece,
+    block: RowBlock,
     held: Array,
     values: Array,
     start: Array | None,
@@ -25,7 +25,7 @@ def refit(
         spec=replace(
             spec, max_iter=MAX_ITER, intercept=False, scale=1.0, tol=None, rank_tol=None, estimate_alpha=False
         ),
-        rows=Whole(piece._replace(response=piece.response._replace(offset=piece.eta(fixed, xp)))),
+        rows=Whole(block._replace(response=block.response._replace(offset=block.eta(fixed, xp)))),
         with_offset=True,
         ridge=ridge,
         start=None if start is None else start * (1 - held),

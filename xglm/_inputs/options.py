@@ -14,8 +14,8 @@ from xglm._errors import InputError, missing_extra
 from xglm._families.links import is_float
 from xglm._families.model import find_model, is_quasi
 from xglm._families.negative_binomial import NegativeBinomial
-from xglm._problem.limits import limits_of
 from xglm._problem.spec import MAX_ITER, Spec
+from xglm._problem.tolerances import tolerances_of
 from xglm_backends import Backend
 
 _ENGINES = ("auto", "arrays", "compiled")
@@ -137,7 +137,7 @@ class Options:
         if self.tol is None:
             return None
         tol = number("tol", self.tol, lambda v: 0 <= v < math.inf, "0 or more")
-        return None if bits == 32 and tol < limits_of(bits).least_tol else tol
+        return None if bits == 32 and tol < tolerances_of(bits).least_tol else tol
 
     def _missing_code(self) -> float | None:
         if self.missing_code is None:

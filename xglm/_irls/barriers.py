@@ -7,8 +7,8 @@ gets a barrier, which is then weakened step by step as in an interior-point meth
 from functools import reduce
 from typing import NamedTuple
 
-from xglm._problem.pieces import Response
-from xglm._problem.rows import Largest, largest
+from xglm._problem.passes import Largest, largest
+from xglm._problem.row_block import Response
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -33,10 +33,10 @@ class BarrierTerms(NamedTuple):
 def barrier_terms(spec: Spec, response: Response, eta: Array, barrier: Barrier) -> BarrierTerms:
     xp, strength, width = spec.xp, barrier.strength[:, None], barrier.width[:, None]
     score = weights = value = xp.zeros_like(eta)
-    for edge, gap in zip(spec.model.edges, spec.model.gaps(eta), strict=True):
-        near, far = 1 / gap, 1 / (gap + width)
+    for boundary, slack in zip(spec.model.boundaries, spec.model.slacks(eta), strict=True):
+        near, far = 1 / slack, 1 / (slack + width)
         force = strength * near * (width * far)
-        score, weights = score - edge.outward * force, weights + force * (near + far)
+        score, weights = score - boundary.outward * force, weights + force * (near + far)
         value = value + xp.log1p(width * near)
     if response.live is not None:
         score, weights, value = score * response.live, weights * response.live, value * response.live
@@ -49,7 +49,7 @@ def overshoot(spec: Spec, before: Array, after: Array) -> Largest:
     Without edges it is the move towards 0, which a step must not carry far-off rows across.
     """
     xp, model = spec.xp, spec.model
-    if not model.edges:
+    if not model.boundaries:
         return largest(xp.where(xp.abs(before) > (0 if model.has_pole else _FAR_OFF), 1 - after / before, 0.0), xp)
-    gaps = zip(model.gaps(before), model.gaps(after), strict=True)
-    return largest(reduce(xp.maximum, [1 - new / old for old, new in gaps]), xp)
+    slacks = zip(model.slacks(before), model.slacks(after), strict=True)
+    return largest(reduce(xp.maximum, [1 - new / old for old, new in slacks]), xp)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xglm._problem.pieces import Response
+from xglm._problem.row_block import Response
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -22,8 +22,8 @@ def carriers_of(spec: Spec, doses: Array, response: Response) -> Carriers:
         above = signed - least[:, None]
         gap = xp.min(xp.where(above > 0, above, xp.inf), axis=1)
         farthest = xp.max(xp.where(above > 0, above, 0.0), axis=1)
-        varies = xp.isfinite(gap) & (gap > spec.limits.clear * xp.abs(least))  # By more than rounding.
-        for end in spec.model.horizons:
+        varies = xp.isfinite(gap) & (gap > spec.tolerances.clear * xp.abs(least))  # By more than rounding.
+        for end in spec.model.asymptotes:
             alone = xp.all(~(above > 0) | likelihood.reaches(end), axis=1) & varies & (slope == 0)
             slope = xp.where(alone, side * end.outward / gap, slope)
             reference, spread = xp.where(alone, side * least, reference), xp.where(alone, farthest / gap, spread)

@@ -6,8 +6,8 @@ from xglm._irls.barriers import Barrier
 from xglm._irls.movement import proves_finite
 from xglm._irls.newton import Checks
 from xglm._irls.point import Point
-from xglm._irls.start import Facts, edge_distance, typical_deviance
-from xglm._irls.verdict import PRESSED, Evidence, falls_for_ever, is_cornered, least_strength, tolerance
+from xglm._irls.start import DataSummary, edge_distance, typical_deviance
+from xglm._irls.verdict import PRESSED, Diagnostics, falls_for_ever, is_cornered, least_strength, tolerance
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -24,10 +24,10 @@ class CentralPath(NamedTuple):
     weakest: Array  #: The last strength that it had.
 
 
-def no_barrier(spec: Spec, facts: Facts) -> CentralPath:
-    zero = spec.xp.zeros_like(facts.unit)
+def no_barrier(spec: Spec, summary: DataSummary) -> CentralPath:
+    zero = spec.xp.zeros_like(summary.unit)
     return CentralPath(
-        barrier=Barrier(strength=zero, width=edge_distance(spec, facts)), crossings=zero, weakest=zero + spec.xp.inf
+        barrier=Barrier(strength=zero, width=edge_distance(spec, summary)), crossings=zero, weakest=zero + spec.xp.inf
     )
 
 
@@ -46,45 +46,47 @@ def goes_too_near(spec: Spec, checks: Checks, barrier: Barrier) -> Array:
     )
 
 
-def path_ends(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
+def path_ends(spec: Spec, summary: DataSummary, diagnostics: Diagnostics) -> Array:
     """Whether the barrier is down, or as weak as it is worth making."""
-    xp, point, barrier = spec.xp, evidence.point, evidence.barrier
+    xp, point, barrier = spec.xp, diagnostics.point, diagnostics.barrier
     assert barrier is not None
-    typical = typical_deviance(spec, facts)  # A known scale says nothing of the units of y.
-    wanted = xp.minimum(tolerance(spec, facts, point, evidence.measure) / 10, typical * spec.limits.step**2)
-    negligible = barrier.strength <= xp.maximum(wanted, least_strength(spec, facts))
+    typical = typical_deviance(spec, summary)  # A known scale says nothing of the units of y.
+    wanted = xp.minimum(
+        tolerance(spec, summary, point, diagnostics.goodness_of_fit) / 10, typical * spec.tolerances.step**2
+    )
+    negligible = barrier.strength <= xp.maximum(wanted, least_strength(spec, summary))
     blurred = point.eta_noise >= _LAST_DIGITS * barrier.strength
-    return negligible | blurred | falls_for_ever(spec, facts, evidence.measure)
+    return negligible | blurred | falls_for_ever(spec, summary, diagnostics.goodness_of_fit)
 
 
 def follow_path(
     spec: Spec,
-    facts: Facts,
+    summary: DataSummary,
     path: CentralPath,
-    evidence: Evidence,
+    diagnostics: Diagnostics,
     checks: Checks,
     accepted: Array,
 ) -> tuple[CentralPath, Array, Array]:
     """The barrier for the next trial, which trials have crossed an edge, and how much of such a trial to try."""
     xp, strength = spec.xp, path.barrier.strength
-    assert checks.overshoot is not None and evidence.measure.span is not None
+    assert checks.overshoot is not None and diagnostics.goodness_of_fit.span is not None
     raised, overshoot = strength > 0, checks.overshoot.value
     crossed = ~accepted & goes_too_near(spec, checks, path.barrier) & xp.isfinite(overshoot)
     # After a weakening, the new optimum lies this share of the way to the edge.
     share = xp.where(raised, 1 - _WEAKENING, xp.full_like(strength, _TOWARDS_EDGE))
     crossings = path.crossings + spec.floats(crossed)
 
-    first = xp.maximum(xp.abs(facts.null_deviance), xp.abs(evidence.measure.deviance)) / facts.count
+    first = xp.maximum(xp.abs(summary.null_deviance), xp.abs(diagnostics.goodness_of_fit.deviance)) / summary.count
     first = _WEAKENING * xp.minimum(xp.where(first > 0, first, 1.0), path.weakest)
     # A barrier that outweighs the whole deviance would drive the light rows far away.
-    first = xp.minimum(first, xp.maximum(xp.abs(evidence.measure.deviance), _LAST_DIGITS**2 * first))
-    centred = accepted & is_centred(evidence.point, path.barrier) & ~is_cornered(evidence)
+    first = xp.minimum(first, xp.maximum(xp.abs(diagnostics.goodness_of_fit.deviance), _LAST_DIGITS**2 * first))
+    centred = accepted & is_centred(diagnostics.point, path.barrier) & ~is_cornered(diagnostics)
     # At the end of the path, a row that still creeps along a tail is waited for. The gaps have no digits to spare.
-    centred = centred & (proves_finite(evidence.movement) | ~path_ends(spec, facts, evidence))
-    weaker = xp.where(evidence.movement.barrier_share < PRESSED, 0.0, strength * _WEAKENING)
+    centred = centred & (proves_finite(diagnostics.movement) | ~path_ends(spec, summary, diagnostics))
+    weaker = xp.where(diagnostics.movement.barrier_share < PRESSED, 0.0, strength * _WEAKENING)
     strength = xp.where(centred, weaker, xp.where(accepted & ~raised & (crossings >= _CROSSINGS), first, strength))
     # It must be wide enough to keep every row from the edge, and change only while it is down.
-    farthest = xp.max(xp.abs(evidence.measure.span.ends(xp)), axis=1)
+    farthest = xp.max(xp.abs(diagnostics.goodness_of_fit.span.ends(xp)), axis=1)
     width = xp.where(raised | ~xp.isfinite(farthest), path.barrier.width, xp.maximum(path.barrier.width, farthest))
     moved = CentralPath(
         barrier=Barrier(strength=strength, width=width),

@@ -23,7 +23,7 @@ class Damping(NamedTuple):
 
 def is_rough(spec: Spec, point: Point) -> Array:
     """Whether a point's factor has too few digits for its step to be followed."""
-    return ~(point.solved.factor.inflation(spec.xp) < spec.limits.householder_results)
+    return ~(point.solved.factor.sum_of_vifs(spec.xp) < spec.tolerances.householder_results)
 
 
 def is_too_long(halvings: Array, fraction: Array) -> Array:
@@ -35,6 +35,6 @@ def adapt(spec: Spec, damping: Damping, typical: Array, lost: Array, whole: Arra
     """`typical` is the size of a row's deviance. The masks say how the last trial went."""
     xp, strength = spec.xp, damping.strength
     weaker = xp.where(settled, strength / _SETTLED_DECAY, xp.where(whole, strength / _DECAY, strength))
-    weaker = xp.where(weaker > spec.limits.eps**1.5 * typical, weaker, 0.0)
+    weaker = xp.where(weaker > spec.tolerances.eps**1.5 * typical, weaker, 0.0)
     strength = xp.where(lost, xp.where(damping.last > 0, damping.last * _RISE, _FIRST * typical), weaker)
     return Damping(strength=strength, last=xp.where(strength > 0, strength, damping.last))

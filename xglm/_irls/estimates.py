@@ -7,7 +7,7 @@ from xglm._linalg.dependence import NullSpace, orthonormal
 from xglm._linalg.factor import kept_columns
 from xglm._linalg.products import apply
 from xglm._problem.problem import Problem
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -15,10 +15,10 @@ from xglm_backends.numpy.arrowhead import Arrow, nonzero_columns
 
 
 class Coefficients(NamedTuple):
-    """The part of `Core` that depends on the null spaces."""
+    """The part of `Estimates` that depends on the null spaces."""
 
     coef: Array
-    packed: Array
+    root_and_null: Array
     unknown: Array
     aliased: Array
     lengths: Array
@@ -27,9 +27,9 @@ class Coefficients(NamedTuple):
     direction: Array | None
 
 
-def core_of(
+def estimates_of(
     problem: Problem, estimates: Coefficients, count: Array, perfect: Array, status: Array, **figures: Any
-) -> Core:
+) -> Estimates:
     """`perfect` counts the rows that are predicted perfectly, among the `count` in use."""
     spec = problem.spec
     xp, size = spec.xp, estimates.coef.shape[1]
@@ -38,11 +38,11 @@ def core_of(
     if estimates.unknown is not estimates.aliased:
         df_scale = count - perfect - size + xp.sum(xp.astype(estimates.unknown, xp.int32), axis=1, dtype=xp.int32)
     if problem.ridge is not None:
-        root = estimates.packed * spec.floats(~estimates.unknown)[:, None, :]
+        root = estimates.root_and_null * spec.floats(~estimates.unknown)[:, None, :]
         shrunk = xp.vecdot(xp.vecdot(root, root), problem.ridge)
         df_resid, df_scale = spec.floats(df_resid) + shrunk, spec.floats(df_scale) + shrunk
-    saturated = df_resid <= (0 if problem.ridge is None else spec.limits.step)
-    return Core(
+    saturated = df_resid <= (0 if problem.ridge is None else spec.tolerances.step)
+    return Estimates(
         center=problem.center,
         rank=rank,
         count=count,
@@ -61,7 +61,7 @@ def of_full_rank(problem: Problem, coef: Array, root: Array) -> Coefficients:
     none = xp.zeros_like(coef, dtype=xp.bool)
     estimates = Coefficients(
         coef=coef,
-        packed=root,
+        root_and_null=root,
         unknown=none,
         aliased=none,
         lengths=spec.backend.full((1, coef.shape[1]), 1.0, coef),
@@ -74,7 +74,7 @@ def of_full_rank(problem: Problem, coef: Array, root: Array) -> Coefficients:
     aliased = kept_columns(basis.rank.rank, root, spec.backend) == 0
     return estimates._replace(
         coef=apply(basis.forward, coef, xp),
-        packed=xp.matmul(basis.forward, root) + basis.rank.null,
+        root_and_null=xp.matmul(basis.forward, root) + basis.rank.null,
         unknown=aliased,
         aliased=aliased,
         lengths=basis.rank.lengths,
@@ -105,7 +105,7 @@ def undetermined(problem: Problem, estimates: Coefficients, design: NullSpace, r
         null, direction = orthonormal(given * lengths, backend)[0], estimates.direction
         shorter = estimates._replace(
             coef=shortened(estimates.coef[:, :, None])[:, :, 0],
-            packed=shortened(estimates.packed) + null,
+            root_and_null=shortened(estimates.root_and_null) + null,
             direction=None if direction is None else shortened(direction[:, :, None])[:, :, 0],
         )
         opened = nonzero_columns(open_ways)[0] if isinstance(open_ways, Arrow) else open_ways
@@ -116,7 +116,7 @@ def undetermined(problem: Problem, estimates: Coefficients, design: NullSpace, r
     ways = _as_given(spec, open_ways, center)
     estimates, diverging, scaled = backend.when(design.dependent, least_norm, (estimates, ways, ways * lengths))
     return estimates._replace(
-        packed=estimates.packed + orthonormal(scaled, backend)[0],
+        root_and_null=estimates.root_and_null + orthonormal(scaled, backend)[0],
         unknown=unknown,
         aliased=design.dependent,
         diverging=xp.any(diverging != 0, axis=2),
@@ -125,7 +125,7 @@ def undetermined(problem: Problem, estimates: Coefficients, design: NullSpace, r
 
 def without_traces(spec: Spec, sums: Array, terms: Array) -> Array:
     """Zero the `sums` that have cancelled to the rounding of their `terms`."""
-    return spec.xp.where(spec.xp.abs(sums) > spec.limits.clear * terms, sums, 0.0)
+    return spec.xp.where(spec.xp.abs(sums) > spec.tolerances.clear * terms, sums, 0.0)
 
 
 def _as_given(spec: Spec, vectors: Array, center: Array | None) -> Array:

@@ -2,69 +2,69 @@
 
 from typing import NamedTuple
 
-from xglm._irls.estimates import Coefficients, core_of, given_lengths, of_full_rank, undetermined
+from xglm._irls.estimates import Coefficients, estimates_of, given_lengths, of_full_rank, undetermined
 from xglm._irls.loop import Watcher, iterate
 from xglm._irls.memory import evidence_of
 from xglm._irls.rivals import best_optimum
 from xglm._irls.separation import limit_totals
-from xglm._irls.start import Facts
+from xglm._irls.start import DataSummary
 from xglm._irls.state import Ending, Safeguards, State
 from xglm._irls.step_halving import STEP_HALVING
-from xglm._irls.verdict import judge
+from xglm._irls.verdict import status_of
 from xglm._linalg.centring import recenter
 from xglm._linalg.dependence import NullSpace
 from xglm._linalg.factor import kept_columns
 from xglm._linalg.products import choose, stretch_all
 from xglm._problem.problem import Problem
-from xglm._problem.solution import Core, Solution, present
+from xglm._problem.solution import Estimates, Solution, present
 from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
 
 
 def run(problem: Problem, count: int, safeguards: Safeguards, watch: Watcher | None = None) -> Solution:
-    facts, state = safeguards.begin(problem, count)
+    summary, state = safeguards.begin(problem, count)
     if safeguards is STEP_HALVING:
-        return finish(problem, facts, safeguards, best_optimum(problem, facts, state, watch))
-    return finish(problem, facts, safeguards, iterate(problem, facts, safeguards, state, watch))
+        return finish(problem, summary, safeguards, best_optimum(problem, summary, state, watch))
+    return finish(problem, summary, safeguards, iterate(problem, summary, safeguards, state, watch))
 
 
 class LeastObjective(NamedTuple):
     value: Array  #: The penalised deviance. NaN if no valid means were found.
     deviance: Array
     coef: Array
-    zeros: Array | None  #: As in `Measure`.
+    zeros: Array | None  #: As in `GoodnessOfFit`.
     status: Array
 
 
 def least_objective(problem: Problem, count: int) -> LeastObjective:
     """A fit of which only the objective is wanted, and no covariance."""
-    facts, state = STEP_HALVING.begin(problem, count)
-    state = best_optimum(problem, facts, state)
+    summary, state = STEP_HALVING.begin(problem, count)
+    state = best_optimum(problem, summary, state)
     memory, point, separated = state.memory, state.point, 0.0
     if memory.limit.direction is not None:
-        separated = limit_totals(problem, facts, point.coef, point.alpha, memory.limit.direction).deviance
-    status = judge(problem, facts, evidence_of(state))
+        separated = limit_totals(problem, summary, point.coef, point.alpha, memory.limit.direction).deviance
+    status = status_of(problem, summary, evidence_of(state))
     return LeastObjective(
         value=memory.objective + separated,
-        deviance=memory.measure.deviance + separated,
+        deviance=memory.goodness_of_fit.deviance + separated,
         coef=point.coef,
-        zeros=memory.measure.zeros,
+        zeros=memory.goodness_of_fit.zeros,
         status=status,
     )
 
 
-def finish(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> Solution:
-    return solution_at(problem, facts, state, safeguards.ending(problem, facts, state))
+def finish(problem: Problem, summary: DataSummary, safeguards: Safeguards, state: State) -> Solution:
+    return solution_at(problem, summary, state, safeguards.ending(problem, summary, state))
 
 
-def solution_at(problem: Problem, facts: Facts, state: State, ending: Ending) -> Solution:
+def solution_at(problem: Problem, summary: DataSummary, state: State, ending: Ending) -> Solution:
     spec, xp = problem.spec, problem.spec.xp
-    limit, measured, root = ending.limit, ending.evidence.measure, ending.information.factor.root
-    status = judge(
+    limit, measured, root = ending.limit, ending.diagnostics.goodness_of_fit, ending.information.factor.r_inverse
+    status = status_of(
         problem if limit is None else problem._replace(held=limit.null.dependent),
-        facts,
-        ending.evidence,
+        summary,
+        ending.diagnostics,
         ending.information,
     )
     if ending.rank_changed is not None:
@@ -72,15 +72,15 @@ def solution_at(problem: Problem, facts: Facts, state: State, ending: Ending) ->
         changed = ending.rank_changed & (status & int(Status.SEPARATED | Status.BOUNDARY) == 0)
         status = status | xp.astype(changed, xp.int32) * int(Status.RANK_CHANGED)
 
-    estimates = of_full_rank(problem, ending.coef, root)
-    count = xp.astype(facts.count, xp.int32)
+    coefficients = of_full_rank(problem, ending.coef, root)
+    count = xp.astype(summary.count, xp.int32)
     deviance, pearson, distance, perfect = measured.deviance, measured.pearson, None, 0
     if spec.can_separate:
         distance = xp.zeros_like(deviance)
     if limit is not None:
-        estimates = _with_null_spaces(problem, facts, ending, estimates)
+        coefficients = _with_null_spaces(problem, summary, ending, coefficients)
         if limit.direction is not None:
-            totals = limit_totals(problem, facts, estimates.coef, state.point.alpha, estimates.direction)
+            totals = limit_totals(problem, summary, coefficients.coef, state.point.alpha, coefficients.direction)
             distance, perfect = totals.distance.value, xp.astype(totals.perfect, xp.int32)
             deviance, pearson = deviance + totals.deviance, None if pearson is None else pearson + totals.pearson
     infinite = None if measured.zeros is None else measured.zeros > 0
@@ -88,9 +88,9 @@ def solution_at(problem: Problem, facts: Facts, state: State, ending: Ending) ->
     deviance = (
         xp.maximum(deviance, 0.0) if infinite is None else xp.where(infinite, deviance, xp.maximum(deviance, 0.0))
     )
-    core = core_of(
+    estimates = estimates_of(
         problem,
-        estimates,
+        coefficients,
         count=count,
         perfect=perfect,
         status=status,
@@ -103,23 +103,25 @@ def solution_at(problem: Problem, facts: Facts, state: State, ending: Ending) ->
         distance=distance,
     )
 
-    core = stretch_all(core, status.shape[0], xp)
+    estimates = stretch_all(estimates, status.shape[0], xp)
 
-    def void() -> Core:
-        empty = choose(facts.invalid, tree_map(xp.zeros_like, core), core, xp)
-        lengths = xp.where(facts.invalid[:, None], 1.0, core.lengths)
-        return empty._replace(status=xp.where(facts.invalid, int(Status.INVALID_DATA), core.status), lengths=lengths)
+    def void() -> Estimates:
+        empty = choose(summary.invalid, tree_map(xp.zeros_like, estimates), estimates, xp)
+        lengths = xp.where(summary.invalid[:, None], 1.0, estimates.lengths)
+        return empty._replace(
+            status=xp.where(summary.invalid, int(Status.INVALID_DATA), estimates.status), lengths=lengths
+        )
 
-    return present(spec, spec.backend.unless_skipped(facts.invalid, void, core))
+    return present(spec, spec.backend.unless_skipped(summary.invalid, void, estimates))
 
 
-def _with_null_spaces(problem: Problem, facts: Facts, ending: Ending, plain: Coefficients) -> Coefficients:
-    spec, design, limit, rank = problem.spec, facts.null, ending.limit, ending.information.rank
+def _with_null_spaces(problem: Problem, summary: DataSummary, ending: Ending, plain: Coefficients) -> Coefficients:
+    spec, design, limit, rank = problem.spec, summary.null, ending.limit, ending.information.rank
     assert design is not None and limit is not None
     xp, rest = spec.xp, limit.null
     plain = stretch_all(plain, plain.coef.shape[0], xp)
-    lengths, noise = given_lengths(problem, facts.extents**2), xp.full_like(plain.noise, spec.limits.clear)
-    movable = xp.ones_like(facts.invalid)
+    lengths, noise = given_lengths(problem, summary.extents**2), xp.full_like(plain.noise, spec.tolerances.clear)
+    movable = xp.ones_like(summary.invalid)
     if rank is not None:
         whole = ~xp.any(rest.dependent, axis=1)
         truncated = NullSpace(

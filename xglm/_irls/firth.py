@@ -7,7 +7,7 @@ from xglm._design.dense import explicit
 from xglm._design.sparse import Sparse
 from xglm._families.links import slope_of
 from xglm._irls.least_squares import Equations
-from xglm._problem.pieces import Piece
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array, backend_of
 
@@ -15,7 +15,7 @@ _MOST_IN_PIECES = 100  # Coefficients. Each piece gives their cube in sums, so m
 
 
 def firth_equations(
-    spec: Spec, piece: Piece, eta: Array, weights: Array, root: Array, exact: Array | None, in_pieces: bool
+    spec: Spec, block: RowBlock, eta: Array, weights: Array, root: Array, exact: Array | None, in_pieces: bool
 ) -> Equations:
     """What the penalty adds to the score and the curvature.
 
@@ -24,9 +24,9 @@ def firth_equations(
     sums over all the rows. If those are `in_pieces`, the sums are the `extra`, for `less_squares` once they are merged.
     """
     xp, backend = spec.xp, spec.backend
-    leverage = weights * piece.design.quadratic(root, xp)
+    leverage = weights * block.design.quadratic(root, xp)
     slope = spec.model.weight_slope(eta, xp)
-    size = xp.abs(eta) if spec.model.edges else 1 + xp.abs(eta)
+    size = xp.abs(eta) if spec.model.boundaries else 1 + xp.abs(eta)
     if spec.model.canonical and spec.counts_successes:
         bound = (1 - slope * slope) / 4
     else:
@@ -36,15 +36,15 @@ def firth_equations(
         return Equations(score=leverage * slope / 2, weights=added)
 
     def own_terms() -> Array:
-        return explicit(piece.design, xp).gram(added + leverage * (slope * slope / 2 - bound), xp)
+        return explicit(block.design, xp).gram(added + leverage * (slope * slope / 2 - bound), xp)
 
     def sums() -> Iterator[Array]:
-        columns = piece.design.dense(xp)
+        columns = block.design.dense(xp)
         q = xp.matmul(root.mT, columns) * xp.sqrt(weights)[:, None, :]
         return (xp.matmul(columns * (slope * q[:, k, :])[:, None, :], q.mT) for k in range(root.shape[-1]))
 
     bounded = Equations(score=leverage * slope / 2, weights=added, excess=xp.zeros_like(root))
-    if root.shape[-1] > _MOST_IN_PIECES and (in_pieces or isinstance(piece.design, Sparse)):
+    if root.shape[-1] > _MOST_IN_PIECES and (in_pieces or isinstance(block.design, Sparse)):
         return bounded
     if not in_pieces:
         excess = backend.when(

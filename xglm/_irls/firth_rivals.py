@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xglm._design.dense import Bordered
+from xglm._design.dense import Scan
 from xglm._families.likelihood import Likelihood
 from xglm._families.model import Model
 from xglm._irls.carriers import carriers_of
 from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
-from xglm._irls.measures import measure, valid
+from xglm._irls.measures import goodness_of_fit, valid
 from xglm._irls.newton import row_terms
 from xglm._irls.null_space import live_rows
 from xglm._irls.point import Point
-from xglm._irls.state import Rival
+from xglm._irls.state import Restart
 from xglm._linalg.products import apply, choose
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Largest, largest
 from xglm._problem.problem import Problem, unpenalised
-from xglm._problem.rows import Largest, largest
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import while_active
 from xglm_backends import Array
@@ -47,12 +47,12 @@ class _Gains(NamedTuple):
     gain: Array  #: In the objective, if the rest of it were quadratic.
 
 
-def _gains(spec: Spec, coef: Array, root: Array, piece: Piece) -> _Gains:
-    xp, model, response = spec.xp, spec.model, piece.response
-    eta, variance = piece.eta(coef, xp), piece.design.quadratic(root, xp) * live_rows(spec, piece)
+def _gains(spec: Spec, coef: Array, root: Array, block: RowBlock) -> _Gains:
+    xp, model, response = spec.xp, spec.model, block.response
+    eta, variance = block.eta(coef, xp), block.design.quadratic(root, xp) * live_rows(spec, block)
     outward, move = response.likelihood(spec, None).outward(eta), xp.zeros_like(eta)
     share = xp.minimum(_HELD / response.weigh(xp.ones_like(eta[:1, :1])), 0.5)
-    for end in model.horizons:
+    for end in model.asymptotes:
         held = model.link.link(end.mean + share if end.below else end.mean - share, xp)
         move = xp.where((outward == end.outward) & ((eta - held) * outward > 0), held - eta, move)
     variance, move = variance * _units(model) ** 2, move * _units(model)
@@ -61,59 +61,61 @@ def _gains(spec: Spec, coef: Array, root: Array, piece: Piece) -> _Gains:
 
 def _units(model: Model) -> float:
     """How many units of the logit or the log make one of this link's, by the weight of a row that is held."""
-    means = np.array([end.mean + (_HELD if end.below else -_HELD) for end in model.horizons])
+    means = np.array([end.mean + (_HELD if end.below else -_HELD) for end in model.asymptotes])
     weights = Likelihood(model, np, means, None, None).terms(model.link.link(means, np)).expected
     return max(1.0, float(weights.max() / _HELD) ** 0.5)
 
 
 def has_loose_rows(problem: Problem, point: Point) -> Array:
     """Whether some row's η is free enough, and near enough, for the objective to have several maxima."""
-    if not problem.spec.model.horizons or problem.spec.model.eta_has_units:
+    if not problem.spec.model.asymptotes or problem.spec.model.eta_has_units:
         return problem.spec.xp.zeros_like(point.scatter, dtype=problem.spec.xp.bool)
     return (
-        problem.rows.ask(partial(_best_loose_gain, problem.spec, point.coef, point.solved.factor.root)).value
+        problem.rows.map_reduce(
+            partial(_best_loose_gain, problem.spec, point.coef, point.solved.factor.r_inverse)
+        ).value
         > _WITHIN_REACH
     )
 
 
-def _best_loose_gain(spec: Spec, coef: Array, root: Array, piece: Piece) -> Largest:
-    rows = _gains(spec, coef, root, piece)
-    variance = rows.variance - _harmless_variance(spec, root, piece)
+def _best_loose_gain(spec: Spec, coef: Array, root: Array, block: RowBlock) -> Largest:
+    rows = _gains(spec, coef, root, block)
+    variance = rows.variance - _harmless_variance(spec, root, block)
     return largest(spec.xp.where(variance > _LOOSE, rows.gain, -spec.xp.inf), spec.xp)
 
 
-def _harmless_variance(spec: Spec, root: Array, piece: Piece) -> Array:
+def _harmless_variance(spec: Spec, root: Array, block: RowBlock) -> Array:
     """What comes from a scan's candidate, if it would diverge and has no outlying dose.
 
     The objective is then concave in its coefficient wherever it is flat in it, and so has one maximum that way.
     """
-    if not (isinstance(piece.design, Bordered) and spec.intercept and spec.model.canonical):
+    if not (isinstance(block.design, Scan) and spec.intercept and spec.model.canonical):
         return 0.0
-    xp, carriers = spec.xp, carriers_of(spec, piece.design.candidate, piece.response)
+    xp, carriers = spec.xp, carriers_of(spec, block.design.candidate, block.response)
     covariances = apply(root, root[:, 0, :], xp)
     harmless = (carriers.slope != 0) & (carriers.spread < _EVEN_DOSES)
-    return piece.move(covariances, xp) ** 2 * xp.where(harmless, 1 / covariances[:, 0], 0.0)[:, None]
+    return block.move(covariances, xp) ** 2 * xp.where(harmless, 1 / covariances[:, 0], 0.0)[:, None]
 
 
-def holding_a_row(problem: Problem, point: Point, wanted: Array, ceiling: Array) -> tuple[Rival, Array]:
+def holding_a_row(problem: Problem, point: Point, wanted: Array, ceiling: Array) -> tuple[Restart, Array]:
     """The start that holds the most promising row whose gain is below the `ceiling`, and that gain."""
-    spec, coef, root = problem.spec, point.coef, point.solved.factor.root
-    gain = problem.rows.ask(partial(_best_far_gain, spec, coef, root, ceiling)).value
-    score, count = problem.rows.ask(partial(_towards_held, spec, coef, root, gain))
+    spec, coef, root = problem.spec, point.coef, point.solved.factor.r_inverse
+    gain = problem.rows.map_reduce(partial(_best_far_gain, spec, coef, root, ceiling)).value
+    score, count = problem.rows.map_reduce(partial(_towards_held, spec, coef, root, gain))
     change = solve(spec, root, score).change / spec.xp.maximum(count, 1.0)[:, None]
-    return Rival(coef=coef + change, alpha=None, wanted=wanted & (gain > _WORTH_HOLDING)), gain
+    return Restart(coef=coef + change, alpha=None, wanted=wanted & (gain > _WORTH_HOLDING)), gain
 
 
-def _best_far_gain(spec: Spec, coef: Array, root: Array, ceiling: Array, piece: Piece) -> Largest:
-    xp, rows = spec.xp, _gains(spec, coef, root, piece)
-    below = rows.gain < ceiling[:, None] - spec.limits.step
+def _best_far_gain(spec: Spec, coef: Array, root: Array, ceiling: Array, block: RowBlock) -> Largest:
+    xp, rows = spec.xp, _gains(spec, coef, root, block)
+    below = rows.gain < ceiling[:, None] - spec.tolerances.step
     return largest(xp.where((xp.abs(rows.move) > _FAR) & below, rows.gain, -xp.inf), xp)
 
 
-def _towards_held(spec: Spec, coef: Array, root: Array, gain: Array, piece: Piece) -> tuple[Array, Array]:
-    xp, rows = spec.xp, _gains(spec, coef, root, piece)
-    chosen = xp.abs(rows.gain - gain[:, None]) <= spec.limits.step
-    score = piece.design.transpose_times(xp.where(chosen, rows.move / rows.variance, 0.0), xp) * _units(spec.model)
+def _towards_held(spec: Spec, coef: Array, root: Array, gain: Array, block: RowBlock) -> tuple[Array, Array]:
+    xp, rows = spec.xp, _gains(spec, coef, root, block)
+    chosen = xp.abs(rows.gain - gain[:, None]) <= spec.tolerances.step
+    score = block.design.transpose_times(xp.where(chosen, rows.move / rows.variance, 0.0), xp) * _units(spec.model)
     return score, xp.sum(spec.floats(chosen), axis=1)
 
 
@@ -132,7 +134,7 @@ class _Path(NamedTuple):
     active: Array
 
 
-def letting_rows_go(problem: Problem, point: Point, objective: Array, wanted: Array) -> tuple[Rival, Rival]:
+def letting_rows_go(problem: Problem, point: Point, objective: Array, wanted: Array) -> tuple[Restart, Restart]:
     """Two starts on the way to the unpenalised estimate: the end, and an early iterate."""
     xp, zero = problem.spec.xp, problem.spec.xp.zeros_like(objective)
     unknown = _Iterate(coef=point.coef, log_det=zero + xp.nan)
@@ -152,8 +154,8 @@ def letting_rows_go(problem: Problem, point: Point, objective: Array, wanted: Ar
 
     early = differ(path.early, path.first) & differ(path.early, path.last)
     return (
-        Rival(coef=path.last.coef, alpha=None, wanted=wanted & differ(path.last, path.first)),
-        Rival(coef=path.early.coef, alpha=None, wanted=wanted & early),
+        Restart(coef=path.last.coef, alpha=None, wanted=wanted & differ(path.last, path.first)),
+        Restart(coef=path.early.coef, alpha=None, wanted=wanted & early),
     )
 
 
@@ -161,7 +163,7 @@ def _plain_step(problem: Problem, objective: Array, path: _Path) -> _Path:
     spec, xp, coef = problem.spec, problem.spec.xp, path.last.coef + path.change
     sums = collect(problem, partial(_plain_equations, spec, coef))
     here = _Iterate(coef=coef, log_det=log_det(spec, cholesky(unpenalised(problem), sums)))
-    step = solve(spec, cholesky(problem, sums).factor.root, sums.score)
+    step = solve(spec, cholesky(problem, sums).factor.r_inverse, sums.score)
     lower = path.active & valid(spec, sums.extra) & (sums.extra.deviance <= path.deviance)
     # Further on the penalty only grows. Once it exceeds the whole objective, no fall in deviance can pay for it.
     hopeful = -here.log_det < objective + _SAME_MAXIMUM
@@ -178,7 +180,7 @@ def _plain_step(problem: Problem, objective: Array, path: _Path) -> _Path:
     )
 
 
-def _plain_equations(spec: Spec, coef: Array, piece: Piece) -> Equations:
-    response, eta = piece.response, piece.eta(coef, spec.xp)
+def _plain_equations(spec: Spec, coef: Array, block: RowBlock) -> Equations:
+    response, eta = block.response, block.eta(coef, spec.xp)
     terms = row_terms(spec, response, eta, None)
-    return Equations(score=terms.score, weights=terms.expected, extra=measure(spec, None, response, eta))
+    return Equations(score=terms.score, weights=terms.expected, extra=goodness_of_fit(spec, None, response, eta))

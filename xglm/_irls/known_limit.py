@@ -12,13 +12,13 @@ from xglm._irls.full_steps import FULL_STEPS
 from xglm._irls.least_squares import independent
 from xglm._irls.loop import iterate
 from xglm._irls.null_space import no_null_space
-from xglm._irls.separation import Limit, is_separated
-from xglm._irls.validity import piece_faults
+from xglm._irls.separation import Separation, is_separated
+from xglm._irls.validity import block_faults
 from xglm._linalg.centring import recenter
 from xglm._linalg.dependence import NullSpace
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Whole, separated_rows
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole, separated_rows
+from xglm._problem.row_block import RowBlock
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -33,43 +33,46 @@ class _Seen(NamedTuple):
 def has_plain_limits(spec: Spec) -> bool:
     """Whether the rows that can separate are just those with a response at an end of the means."""
     model = spec.model
-    plain = all(end.mean in model.family.mean_range for end in model.horizons) and not model.infinite_at_zero
-    return spec.can_separate and bool(model.horizons) and plain and not spec.truncates
+    plain = all(end.mean in model.family.mean_range for end in model.asymptotes) and not model.infinite_at_zero
+    return spec.can_separate and bool(model.asymptotes) and plain and not spec.truncates
 
 
-def run_to_limit(problem: Problem, count: int, given: Limit) -> Solution:
+def run_to_limit(problem: Problem, count: int, given: Separation) -> Solution:
     """The limit is `given` for the columns as they came. The separated rows must determine its null space."""
     assert isinstance(problem.rows, Whole) and problem.basis is None
-    spec, piece = problem.spec, problem.rows.piece
+    spec, block = problem.spec, problem.rows.block
     xp, held = spec.xp, given.null.dependent
     null = NullSpace(vectors=recenter(given.null.vectors, problem.center, xp), dependent=held)
-    limit = Limit(direction=recenter(given.direction, problem.center, xp), null=null)
-    response = piece.response.without(separated_rows(piece.move(limit.direction, xp), xp), spec)
-    rest = problem._replace(rows=Whole(piece._replace(response=response)), held=held)
+    limit = Separation(direction=recenter(given.direction, problem.center, xp), null=null)
+    response = block.response.without(separated_rows(block.move(limit.direction, xp), xp), spec)
+    rest = problem._replace(rows=Whole(block._replace(response=response)), held=held)
 
-    facts, state = FULL_STEPS.begin(rest, count)
-    state = iterate(rest, facts, FULL_STEPS, state)
-    ending, seen = FULL_STEPS.ending(rest, facts, state), problem.rows.ask(partial(_inspect, spec, limit.direction))
+    summary, state = FULL_STEPS.begin(rest, count)
+    state = iterate(rest, summary, FULL_STEPS, state)
+    ending, seen = (
+        FULL_STEPS.ending(rest, summary, state),
+        problem.rows.map_reduce(partial(_inspect, spec, limit.direction)),
+    )
     # Invalid data are left as unproved too, for the guarded round to name.
     # So are columns that are dependent to rounding, since no search for a null space has been made here.
-    sound = (seen.faults == 0) & ~facts.invalid & independent(rest, ending.information.factor)
-    movement = ending.evidence.movement
-    movement = movement._replace(drift=xp.where(sound, movement.drift, xp.inf))
-    evidence = ending.evidence._replace(movement=movement, separated=is_separated(spec, limit))
-    facts = facts._replace(
-        count=seen.count + xp.zeros_like(facts.count),
+    sound = (seen.faults == 0) & ~summary.invalid & independent(rest, ending.information.factor)
+    movement = ending.diagnostics.movement
+    movement = movement._replace(information_change=xp.where(sound, movement.information_change, xp.inf))
+    diagnostics = ending.diagnostics._replace(movement=movement, separated=is_separated(spec, limit))
+    summary = summary._replace(
+        count=seen.count + xp.zeros_like(summary.count),
         extents=xp.sqrt(seen.squares),
-        invalid=xp.zeros_like(facts.invalid),
+        invalid=xp.zeros_like(summary.invalid),
         null=no_null_space(spec, ending.coef),
     )
-    return solution_at(problem, facts, state, ending._replace(evidence=evidence, limit=limit))
+    return solution_at(problem, summary, state, ending._replace(diagnostics=diagnostics, limit=limit))
 
 
-def _inspect(spec: Spec, direction: Array, piece: Piece) -> _Seen:
-    xp, response, move = spec.xp, piece.response, piece.move(direction, spec.xp)
+def _inspect(spec: Spec, direction: Array, block: RowBlock) -> _Seen:
+    xp, response, move = spec.xp, block.response, block.move(direction, spec.xp)
     arrives = spec.model.has_limit(move) & (response.y == spec.model.limit_mean(move, xp))
-    wrong = xp.where(separated_rows(move, xp), ~arrives, ~(xp.abs(move) <= spec.limits.clear))
-    squares = piece.design.squares(xp)
-    underflows = xp.sum(spec.floats(squares < spec.limits.tiny), axis=1)
-    faults = piece_faults(spec, piece) + xp.sum(spec.floats(wrong), axis=1) + underflows
+    wrong = xp.where(separated_rows(move, xp), ~arrives, ~(xp.abs(move) <= spec.tolerances.clear))
+    squares = block.design.squares(xp)
+    underflows = xp.sum(spec.floats(squares < spec.tolerances.tiny), axis=1)
+    faults = block_faults(spec, block) + xp.sum(spec.floats(wrong), axis=1) + underflows
     return _Seen(count=response.count(xp), squares=squares, faults=faults)

@@ -10,9 +10,9 @@ from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.dependence import diagonal_matrix, restricted
 from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle, triangle_factor
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Remaining, Triangle
 from xglm._problem.problem import Problem, diagonal_of, immobile
-from xglm._problem.rows import Remaining, Triangle
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink, take_fits
 from xglm_backends import Array
@@ -30,7 +30,7 @@ class Equations(NamedTuple):
     extra: Any = None  #: Other answers, to be had from the same pass.
 
 
-Question = Callable[[Piece], Equations]
+RowFunction = Callable[[RowBlock], Equations]
 
 
 class Sums(NamedTuple):
@@ -50,19 +50,21 @@ class Solved(NamedTuple):
 class Step(NamedTuple):
     change: Array
     decrement: Array  #: The fall in deviance that the step predicts: its squared length in standard errors.
-    root: Array  #: Of the inverse curvature.
+    r_inverse: Array  #: Of the inverse curvature.
     convex: Array | None  #: Whether the true curvature is positive definite. None if it always is.
 
 
-def collect(problem: Problem, question: Question, householder: Array | None = None) -> Sums:
+def collect(problem: Problem, row_function: RowFunction, householder: Array | None = None) -> Sums:
     """One pass. It includes the Householder triangles if some fit is known to need them."""
     spec = problem.spec
     if problem.steering is not None:
-        return problem.rows.ask(partial(_sums, spec, partial(_without_weights, question)))
+        return problem.rows.map_reduce(partial(_sums, spec, partial(_without_weights, row_function)))
     # Compiled code cannot know; it makes the second pass, which in memory costs no more.
     known = householder is not None and not spec.backend.traced(householder) and not _picks_fits(problem, householder)
     known = known and bool(spec.xp.any(householder))
-    return problem.rows.ask(partial(sums_and_triangle if spec.householder or known else _sums, spec, question))
+    return problem.rows.map_reduce(
+        partial(sums_and_triangle if spec.householder or known else _sums, spec, row_function)
+    )
 
 
 def _picks_fits(problem: Problem, flags: Array) -> bool:
@@ -71,48 +73,48 @@ def _picks_fits(problem: Problem, flags: Array) -> bool:
     return can_shrink(whole, flags) and not problem.spec.backend.on_host(flags)
 
 
-def _without_weights(question: Question, piece: Piece) -> Equations:
-    return question(piece)._replace(weights=None)
+def _without_weights(row_function: RowFunction, block: RowBlock) -> Equations:
+    return row_function(block)._replace(weights=None)
 
 
-def _sums(spec: Spec, question: Question, piece: Piece) -> Sums:
-    return sums_of(spec, piece, question(piece))
+def _sums(spec: Spec, row_function: RowFunction, block: RowBlock) -> Sums:
+    return sums_of(spec, block, row_function(block))
 
 
-def sums_and_triangle(spec: Spec, question: Question, piece: Piece) -> Sums:
-    return sums_of(spec, piece, question(piece), with_triangle=True)
+def sums_and_triangle(spec: Spec, row_function: RowFunction, block: RowBlock) -> Sums:
+    return sums_of(spec, block, row_function(block), with_triangle=True)
 
 
-def sums_of(spec: Spec, piece: Piece, rows: Equations, with_triangle: bool = False) -> Sums:
+def sums_of(spec: Spec, block: RowBlock, rows: Equations, with_triangle: bool = False) -> Sums:
     xp = spec.xp
     return Sums(
-        score=None if rows.score is None else piece.design.transpose_times(rows.score, xp),
-        gram=None if rows.weights is None else piece.design.gram(rows.weights, xp),
-        triangle=_triangle(spec, piece, rows.weights) if with_triangle else None,
+        score=None if rows.score is None else block.design.transpose_times(rows.score, xp),
+        gram=None if rows.weights is None else block.design.gram(rows.weights, xp),
+        triangle=_triangle(spec, block, rows.weights) if with_triangle else None,
         excess=rows.excess,
         extra=rows.extra,
     )
 
 
-def _triangle(spec: Spec, piece: Piece, weights: Array) -> Triangle:
-    return Triangle(weighted_triangle(piece.design, weights, spec.backend))
+def _triangle(spec: Spec, block: RowBlock, weights: Array) -> Triangle:
+    return Triangle(weighted_triangle(block.design, weights, spec.backend))
 
 
-def triangle_of(spec: Spec, question: Question, piece: Piece) -> Triangle:
-    return _triangle(spec, piece, question(piece).weights)
+def triangle_of(spec: Spec, row_function: RowFunction, block: RowBlock) -> Triangle:
+    return _triangle(spec, block, row_function(block).weights)
 
 
-def _some_triangles(spec: Spec, question: Question, chosen: Array, piece: Piece) -> Triangle:
+def _some_triangles(spec: Spec, row_function: RowFunction, chosen: Array, block: RowBlock) -> Triangle:
     """The identity for the fits that are not chosen."""
     backend, count = spec.backend, chosen.shape[0]
-    assert isinstance(question, partial)
+    assert isinstance(row_function, partial)
 
     def of_some(index: Array) -> Array:
-        rows, arguments = take_fits(backend, (piece, question.args), index, count)
-        some = triangle_of(spec, partial(question.func, *arguments, **question.keywords), rows)
+        rows, arguments = take_fits(backend, (block, row_function.args), index, count)
+        some = triangle_of(spec, partial(row_function.func, *arguments, **row_function.keywords), rows)
         return stretch(some.value, index.shape[0], spec.xp)
 
-    columns = piece.design.dense(spec.xp)
+    columns = block.design.dense(spec.xp)
     others = stretch(backend.eye(columns.shape[1], columns)[None, ...], count, spec.xp)
     return Triangle(backend.redo(of_some, chosen, others, count))
 
@@ -130,12 +132,14 @@ def cholesky(problem: Problem, sums: Sums) -> Solved:
 
 def _without_held(problem: Problem, factor: Factor) -> Factor:
     held = immobile(problem)
-    return factor if held is None else factor._replace(root=factor.root * problem.spec.floats(~held)[:, None, :])
+    return (
+        factor if held is None else factor._replace(r_inverse=factor.r_inverse * problem.spec.floats(~held)[:, None, :])
+    )
 
 
 def factorise(
     problem: Problem,
-    question: Question,
+    row_function: RowFunction,
     sums: Sums,
     householder: Array | None,
     wanted: Array,
@@ -152,20 +156,20 @@ def factorise(
     rank = _full_rank(problem, solved.factor) if spec.truncates else None
     solved = Solved(factor=solved.factor, householder=householder | needed, rank=rank)
     solved = stretch_all(solved, wanted.shape[0], spec.xp)
-    return _by_householder(problem, question, solved, solved.householder & wanted, sums.triangle)
+    return _by_householder(problem, row_function, solved, solved.householder & wanted, sums.triangle)
 
 
 def _by_householder(
-    problem: Problem, question: Question, solved: Solved, chosen: Array, known: Triangle | None
+    problem: Problem, row_function: RowFunction, solved: Solved, chosen: Array, known: Triangle | None
 ) -> Solved:
     """Replace the factors of the chosen fits by those from Householder QR."""
     spec = problem.spec
     xp, backend, held = spec.xp, spec.backend, immobile(problem)
 
     def householder() -> Solved:
-        rows = partial(triangle_of, spec, question)
-        rows = partial(_some_triangles, spec, question, chosen) if _picks_fits(problem, chosen) else rows
-        r, below = (known or problem.rows.ask(rows)).value, problem.ridge
+        rows = partial(triangle_of, spec, row_function)
+        rows = partial(_some_triangles, spec, row_function, chosen) if _picks_fits(problem, chosen) else rows
+        r, below = (known or problem.rows.map_reduce(rows)).value, problem.ridge
         if held is not None:
             r = r * spec.floats(~held)[:, None, :]
             below = spec.floats(held) if below is None else xp.where(held, 1.0, below)
@@ -183,7 +187,7 @@ def _by_householder(
 
 
 def _full_rank(problem: Problem, factor: Factor) -> Rank:
-    xp, root = problem.spec.xp, factor.root
+    xp, root = problem.spec.xp, factor.r_inverse
     log_det = triangular_log_det(xp, root)
     return Rank(
         rank=problem.spec.backend.full(root.shape[:1], root.shape[-1], root, xp.int32),
@@ -201,16 +205,16 @@ def triangular_log_det(xp: Any, root: Array) -> Array:
 
 def log_det(spec: Spec, solved: Solved) -> Array:
     """log det XᵀWX over the coefficients that are free."""
-    return triangular_log_det(spec.xp, solved.factor.root) if solved.rank is None else solved.rank.log_det
+    return triangular_log_det(spec.xp, solved.factor.r_inverse) if solved.rank is None else solved.rank.log_det
 
 
-def _within(limit: float, inflation: Array, factor: Factor) -> Array:
-    return inflation < limit + 4 * factor.root.shape[-1]  # Even orthogonal columns add 1 each.
+def _within(limit: float, sum_of_vifs: Array, factor: Factor) -> Array:
+    return sum_of_vifs < limit + 4 * factor.r_inverse.shape[-1]  # Even orthogonal columns add 1 each.
 
 
 def good_for_steps(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor is good enough for a step, whose errors the next step mends."""
-    return _within(problem.spec.limits.cholesky_steps, factor.inflation(problem.spec.xp), factor)
+    return _within(problem.spec.tolerances.cholesky_steps, factor.sum_of_vifs(problem.spec.xp), factor)
 
 
 def shows_rank(problem: Problem, factor: Factor) -> Array:
@@ -220,7 +224,7 @@ def shows_rank(problem: Problem, factor: Factor) -> Array:
 
 def good_for_results(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor is good enough for the covariance."""
-    good = _within(problem.spec.limits.cholesky_results, factor.inflation(problem.spec.xp), factor)
+    good = _within(problem.spec.tolerances.cholesky_results, factor.sum_of_vifs(problem.spec.xp), factor)
     return good if problem.held is not None and not problem.spec.truncates else good & independent(problem, factor)
 
 
@@ -229,7 +233,7 @@ def trusted(problem: Problem, solved: Solved) -> Array:
     spec, good = problem.spec, good_for_results(problem, solved.factor)
     if solved.householder is None:
         return good
-    return good | (solved.householder & (solved.factor.inflation(spec.xp) < spec.limits.householder_results))
+    return good | (solved.householder & (solved.factor.sum_of_vifs(spec.xp) < spec.tolerances.householder_results))
 
 
 def independent(problem: Problem, factor: Factor) -> Array:
@@ -239,12 +243,12 @@ def independent(problem: Problem, factor: Factor) -> Array:
     if basis is not None:
         root, lengths = xp.matmul(basis.forward, root), apply_transpose(xp.abs(basis.backward), lengths, xp)
         if spec.bits == 32:  # In float64 the bound below is the stricter.
-            good = Factor(root=root, lengths=lengths).inflation(xp) < spec.limits.householder_results
+            good = Factor(r_inverse=root, lengths=lengths).sum_of_vifs(xp) < spec.tolerances.householder_results
     if center is not None:
         root = uncenter(root, center, xp)
         lengths = lengths + xp.abs(center) * lengths[:, :1]
-    cut = spec.rank_cut if spec.truncates else 2 * spec.limits.stored
-    return (Factor(root=root, lengths=lengths).inflation(xp) * (root.shape[-1] * cut**2) < 1) & good
+    cut = spec.rank_cut if spec.truncates else 2 * spec.tolerances.stored
+    return (Factor(r_inverse=root, lengths=lengths).sum_of_vifs(xp) * (root.shape[-1] * cut**2) < 1) & good
 
 
 def solve(spec: Spec, root: Array, score: Array, excess: Array | None = None) -> Step:
@@ -254,8 +258,8 @@ def solve(spec: Spec, root: Array, score: Array, excess: Array | None = None) ->
         # Take the excess off wherever the true curvature is positive. Elsewhere the damped step is safe.
         identity = backend.eye(root.shape[-1], root)
         correction = inverse_cholesky(identity - excess, backend)
-        flattest = min(_FLATTEST, spec.limits.cholesky_steps) + root.shape[-1]
+        flattest = min(_FLATTEST, spec.tolerances.cholesky_steps) + root.shape[-1]
         convex = xp.sum(xp.vecdot(correction, correction), axis=1) < flattest
         root = xp.matmul(root, xp.where(convex[:, None, None], correction, identity))
     turned = apply_transpose(root, score, xp)
-    return Step(change=apply(root, turned, xp), decrement=xp.vecdot(turned, turned), root=root, convex=convex)
+    return Step(change=apply(root, turned, xp), decrement=xp.vecdot(turned, turned), r_inverse=root, convex=convex)

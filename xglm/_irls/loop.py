@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from xglm._irls.newton import evaluate, newton_point
-from xglm._irls.start import Facts
+from xglm._irls.start import DataSummary
 from xglm._irls.state import Safeguards, State
 from xglm._problem.problem import Problem
 from xglm._problem.subsets import while_active
@@ -12,22 +12,24 @@ Watcher = Callable[[State, State], None]
 _BRIEF = 20  # Trips: the most that a search by full steps makes.
 
 
-def step(problem: Problem, facts: Facts, safeguards: Safeguards, state: State) -> State:
+def step(problem: Problem, summary: DataSummary, safeguards: Safeguards, state: State) -> State:
     """One trip round the loop. A rejected trial is just another trip, which the next one shortens."""
     rows, trial = safeguards.trial(problem, state)
     found = evaluate(rows, trial, state.point)  # η, the working weights W, the score Xᵀu and the information XᵀWX.
-    accepted = safeguards.accepts(rows, facts, state, found)
-    point = newton_point(rows, facts, found, accepted)  # The step (XᵀWX)⁻¹Xᵀu.
-    state = safeguards.advance(problem, facts, state, found, point, accepted)
-    trips = state.trips + 1
-    return state._replace(trips=trips, active=state.active & (trips < safeguards.most_trips(problem.spec)))
+    accepted = safeguards.accepts(rows, summary, state, found)
+    point = newton_point(rows, summary, found, accepted)  # The step (XᵀWX)⁻¹Xᵀu.
+    state = safeguards.advance(problem, summary, state, found, point, accepted)
+    evaluations = state.evaluations + 1
+    return state._replace(
+        evaluations=evaluations, active=state.active & (evaluations < safeguards.most_trips(problem.spec))
+    )
 
 
 def iterate(
-    problem: Problem, facts: Facts, safeguards: Safeguards, state: State, watch: Watcher | None = None
+    problem: Problem, summary: DataSummary, safeguards: Safeguards, state: State, watch: Watcher | None = None
 ) -> State:
     """Step until no fit is active."""
     while watch is not None and problem.spec.xp.any(state.active):
-        before, state = state, step(problem, facts, safeguards, state)
+        before, state = state, step(problem, summary, safeguards, state)
         watch(before, state)
-    return while_active(step, problem, facts, safeguards, state, brief=safeguards.most_trips(problem.spec) <= _BRIEF)
+    return while_active(step, problem, summary, safeguards, state, brief=safeguards.most_trips(problem.spec) <= _BRIEF)

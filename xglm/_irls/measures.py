@@ -4,8 +4,8 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from xglm._families.power_families import Gaussian
-from xglm._problem.pieces import Piece, Response
-from xglm._problem.rows import Largest, largest
+from xglm._problem.passes import Largest, largest
+from xglm._problem.row_block import Response, RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -22,7 +22,7 @@ class Span(NamedTuple):
         return xp.stack([-self.below.value, self.above.value], axis=1)
 
 
-class Measure(NamedTuple):
+class GoodnessOfFit(NamedTuple):
     deviance: Array
     pearson: Array | None  #: Pearson's χ², when it is needed for the scale.
     zeros: Array | None  #: The weight of the rows whose deviance lacks its infinite constant.
@@ -31,7 +31,7 @@ class Measure(NamedTuple):
 
 def has_span(spec: Spec) -> bool:
     """Whether the range of η matters: for an edge, or for how steep the weights are."""
-    return spec.model.steepness is None or bool(spec.model.edges)
+    return spec.model.steepness is None or bool(spec.model.boundaries)
 
 
 def span_of(spec: Spec, response: Response, eta: Array) -> Span | None:
@@ -43,7 +43,7 @@ def span_of(spec: Spec, response: Response, eta: Array) -> Span | None:
     return Span(*(largest(side, xp) for side in sides))
 
 
-def measure(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> Measure:
+def goodness_of_fit(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> GoodnessOfFit:
     xp, model = spec.xp, spec.model
     deviance, pearson = response.total(_for_deviance(spec, response).likelihood(spec, alpha).deviance(eta), xp), None
     if spec.scale is None and isinstance(model.family, Gaussian):
@@ -52,7 +52,7 @@ def measure(spec: Spec, alpha: Array | None, response: Response, eta: Array) -> 
         residuals = response.likelihood(spec, alpha).pearson(eta)
         pearson = response.total(residuals * residuals, xp)
     zeros = response.total(spec.floats(response.y == 0), xp) if model.infinite_at_zero else None
-    return Measure(deviance=deviance, pearson=pearson, zeros=zeros, span=span_of(spec, response, eta))
+    return GoodnessOfFit(deviance=deviance, pearson=pearson, zeros=zeros, span=span_of(spec, response, eta))
 
 
 def _for_deviance(spec: Spec, response: Response) -> Response:
@@ -62,20 +62,20 @@ def _for_deviance(spec: Spec, response: Response) -> Response:
     return response._replace(y=response.y * response.live)
 
 
-def measure_at(spec: Spec, coef: Array, alpha: Array | None, piece: Piece) -> Measure:
-    return measure(spec, alpha, piece.response, piece.eta(coef, spec.xp))
+def goodness_at(spec: Spec, coef: Array, alpha: Array | None, block: RowBlock) -> GoodnessOfFit:
+    return goodness_of_fit(spec, alpha, block.response, block.eta(coef, spec.xp))
 
 
 def least_gap(spec: Spec, span: Span | None) -> Array:
     """The least distance from an η to an edge, negative beyond it."""
     assert span is not None
-    reaches = ((edge, span.above if edge.outward > 0 else span.below) for edge in spec.model.edges)
-    return reduce(spec.xp.minimum, [edge.eta * edge.outward - reach.value for edge, reach in reaches])
+    reaches = ((boundary, span.above if boundary.outward > 0 else span.below) for boundary in spec.model.boundaries)
+    return reduce(spec.xp.minimum, [boundary.eta * boundary.outward - reach.value for boundary, reach in reaches])
 
 
-def valid(spec: Spec, measured: Measure) -> Array:
+def valid(spec: Spec, measured: GoodnessOfFit) -> Array:
     good = spec.xp.isfinite(measured.deviance)
-    return good & (least_gap(spec, measured.span) > 0) if spec.model.edges else good
+    return good & (least_gap(spec, measured.span) > 0) if spec.model.boundaries else good
 
 
 def no_worse(spec: Spec, deviance: Array, other: Array) -> Array:

@@ -8,7 +8,7 @@ from xglm._irls.barriers import Barrier, BarrierTerms, barrier_terms, overshoot
 from xglm._irls.firth import firth_equations, less_squares
 from xglm._irls.least_squares import (
     Equations,
-    Question,
+    RowFunction,
     Solved,
     Sums,
     collect,
@@ -18,14 +18,14 @@ from xglm._irls.least_squares import (
     log_det,
     solve,
 )
-from xglm._irls.measures import Measure, Span, measure, measure_at, span_of
+from xglm._irls.measures import GoodnessOfFit, Span, goodness_at, goodness_of_fit, span_of
 from xglm._irls.point import ROUNDINGS, Point, aim, noise_of, off_saddle, score_noise, unit_of_decrement
-from xglm._irls.start import Facts
+from xglm._irls.start import DataSummary
 from xglm._irls.theta import ThetaStep, theta_step
 from xglm._linalg.products import choose
-from xglm._problem.pieces import Piece, Response
+from xglm._problem.passes import Largest, is_whole, merge
 from xglm._problem.problem import Problem, can_spare, unpenalised
-from xglm._problem.rows import Largest, is_whole, merge
+from xglm._problem.row_block import Response, RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -61,7 +61,7 @@ class RowTerms(NamedTuple):
 class Checks(NamedTuple):
     """What the safeguards ask of a trial."""
 
-    measure: Measure
+    goodness_of_fit: GoodnessOfFit
     origin_deviance: Array | None
     chi_square: Array  #: Σ score²/W.
     barrier: Array | None  #: Its value at unit strength.
@@ -82,7 +82,7 @@ class Evaluation(NamedTuple):
     """What the passes found at a trial."""
 
     trial: Trial
-    question: Question
+    row_function: RowFunction
     sums: Sums
     theta: ThetaStep | None
     penalty: Array | None  #: Ridge's or Firth's, on the scale of the deviance.
@@ -97,31 +97,33 @@ def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
     xp, theta, root, penalty = spec.xp, None, None, None
     checked = trial.householder is not None
     if last.theta is not None:
-        theta = theta_step(problem, trial.coef, trial.alpha, last.step.root, last.theta, checked)
+        theta = theta_step(problem, trial.coef, trial.alpha, last.step.r_inverse, last.theta, checked)
         trial = trial._replace(alpha=xp.where(trial.active, theta.alpha, trial.alpha))
     if checked and problem.ridge is not None:
         penalty = xp.vecdot(problem.ridge * trial.coef, trial.coef)
     if spec.firth:
-        plain, question = unpenalised(problem), partial(information, spec, trial.coef, None)
-        sums = collect(plain, question, trial.householder)
-        solved = factorise(plain, question, sums, trial.householder, trial.active, good_for_results)
-        root, trial = solved.factor.root, trial._replace(in_pieces=not is_whole(problem.rows))
+        plain, row_function = unpenalised(problem), partial(information, spec, trial.coef, None)
+        sums = collect(plain, row_function, trial.householder)
+        solved = factorise(plain, row_function, sums, trial.householder, trial.active, good_for_results)
+        root, trial = solved.factor.r_inverse, trial._replace(in_pieces=not is_whole(problem.rows))
         if trial.in_pieces and trial.exact_firth is not None and not xp.any(trial.exact_firth):
             trial = trial._replace(exact_firth=False)
         if checked:
             penalty = -log_det(spec, solved) if penalty is None else penalty - log_det(spec, solved)
-    question = partial(step_equations, spec, trial, root)
-    sums = collect(problem, question, trial.householder)
+    row_function = partial(step_equations, spec, trial, root)
+    sums = collect(problem, row_function, trial.householder)
     if sums.extra.firth_sums is not None:
         sums = sums._replace(excess=less_squares(sums.excess, sums.extra.firth_sums))
-    return Evaluation(trial=trial, question=question, sums=sums, theta=theta, penalty=penalty)
+    return Evaluation(trial=trial, row_function=row_function, sums=sums, theta=theta, penalty=penalty)
 
 
-def information(spec: Spec, coef: Array, alpha: Array | None, piece: Piece, measured: bool = False) -> Equations:
+def information(spec: Spec, coef: Array, alpha: Array | None, block: RowBlock, measured: bool = False) -> Equations:
     """The question whose Gram matrix is the expected information."""
-    response, eta = piece.response, piece.eta(coef, spec.xp)
+    response, eta = block.response, block.eta(coef, spec.xp)
     weights = response.weigh(response.likelihood(spec, alpha).terms(eta).expected)
-    return Equations(score=None, weights=weights, extra=measure(spec, alpha, response, eta) if measured else None)
+    return Equations(
+        score=None, weights=weights, extra=goodness_of_fit(spec, alpha, response, eta) if measured else None
+    )
 
 
 def row_terms(spec: Spec, response: Response, eta: Array, alpha: Array | None) -> RowTerms:
@@ -141,34 +143,36 @@ def _least_weight(spec: Spec) -> float:
     if not model.convex:
         return _LEAST_WEIGHT
     return (
-        _LEAST_WEIGHT_IF_LINEAR if model.edges or model.infinite_at_zero or spec.bits == 32 else _LEAST_WEIGHT_IF_CURVED
+        _LEAST_WEIGHT_IF_LINEAR
+        if model.boundaries or model.infinite_at_zero or spec.bits == 32
+        else _LEAST_WEIGHT_IF_CURVED
     )
 
 
-def step_equations(spec: Spec, trial: Trial, firth_root: Array | None, piece: Piece) -> Equations:
-    xp, response = spec.xp, piece.response
-    eta = piece.eta(trial.coef, xp)
+def step_equations(spec: Spec, trial: Trial, firth_root: Array | None, block: RowBlock) -> Equations:
+    xp, response = spec.xp, block.response
+    eta = block.eta(trial.coef, xp)
     terms = row_terms(spec, response, eta, trial.alpha)
     score, weights, excess, barrier, more = terms.score, terms.weights, None, None, None
     if terms.observed is not None and not spec.model.convex:
-        excess = piece.design.gram(weights - terms.observed, xp)
+        excess = block.design.gram(weights - terms.observed, xp)
     if firth_root is not None:
-        more = firth_equations(spec, piece, eta, terms.expected, firth_root, trial.exact_firth, trial.in_pieces)
+        more = firth_equations(spec, block, eta, terms.expected, firth_root, trial.exact_firth, trial.in_pieces)
         score, weights, excess = score + more.score, weights + more.weights, merge(excess, more.excess)
     if trial.barrier is not None:
         barrier = barrier_terms(spec, response, eta, trial.barrier)
         score, weights = score + barrier.score, weights + barrier.weights
     if trial.damping is not None:
         weights = weights + _damping_weights(spec, response, eta, trial.damping)
-    checks = None if trial.householder is None else _checks(spec, trial, piece, eta, terms, barrier)
+    checks = None if trial.householder is None else _checks(spec, trial, block, eta, terms, barrier)
     totals = _Totals(
         score_squares=xp.vecdot(terms.score, terms.score),
         copy_squares=None
-        if piece.response.frequencies is None
-        else xp.vecdot(terms.score, piece.response.one_copy(terms.score, xp)),
+        if block.response.frequencies is None
+        else xp.vecdot(terms.score, block.response.one_copy(terms.score, xp)),
         weight=xp.sum(terms.expected, axis=1),
         barrier_weight=None if barrier is None else xp.sum(barrier.weights, axis=1),
-        span=span_of(spec, response, eta) if checks is None else checks.measure.span,
+        span=span_of(spec, response, eta) if checks is None else checks.goodness_of_fit.span,
         checks=checks,
         firth_sums=None if more is None else more.extra,
     )
@@ -181,45 +185,45 @@ def _damping_weights(spec: Spec, response: Response, eta: Array, strength: Array
 
 
 def _checks(
-    spec: Spec, trial: Trial, piece: Piece, eta: Array, terms: RowTerms, barrier: BarrierTerms | None
+    spec: Spec, trial: Trial, block: RowBlock, eta: Array, terms: RowTerms, barrier: BarrierTerms | None
 ) -> Checks:
-    xp, response = spec.xp, piece.response
-    measured = measure(spec, trial.alpha, response, eta)
-    can_overshoot = spec.model.edges or spec.model.has_pole or spec.model.has_heavy_tails
+    xp, response = spec.xp, block.response
+    measured = goodness_of_fit(spec, trial.alpha, response, eta)
+    can_overshoot = spec.model.boundaries or spec.model.has_pole or spec.model.has_heavy_tails
     return Checks(
-        measure=measured,
+        goodness_of_fit=measured,
         origin_deviance=None
         if trial.first is None
         else spec.backend.when(
-            trial.first, lambda: measure_at(spec, trial.origin, trial.alpha, piece).deviance, measured.deviance
+            trial.first, lambda: goodness_at(spec, trial.origin, trial.alpha, block).deviance, measured.deviance
         ),
-        chi_square=xp.vecdot(terms.score, terms.score / xp.maximum(terms.weights, spec.limits.tiny)),
+        chi_square=xp.vecdot(terms.score, terms.score / xp.maximum(terms.weights, spec.tolerances.tiny)),
         barrier=None if barrier is None else xp.sum(barrier.value, axis=1),
-        overshoot=overshoot(spec, piece.eta(trial.origin, xp), eta) if can_overshoot else None,
+        overshoot=overshoot(spec, block.eta(trial.origin, xp), eta) if can_overshoot else None,
     )
 
 
-def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Array) -> Point:
+def newton_point(problem: Problem, summary: DataSummary, found: Evaluation, wanted: Array) -> Point:
     """Solve for the step from an evaluated trial."""
     spec, trial, sums = problem.spec, found.trial, found.sums
     xp, coef = spec.xp, trial.coef
     totals: _Totals = sums.extra
-    solved = factorise(problem, found.question, sums, trial.householder, wanted, good_for_steps)
+    solved = factorise(problem, found.row_function, sums, trial.householder, wanted, good_for_steps)
     score = sums.score if problem.ridge is None else sums.score - problem.ridge * coef
     lengths = solved.factor.lengths
     sizes = lengths * coef if problem.held is None else xp.where(problem.held, 0.0, lengths * coef)
-    rounding = (ROUNDINGS * spec.limits.eps) ** 2
+    rounding = (ROUNDINGS * spec.tolerances.eps) ** 2
     excess = _excess(problem, found, solved, wanted)
     point = Point(
         coef=coef,
         alpha=trial.alpha,
-        step=solve(spec, solved.factor.root, score, excess),
+        step=solve(spec, solved.factor.r_inverse, score, excess),
         solved=solved,
         scatter=(totals.score_squares if totals.copy_squares is None else totals.copy_squares)
-        / xp.maximum(totals.weight, spec.limits.tiny),
+        / xp.maximum(totals.weight, spec.tolerances.tiny),
         score_squares=totals.score_squares,
         eta_noise=rounding
-        * (xp.vecdot(sizes, sizes) * coef.shape[1] + merge(totals.weight, totals.barrier_weight) * facts.eta_floor),
+        * (xp.vecdot(sizes, sizes) * coef.shape[1] + merge(totals.weight, totals.barrier_weight) * summary.eta_floor),
         score_noise=None,
         theta=None if found.theta is None else found.theta._replace(deviance=None),
         span=totals.span,
@@ -231,41 +235,45 @@ def newton_point(problem: Problem, facts: Facts, found: Evaluation, wanted: Arra
         point = point._replace(
             step=spec.backend.when(on_saddle, partial(off_saddle, spec, point, score, excess, on_saddle), point.step)
         )
-    noise = score_noise(spec, facts, point, totals.checks.chi_square)
+    noise = score_noise(spec, summary, point, totals.checks.chi_square)
     loose = (
-        wanted & can_spare(problem, 2) & (noise > _NEGLIGIBLE_NOISE * spec.limits.eps * unit_of_decrement(spec, point))
+        wanted
+        & can_spare(problem, 2)
+        & (noise > _NEGLIGIBLE_NOISE * spec.tolerances.eps * unit_of_decrement(spec, point))
     )
 
     def from_terms() -> Array:
-        exact = noise_of(spec, point.step.root, problem.rows.ask(partial(_score_terms, spec, trial)))
+        exact = noise_of(spec, point.step.r_inverse, problem.rows.map_reduce(partial(_score_terms, spec, trial)))
         return xp.where(loose & (exact < noise), exact, noise)
 
     return point._replace(score_noise=spec.backend.when(loose, from_terms, noise))
 
 
-def _score_terms(spec: Spec, trial: Trial, piece: Piece) -> Array:
+def _score_terms(spec: Spec, trial: Trial, block: RowBlock) -> Array:
     """The sum of squares of the terms of each entry of the score."""
-    score = row_terms(spec, piece.response, piece.eta(trial.coef, spec.xp), trial.alpha).score
-    return spec.xp.linalg.diagonal(piece.design.gram(score * score, spec.xp))
+    score = row_terms(spec, block.response, block.eta(trial.coef, spec.xp), trial.alpha).score
+    return spec.xp.linalg.diagonal(block.design.gram(score * score, spec.xp))
 
 
 def _excess(problem: Problem, found: Evaluation, solved: Solved, wanted: Array) -> Array | None:
-    spec, root = problem.spec, solved.factor.root
+    spec, root = problem.spec, solved.factor.r_inverse
     if found.sums.excess is None:
         return None
     excess = spec.xp.matmul(root.mT, spec.xp.matmul(found.sums.excess, root))
     if solved.householder is None or spec.firth:
         return excess
     # A Gram matrix has too few digits for a fit that needs Householder QR, so the rows are turned first.
-    question = partial(_turned_excess, spec, found.trial, root)
+    row_function = partial(_turned_excess, spec, found.trial, root)
     chosen = solved.householder & wanted
-    return spec.backend.when(chosen, lambda: choose(chosen, problem.rows.ask(question), excess, spec.xp), excess)
+    return spec.backend.when(
+        chosen, lambda: choose(chosen, problem.rows.map_reduce(row_function), excess, spec.xp), excess
+    )
 
 
-def _turned_excess(spec: Spec, trial: Trial, root: Array, piece: Piece) -> Array:
+def _turned_excess(spec: Spec, trial: Trial, root: Array, block: RowBlock) -> Array:
     xp = spec.xp
-    terms = row_terms(spec, piece.response, piece.eta(trial.coef, xp), trial.alpha)
-    return turned_gram(piece.design, root, terms.weights - terms.observed, xp)
+    terms = row_terms(spec, block.response, block.eta(trial.coef, xp), trial.alpha)
+    return turned_gram(block.design, root, terms.weights - terms.observed, xp)
 
 
 def steps_by_information(spec: Spec) -> bool:

@@ -13,9 +13,9 @@ from xglm._irls.least_squares import Equations, collect, triangle_of
 from xglm._linalg.dependence import NullSpace, diagonal_matrix, eliminate, restricted
 from xglm._linalg.factor import Factor, triangle
 from xglm._linalg.products import apply_transpose, choose, join, norms, stretch, turn
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Largest, Remaining, Whole, largest
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest, Remaining, Whole, largest
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink
 from xglm_backends import Array
@@ -25,7 +25,7 @@ _BOLD_TURNS, _MOST_REFINEMENTS = 2, 5  # One refinement nearly always reaches ro
 _QR_ERROR = 256  # In units of ε: what Householder QR of many rows can leave of a singular value of 0.
 
 #: 1 for the rows that count and 0 for the others, shape (batch, n) or (1, 1).
-Selection = Callable[[Piece], Array]
+Selection = Callable[[RowBlock], Array]
 
 
 class _Residuals(NamedTuple):
@@ -43,9 +43,9 @@ class _Refinement(NamedTuple):
     turns: Array
 
 
-def live_rows(spec: Spec, piece: Piece) -> Array:
-    live = piece.response.live
-    return spec.backend.full((1, 1), 1.0, piece.response.y) if live is None else live
+def live_rows(spec: Spec, block: RowBlock) -> Array:
+    live = block.response.live
+    return spec.backend.full((1, 1), 1.0, block.response.y) if live is None else live
 
 
 def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
@@ -58,15 +58,15 @@ def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpa
         or _free(problem) is not None
     ):
         return _null_space(problem, selection, wanted)
-    xp, piece, count = spec.xp, whole.piece, wanted.shape[0]
+    xp, block, count = spec.xp, whole.block, wanted.shape[0]
     if (
-        isinstance(piece.design, Sparse)
-        or piece.design.dense(xp).shape[0] > 1
+        isinstance(block.design, Sparse)
+        or block.design.dense(xp).shape[0] > 1
         or (problem.center is not None and problem.center.shape[0] > 1)
     ):
         return _null_space(problem, selection, wanted)
     # On a shared design, fits that select the same rows have the same null space.
-    chosen = xp.broadcast_to(rows.ask(selection), (count, piece.response.y.shape[1]))
+    chosen = xp.broadcast_to(rows.map_reduce(selection), (count, block.response.y.shape[1]))
     kinds = spec.backend.distinct(xp.concat([chosen > 0, wanted[:, None]], axis=1))
     if kinds is None:
         return _null_space(problem, selection, wanted)
@@ -78,9 +78,9 @@ def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpa
 
 def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
     spec = problem.spec
-    xp, backend, limits = spec.xp, spec.backend, spec.limits
-    question = partial(_unweighted, spec, selection)
-    sums = collect(problem, question)
+    xp, backend, limits = spec.xp, spec.backend, spec.tolerances
+    row_function = partial(_unweighted, spec, selection)
+    sums = collect(problem, row_function)
     gram, count = stretch(sums.gram, wanted.shape[0], xp), xp.maximum(sums.extra, 1.0)
     free = _free(problem)
     gram = gram if free is None else restricted(gram, free, backend)
@@ -93,7 +93,7 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         return xp.where(total > 0, total, share)
 
     def by_svd() -> tuple[Array, Array, Array]:
-        r = (sums.triangle or problem.rows.ask(partial(triangle_of, spec, question))).value
+        r = (sums.triangle or problem.rows.map_reduce(partial(triangle_of, spec, row_function))).value
         if free is not None:
             r = triangle(join([r * free[:, None, :], diagonal_matrix(1 - free, backend)], 1, xp), backend)
         cut = _QR_ERROR * limits.eps if spec.rank_cut >= limits.rank else spec.rank_cut
@@ -105,10 +105,10 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         matrix, uncertain, svd_root = backend.when(second, by_svd, (gram, slack(limits.clear), gram))
         null, root = eliminate(matrix, uncertain, backend)
         root = xp.where(second, svd_root, root)
-        inflation = Factor(root=root, lengths=xp.sqrt(squares)).inflation(xp)
+        sum_of_vifs = Factor(r_inverse=root, lengths=xp.sqrt(squares)).sum_of_vifs(xp)
         vectors, exact = _refined(problem, selection, null, root, xp.sqrt(squares + stored), count, unsure)
         dependent = null.dependent & exact
-        sure = xp.all(dependent == null.dependent, axis=1) & (inflation < limits.cholesky_steps + 4 * root.shape[-1])
+        sure = xp.all(dependent == null.dependent, axis=1) & (sum_of_vifs < limits.cholesky_steps + 4 * root.shape[-1])
         confirmed = NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent)
         return choose(unsure, confirmed, found, xp), unsure & ~sure & ~second, xp.ones_like(second)
 
@@ -123,9 +123,9 @@ def _free(problem: Problem) -> Array | None:
     return problem.spec.floats(~problem.fixed if problem.ridge is None else ~problem.fixed & (problem.ridge == 0))
 
 
-def _unweighted(spec: Spec, selection: Selection, piece: Piece) -> Equations:
-    chosen = selection(piece)
-    count = spec.xp.sum(chosen, axis=1) * (piece.response.y.shape[1] // chosen.shape[1])
+def _unweighted(spec: Spec, selection: Selection, block: RowBlock) -> Equations:
+    chosen = selection(block)
+    count = spec.xp.sum(chosen, axis=1) * (block.response.y.shape[1] // chosen.shape[1])
     return Equations(score=None, weights=chosen, extra=count)
 
 
@@ -137,7 +137,7 @@ def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[
     spanning = rotation.mT * spec.floats(kept)[:, None, :]
     rows = spanning * lengths[:, :, None]
     root = spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None]
-    return xp.matmul(rows, rows.mT), spec.limits.clear * lengths * lengths, root
+    return xp.matmul(rows, rows.mT), spec.tolerances.clear * lengths * lengths, root
 
 
 def _refined(
@@ -151,7 +151,7 @@ def _refined(
 ) -> tuple[Array, Array]:
     """The vectors after iterative refinement, and which of them hold in every row."""
     spec = problem.spec
-    xp, limits = spec.xp, spec.limits
+    xp, limits = spec.xp, spec.tolerances
     spread = xp.where(null.dependent, 0.0, norms(root, xp))
 
     def turn_once(state: _Refinement) -> _Refinement:
@@ -163,7 +163,7 @@ def _refined(
         traces = xp.maximum(limits.rank * apply_transpose(xp.abs(vectors), lengths, xp), limits.tiny)
         real = xp.abs(vectors) / traces[:, None, :] > bold[:, :, None]
         vectors = xp.where(state.exact[:, None, :], state.vectors, xp.where(real, vectors, 0.0))
-        found: _Residuals = problem.rows.ask(partial(_residuals, spec, selection, vectors))
+        found: _Residuals = problem.rows.map_reduce(partial(_residuals, spec, selection, vectors))
         allowed = limits.rank * found.sizes / count[:, None]
         if problem.center is not None:
             allowed = allowed + 2 * limits.stored * apply_transpose(xp.abs(vectors), xp.abs(problem.center), xp)
@@ -188,16 +188,16 @@ def _refined(
     return end.vectors, end.exact
 
 
-def _residuals(spec: Spec, selection: Selection, vectors: Array, piece: Piece) -> _Residuals:
-    if isinstance(piece.design, Sparse):
+def _residuals(spec: Spec, selection: Selection, vectors: Array, block: RowBlock) -> _Residuals:
+    if isinstance(block.design, Sparse):
         each = (
-            _sparse_residuals(spec, piece.design, *image) for image in piece.design.images(vectors, selection(piece))
+            _sparse_residuals(spec, block.design, *image) for image in block.design.images(vectors, selection(block))
         )
         return spec.backend.joined(each, vectors.shape[0], 0)
-    xp, chosen, columns = spec.xp, selection(piece)[:, None, :], piece.design.dense(spec.xp)
+    xp, chosen, columns = spec.xp, selection(block)[:, None, :], block.design.dense(spec.xp)
     residuals, sizes = turn(vectors, columns, xp) * chosen, turn(xp.abs(vectors), xp.abs(columns), xp) * chosen
     return _Residuals(
-        excess=largest(xp.abs(residuals) - spec.limits.rank * sizes, xp),
+        excess=largest(xp.abs(residuals) - spec.tolerances.rank * sizes, xp),
         sizes=xp.sum(sizes, axis=2),
         normal=xp.matmul(columns, residuals.mT),
     )
@@ -205,8 +205,8 @@ def _residuals(spec: Spec, selection: Selection, vectors: Array, piece: Piece) -
 
 def _sparse_residuals(spec: Spec, design: Sparse, residuals: Array, sizes: Array) -> _Residuals:
     """What is only rounding needs no refining, and leaving it out keeps the residuals sparse."""
-    residuals = residuals * (abs(residuals) > spec.limits.rank * sizes)
-    excess = abs(residuals) - spec.limits.rank * (sizes * residuals.astype(bool))
+    residuals = residuals * (abs(residuals) > spec.tolerances.rank * sizes)
+    excess = abs(residuals) - spec.tolerances.rank * (sizes * residuals.astype(bool))
     return _Residuals(
         excess=Largest(excess.max(axis=0).toarray().reshape(1, -1)),
         sizes=sizes.sum(axis=0)[None],

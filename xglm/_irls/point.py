@@ -7,11 +7,11 @@ from xglm._irls.least_squares import (
     Step,
 )
 from xglm._irls.measures import Span, has_span
-from xglm._irls.start import Facts, Start
+from xglm._irls.start import DataSummary, Start
 from xglm._irls.theta import ThetaStep, no_theta_step
 from xglm._linalg.products import apply, stretch
+from xglm._problem.passes import Largest
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -38,13 +38,13 @@ class Point(NamedTuple):
 def unevaluated_point(problem: Problem, start: Start, coef: Array, checked: bool) -> Point:
     """A point of the right shapes for the loop to begin with. Its step leads to the first estimate."""
     spec = problem.spec
-    xp, model, unknown = spec.xp, spec.model, spec.xp.full_like(start.facts.unit, spec.xp.nan)
+    xp, model, unknown = spec.xp, spec.model, spec.xp.full_like(start.summary.unit, spec.xp.nan)
     with_excess = not model.convex or (spec.firth and checked)
-    convex = xp.zeros_like(start.facts.invalid) if with_excess else None
+    convex = xp.zeros_like(start.summary.invalid) if with_excess else None
     return Point(
         coef=coef,
         alpha=None if problem.alpha is None else stretch(problem.alpha, coef.shape[0], xp),
-        step=Step(change=start.coef - coef, decrement=unknown, root=start.solved.factor.root, convex=convex),
+        step=Step(change=start.coef - coef, decrement=unknown, r_inverse=start.solved.factor.r_inverse, convex=convex),
         solved=start.solved,
         scatter=unknown,
         score_squares=unknown,
@@ -55,29 +55,29 @@ def unevaluated_point(problem: Problem, start: Start, coef: Array, checked: bool
     )
 
 
-def score_noise(spec: Spec, facts: Facts, point: Point, chi_square: Array | None = None) -> Array:
+def score_noise(spec: Spec, summary: DataSummary, point: Point, chi_square: Array | None = None) -> Array:
     """The decrement that rounding the score's sums would produce. Cauchy's inequality bounds their terms, two ways."""
-    squares = point.score_squares[:, None] * facts.extents**2
+    squares = point.score_squares[:, None] * summary.extents**2
     if chi_square is not None:
         weighted = chi_square[:, None] * point.solved.factor.lengths**2
         squares = spec.xp.where(weighted < squares, weighted, squares)
-    return noise_of(spec, point.step.root, squares)
+    return noise_of(spec, point.step.r_inverse, squares)
 
 
 def noise_of(spec: Spec, root: Array, squares: Array) -> Array:
-    return (ROUNDINGS * spec.limits.eps) ** 2 * spec.xp.vecdot(spec.xp.vecdot(root, root), squares)
+    return (ROUNDINGS * spec.tolerances.eps) ** 2 * spec.xp.vecdot(spec.xp.vecdot(root, root), squares)
 
 
 def reaches_aim(spec: Spec, point: Point) -> Array:
     """Whether the step is short enough for the search to stop. The verdict has the last word."""
     noise = point.eta_noise if point.score_noise is None else point.eta_noise + point.score_noise
     short = point.step.decrement <= noise + aim(spec, point)
-    return short if point.theta is None else short & (point.theta.decrement <= spec.limits.step**2)
+    return short if point.theta is None else short & (point.theta.decrement <= spec.tolerances.step**2)
 
 
 def aim(spec: Spec, point: Point) -> Array:
     """The decrement that the search aims for."""
-    return unit_of_decrement(spec, point) * spec.limits.step**2
+    return unit_of_decrement(spec, point) * spec.tolerances.step**2
 
 
 def unit_of_decrement(spec: Spec, point: Point) -> Array:
@@ -92,6 +92,6 @@ def off_saddle(spec: Spec, point: Point, score: Array, excess: Array, on_saddle:
         excess = xp.matmul(excess, excess)
     way = apply(excess, xp.sqrt(spec.floats(spec.backend.arange(excess.shape[1], excess)) + 2)[None, :], xp)
     length = _SADDLE_STEP * xp.sqrt(unit_of_decrement(spec, point) / xp.vecdot(way, way))
-    usable, change = on_saddle & xp.isfinite(length), apply(step.root, way, xp)
+    usable, change = on_saddle & xp.isfinite(length), apply(step.r_inverse, way, xp)
     length = xp.where(xp.vecdot(change, score) < 0, -length, length)
     return step._replace(change=xp.where(usable[:, None], change * length[:, None], step.change))

@@ -7,9 +7,9 @@ Rows that a direction takes to infinity have the means t/move, for a t that fall
 from functools import partial
 from typing import NamedTuple
 
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Largest, largest, separated_rows
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest, largest, separated_rows
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -27,8 +27,8 @@ class _Sums(NamedTuple):
 
 
 def beyond_infinity(problem: Problem, coef: Array, direction: Array) -> Beyond:
-    sums: _Sums = problem.rows.ask(partial(_sums, problem.spec, coef, direction))
-    rounding = problem.spec.limits.clear * sums.terms
+    sums: _Sums = problem.rows.map_reduce(partial(_sums, problem.spec, coef, direction))
+    rounding = problem.spec.tolerances.clear * sums.terms
     return Beyond(
         is_optimum=problem.spec.xp.abs(sums.slope) <= rounding,
         is_better=sums.slope < -rounding,
@@ -36,9 +36,9 @@ def beyond_infinity(problem: Problem, coef: Array, direction: Array) -> Beyond:
     )
 
 
-def _sums(spec: Spec, coef: Array, direction: Array, piece: Piece) -> _Sums:
-    xp, response = spec.xp, piece.response
-    move, size = piece.move(direction, xp), xp.abs(piece.eta(coef, xp))
+def _sums(spec: Spec, coef: Array, direction: Array, block: RowBlock) -> _Sums:
+    xp, response = spec.xp, block.response
+    move, size = block.move(direction, xp), xp.abs(block.eta(coef, xp))
     gone = separated_rows(move, xp)
     slope = xp.where(gone, response.y / move, 0.0)
     return _Sums(

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 from xglm._irls.central_path import follow_path
 from xglm._irls.damping import adapt, is_too_long
-from xglm._irls.memory import Memory, evidence_of, objective_size
+from xglm._irls.memory import LineSearchState, evidence_of, objective_size
 from xglm._irls.movement import proves_finite
 from xglm._irls.newton import Checks
 from xglm._irls.point import aim
 from xglm._irls.pole import Beyond, beyond_infinity
 from xglm._irls.separation import PASSES_FOR_ANOTHER_TRY, can_look, remaining, separate, without_null_part
-from xglm._irls.start import Facts
+from xglm._irls.start import DataSummary
 from xglm._irls.state import State
 from xglm._linalg.products import choose
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole
 from xglm._problem.subsets import for_some
 from xglm_backends import Array
 
@@ -42,17 +42,17 @@ class Trip(NamedTuple):
     spent: Array  #: Out of steps, or making no progress.
 
 
-def mind_edges(problem: Problem, facts: Facts, trip: Trip, state: State) -> tuple[State, Array]:
+def mind_edges(problem: Problem, summary: DataSummary, trip: Trip, state: State) -> tuple[State, Array]:
     """Raise, weaken or drop the barrier."""
     spec, memory, before = problem.spec, state.memory, trip.before
-    path, crossed, fraction = follow_path(spec, facts, memory.path, evidence_of(state), trip.checks, trip.accepted)
+    path, crossed, fraction = follow_path(spec, summary, memory.path, evidence_of(state), trip.checks, trip.accepted)
     fraction = spec.xp.where(crossed & (before.n_iter > 0), before.memory.fraction * fraction, memory.fraction)
     path = choose(trip.going & ~trip.spent, path, memory.path, spec.xp)
     changed = path.barrier.strength != memory.path.barrier.strength
     return state._replace(memory=memory._replace(path=path, fraction=fraction)), changed
 
 
-def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> tuple[State, Array]:
+def mind_underflow(problem: Problem, summary: DataSummary, trip: Trip, state: State) -> tuple[State, Array]:
     """Raise or weaken the damping."""
     spec, old, memory, point = problem.spec, trip.before.memory, state.memory, state.point
     xp, lost = spec.xp, trip.rough | trip.astray
@@ -60,7 +60,7 @@ def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> 
         lost = lost | is_too_long(memory.halvings, xp.where(trip.accepted, memory.fraction, 1.0))
     lost = (lost & (state.n_iter > 0)) | (trip.stranded & (old.fraction == 0))
     size = objective_size(spec, memory, point)
-    typical = xp.where(size > 0, size, xp.abs(facts.null_deviance)) / facts.count
+    typical = xp.where(size > 0, size, xp.abs(summary.null_deviance)) / summary.count
     stepped = trip.accepted & (old.fraction > 0)
     settled = stepped & ((point.step.decrement <= aim(spec, point)) | (memory.idle_steps > 0))
     damping = adapt(spec, old.damping, typical, lost, trip.accepted & (old.fraction >= 1), settled)
@@ -72,7 +72,7 @@ def mind_underflow(problem: Problem, facts: Facts, trip: Trip, state: State) -> 
     return state._replace(memory=memory), changed
 
 
-def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) -> tuple[State, Array]:
+def mind_separation(problem: Problem, summary: DataSummary, trip: Trip, state: State) -> tuple[State, Array]:
     """Leave out the rows that are proved to separate. Looking costs passes, so a fast fit is left alone."""
     spec, before, memory, point = problem.spec, trip.before, state.memory, state.point
     xp = spec.xp
@@ -84,7 +84,7 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
         if memory.damping is None
         else (memory.idle_steps > 0) | (before.memory.damping.strength > 0)
     )
-    far_out = far_out | (lost & (state.trips & 1 == 0))
+    far_out = far_out | (lost & (state.evaluations & 1 == 0))
     slow = point.step.decrement > _SLOW * before.point.step.decrement
     if isinstance(problem.rows, Whole):  # In memory a look is cheap, and saves the steps before they would slow.
         slow = slow | (before.n_iter == 0)
@@ -93,7 +93,7 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
     due = (trip.accepted & (slow | far_out)) | (before.active & trip.spent & (state.n_iter > 0))
     wanted = (weightless | (due & ~proves_finite(memory.movement))) & can_look(problem)
     arguments = (
-        facts,
+        summary,
         point.coef,
         point.step.change,
         memory.limit,
@@ -109,13 +109,13 @@ def mind_separation(problem: Problem, facts: Facts, trip: Trip, state: State) ->
         proved, jumped = proved & beyond.is_optimum, proved & beyond.is_better & (state.n_iter < spec.max_iter)
         limit = choose(proved, limit, memory.limit, xp)
         point = point._replace(coef=xp.where(jumped[:, None], beyond.coef, point.coef))
-    if not spec.model.edges:  # Beside an edge, even rounding could make a mean invalid.
+    if not spec.model.boundaries:  # Beside an edge, even rounding could make a mean invalid.
         point = point._replace(
             coef=xp.where(proved[:, None], without_null_part(spec, point.coef, limit.null), point.coef)
         )
     return state._replace(point=point, memory=memory._replace(limit=limit)), proved | jumped
 
 
-def remedies_for(memory: Memory) -> list[Callable[[Problem, Facts, Trip, State], tuple[State, Array]]]:
+def remedies_for(memory: LineSearchState) -> list[Callable[[Problem, DataSummary, Trip, State], tuple[State, Array]]]:
     needed = {mind_edges: memory.path, mind_underflow: memory.damping, mind_separation: memory.limit.direction}
     return [remedy for remedy, record in needed.items() if record is not None]

@@ -20,10 +20,10 @@ class Rough(NamedTuple):
 
 
 def rough_search(problem: Problem, count: int) -> Rough:
-    facts, state = FULL_STEPS.begin(problem, count)
-    state = iterate(problem, facts, FULL_STEPS, state)
+    summary, state = FULL_STEPS.begin(problem, count)
+    state = iterate(problem, summary, FULL_STEPS, state)
     xp, point = problem.spec.xp, state.point
-    ended = FULL_STEPS.finished(problem.spec, facts, point)
+    ended = FULL_STEPS.finished(problem.spec, summary, point)
     return Rough(coef=point.coef, change=xp.where(ended[:, None], point.step.change, xp.nan), n_iter=state.n_iter)
 
 
@@ -31,5 +31,5 @@ def refined(problem: Problem, rough: Rough) -> Solution:
     """The rough search only proposes. The data are checked, and the verdict is given, as after any other start."""
     spec = problem.spec
     start = given_start(problem, spec.floats(rough.coef) + spec.floats(rough.change))
-    state = iterate(problem, start.facts, FULL_STEPS, FULL_STEPS.state_at(problem, start))
-    return finish(problem, start.facts, FULL_STEPS, state._replace(n_iter=state.n_iter + rough.n_iter))
+    state = iterate(problem, start.summary, FULL_STEPS, FULL_STEPS.state_at(problem, start))
+    return finish(problem, start.summary, FULL_STEPS, state._replace(n_iter=state.n_iter + rough.n_iter))

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from xglm._design.dense import Bordered
+from xglm._design.dense import Scan
 from xglm._irls.least_squares import solve
 from xglm._linalg.products import join
-from xglm._problem.pieces import Piece
 from xglm._problem.problem import Problem
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -14,7 +14,7 @@ _LEAST_RISE = -0.7  # At −1 the candidate would diverge, which is not for a st
 _MOST_RISE_FOR_CHORD = 0.5  # In the candidate's information. With more, the first factor is too far off to correct.
 
 
-def skew_of(spec: Spec, design: Bordered, eta: Array, weights: Array) -> Array:
+def skew_of(spec: Spec, design: Scan, eta: Array, weights: Array) -> Array:
     """Xᵀ(g² dW/dη) for the candidate g: how its row of the information grows with its coefficient."""
     slopes = weights * spec.model.weight_slope(eta, spec.xp)
     return design.transpose_times(design.candidate * design.candidate * slopes, spec.xp)
@@ -47,16 +47,16 @@ def after_chord_step(problem: Problem, coef: Array, root: Array, skew: Array, in
     spec, xp = problem.spec, problem.spec.xp
     if spec.firth or spec.bits == 32 or not spec.backend.ends_fits_apart:
         return coef
-    score, now = problem.rows.ask(partial(_score_and_information, spec, coef))
+    score, now = problem.rows.map_reduce(partial(_score_and_information, spec, coef))
     chord, rise = solve(spec, root, score).change, now - information
     growth = join([rise[:, None], skew[:, 1:] * coef[:, :1]], 1, xp)
     change = chord - solve(spec, root, growth * chord[:, :1]).change
     return xp.where((xp.abs(rise) < _MOST_RISE_FOR_CHORD * information)[:, None], coef + change, coef)
 
 
-def _score_and_information(spec: Spec, coef: Array, piece: Piece) -> tuple[Array, Array]:
-    xp, (design, response) = spec.xp, piece
-    assert isinstance(design, Bordered)
-    terms = response.likelihood(spec, None).terms(piece.eta(coef, xp))
+def _score_and_information(spec: Spec, coef: Array, block: RowBlock) -> tuple[Array, Array]:
+    xp, (design, response) = spec.xp, block
+    assert isinstance(design, Scan)
+    terms = response.likelihood(spec, None).terms(block.eta(coef, xp))
     score = design.transpose_times(response.weigh(terms.score), xp)
     return score, xp.vecdot(design.candidate * response.weigh(terms.expected), design.candidate)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from xglm._design.dense import absolute
 from xglm._irls.null_space import live_rows, null_space
-from xglm._irls.start import Facts
+from xglm._irls.start import DataSummary
 from xglm._linalg.dependence import NullSpace
 from xglm._linalg.products import apply, choose
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Largest, Remaining, largest, separated_rows
 from xglm._problem.problem import Problem, can_spare
-from xglm._problem.rows import Largest, Remaining, largest, separated_rows
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink, for_some
 from xglm_backends import Array
@@ -30,10 +30,10 @@ _WORST = 0.99  # Of the largest inward move: those beyond it are the same but fo
 _STILL = 0.25  # Of the least move of a separated row: the most that rounding may move another.
 
 
-class Limit(NamedTuple):
+class Separation(NamedTuple):
     """What has been proved so far."""
 
-    direction: Array | None  #: As in `Core`. None for a model that cannot separate.
+    direction: Array | None  #: As in `Estimates`. None for a model that cannot separate.
     null: NullSpace  #: Of the remaining rows.
 
 
@@ -57,7 +57,7 @@ class _Moves(NamedTuple):
 class _Attempt(NamedTuple):
     guide: Array
     suspects: _Suspects
-    limit: Limit
+    limit: Separation
     trying: Array
     proved: Array
     turns: Array
@@ -69,11 +69,11 @@ def can_look(problem: Problem, after: int = 0) -> bool:
     return can_spare(problem, after + 4 + problem.spec.model.canonical)
 
 
-def is_separated(spec: Spec, limit: Limit) -> Array | None:
+def is_separated(spec: Spec, limit: Separation) -> Array | None:
     return None if limit.direction is None else spec.xp.any(limit.direction != 0, axis=1)
 
 
-def remaining(problem: Problem, limit: Limit) -> Problem:
+def remaining(problem: Problem, limit: Separation) -> Problem:
     """The problem without the separated rows, and with what the others do not determine held fixed."""
     spec, direction = problem.spec, limit.direction
     problem = problem._replace(held=limit.null.dependent)
@@ -88,8 +88,15 @@ def without_null_part(spec: Spec, coef: Array, null: NullSpace) -> Array:
 
 
 def separate(
-    problem: Problem, facts: Facts, coef: Array, step: Array, limit: Limit, wanted: Array, far_out: Array, last: Array
-) -> tuple[Limit, Array]:
+    problem: Problem,
+    summary: DataSummary,
+    coef: Array,
+    step: Array,
+    limit: Separation,
+    wanted: Array,
+    far_out: Array,
+    last: Array,
+) -> tuple[Separation, Array]:
     """Look for more separated rows in the `wanted` fits. Returns the limit, and which fits have a new one.
 
     Rows whose weights have underflowed no longer steer the step. So for a fit that is `far_out`, the
@@ -98,7 +105,7 @@ def separate(
     xp = problem.spec.xp
     guide = xp.where(far_out[:, None], coef, step)
     suspect_move = _SUSPECT_MOVE if can_look(problem, after=PASSES_FOR_ANOTHER_TRY) else _PLAIN_MOVE
-    least = xp.where(far_out, _FAR_OUT * facts.unit, suspect_move * facts.unit)
+    least = xp.where(far_out, _FAR_OUT * summary.unit, suspect_move * summary.unit)
     least = xp.where(last, -xp.inf, least)
     first = _Attempt(
         guide=guide,
@@ -106,7 +113,7 @@ def separate(
         limit=limit,
         trying=wanted,
         proved=xp.zeros_like(wanted),
-        turns=xp.zeros_like(facts.unit),
+        turns=xp.zeros_like(summary.unit),
     )
 
     def project(attempt: _Attempt) -> _Attempt:
@@ -119,7 +126,7 @@ def separate(
     return end.limit, end.proved
 
 
-def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> _Attempt:
+def _project(problem: Problem, coef: Array, limit: Separation, attempt: _Attempt) -> _Attempt:
     spec, xp, guide = problem.spec, problem.spec.xp, attempt.guide
     null = null_space(remaining(problem, limit), partial(_unsuspected, spec, coef, attempt.suspects), attempt.trying)
     direction, terms = apply(null.vectors, guide, xp), apply(xp.abs(null.vectors), xp.abs(guide), xp)
@@ -127,7 +134,9 @@ def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> 
     trying = attempt.trying & xp.any(direction != 0, axis=1)
 
     def check() -> _Attempt:
-        moves: _Moves = problem.rows.ask(partial(_moves, spec, coef, limit.direction, attempt.suspects, projected))
+        moves: _Moves = problem.rows.map_reduce(
+            partial(_moves, spec, coef, limit.direction, attempt.suspects, projected)
+        )
         slowest = -moves.slowest.value
         # A suspect that stays still must be cleared to find the null space anew, unless that has only this direction.
         gained = xp.sum(spec.floats(null.dependent) - spec.floats(limit.null.dependent), axis=1)
@@ -143,7 +152,7 @@ def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> 
         return _Attempt(
             guide=xp.where(backwards[:, None], -guide, guide),
             suspects=choose(backwards, attempt.suspects, kept, xp),
-            limit=choose(proved, Limit(direction=both, null=null), attempt.limit, xp),
+            limit=choose(proved, Separation(direction=both, null=null), attempt.limit, xp),
             trying=trying & cleared & (attempt.turns + 1 < _MOST_PROJECTIONS) & can_look(problem),
             proved=attempt.proved | proved,
             turns=attempt.turns + 1,
@@ -152,33 +161,33 @@ def _project(problem: Problem, coef: Array, limit: Limit, attempt: _Attempt) -> 
     return spec.backend.when(trying, check, attempt._replace(trying=trying))
 
 
-def _outward(spec: Spec, coef: Array, piece: Piece) -> Array:
-    return piece.response.likelihood(spec, None).outward(piece.eta(coef, spec.xp))
+def _outward(spec: Spec, coef: Array, block: RowBlock) -> Array:
+    return block.response.likelihood(spec, None).outward(block.eta(coef, spec.xp))
 
 
-def _outward_move(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
+def _outward_move(spec: Spec, suspects: _Suspects, outward: Array, block: RowBlock) -> Array:
     """With an exact 0 where it is only rounding."""
     xp = spec.xp
-    rounding = spec.limits.clear * absolute(piece.design, xp).times(suspects.terms, xp)
-    move = outward * piece.move(suspects.direction, xp)
+    rounding = spec.tolerances.clear * absolute(block.design, xp).times(suspects.terms, xp)
+    move = outward * block.move(suspects.direction, xp)
     return xp.where(xp.abs(move) > rounding, move, 0.0)
 
 
-def _among(spec: Spec, suspects: _Suspects, outward: Array, piece: Piece) -> Array:
-    move = _outward_move(spec, suspects, outward, piece)
+def _among(spec: Spec, suspects: _Suspects, outward: Array, block: RowBlock) -> Array:
+    move = _outward_move(spec, suspects, outward, block)
     return (move != 0) & (move > suspects.least[:, None])
 
 
-def _unsuspected(spec: Spec, coef: Array, suspects: _Suspects, piece: Piece) -> Array:
-    return live_rows(spec, piece) * spec.floats(~_among(spec, suspects, _outward(spec, coef, piece), piece))
+def _unsuspected(spec: Spec, coef: Array, suspects: _Suspects, block: RowBlock) -> Array:
+    return live_rows(spec, block) * spec.floats(~_among(spec, suspects, _outward(spec, coef, block), block))
 
 
-def _moves(spec: Spec, coef: Array, earlier: Array, before: _Suspects, after: _Suspects, piece: Piece) -> _Moves:
-    xp, outward = spec.xp, _outward(spec, coef, piece)
-    earlier_move, move = piece.move(earlier, xp), piece.move(after.direction, xp)
+def _moves(spec: Spec, coef: Array, earlier: Array, before: _Suspects, after: _Suspects, block: RowBlock) -> _Moves:
+    xp, outward = spec.xp, _outward(spec, coef, block)
+    earlier_move, move = block.move(earlier, xp), block.move(after.direction, xp)
     gone = separated_rows(earlier_move, xp)
-    suspect = _among(spec, before, outward, piece) & ~gone
-    outwards = xp.where(suspect, _outward_move(spec, after, outward, piece), 0.0)
+    suspect = _among(spec, before, outward, block) & ~gone
+    outwards = xp.where(suspect, _outward_move(spec, after, outward, block), 0.0)
     return _Moves(
         slowest=largest(xp.where(outwards != 0, -outwards, -xp.inf), xp),
         inwards=xp.sum(spec.floats(outwards < 0), axis=1),
@@ -198,32 +207,34 @@ class LimitTotals(NamedTuple):
     distance: Largest  #: How far to go along the direction, for every such mean to be at its limit to rounding.
 
 
-def limit_totals(problem: Problem, facts: Facts, coef: Array, alpha: Array | None, direction: Array) -> LimitTotals:
+def limit_totals(
+    problem: Problem, summary: DataSummary, coef: Array, alpha: Array | None, direction: Array
+) -> LimitTotals:
     spec = problem.spec
-    xp, zero = spec.xp, spec.xp.zeros_like(facts.unit)
-    far = spec.model.far_eta(spec.limits.eps) * facts.unit + xp.abs(facts.eta)
+    xp, zero = spec.xp, spec.xp.zeros_like(summary.unit)
+    far = spec.model.far_eta(spec.tolerances.eps) * summary.unit + xp.abs(summary.eta)
     return spec.backend.when(
         direction != 0,
-        lambda: problem.rows.ask(partial(_limit_totals, spec, coef, alpha, direction, far)),
+        lambda: problem.rows.map_reduce(partial(_limit_totals, spec, coef, alpha, direction, far)),
         LimitTotals(perfect=zero, deviance=zero, pearson=zero, distance=Largest(zero)),
     )
 
 
 def _limit_totals(
-    spec: Spec, coef: Array, alpha: Array | None, direction: Array, far: Array, piece: Piece
+    spec: Spec, coef: Array, alpha: Array | None, direction: Array, far: Array, block: RowBlock
 ) -> LimitTotals:
-    xp, model, response = spec.xp, spec.model, piece.response
-    move = piece.move(direction, xp)
+    xp, model, response = spec.xp, spec.model, block.response
+    move = block.move(direction, xp)
     gone, mean = separated_rows(move, xp), model.limit_mean(move, xp)
     missed, deviance = gone & (response.y != mean), xp.zeros_like(move[:, 0])
     pearson = deviance
-    if model.has_pole or any(end.mean not in model.family.mean_range for end in model.horizons):
+    if model.has_pole or any(end.mean not in model.family.mean_range for end in model.asymptotes):
         deviance = response.total(xp.where(missed, response.likelihood(spec, alpha).deviance_at_mean(mean), 0.0), xp)
         pearson = response.total(
             xp.where(missed, (response.y - mean) ** 2 / response.likelihood(spec, alpha).variance_at_mean(mean), 0.0),
             xp,
         )
-    needed = (far[:, None] - xp.sign(move) * piece.eta(coef, xp)) / xp.abs(move)
+    needed = (far[:, None] - xp.sign(move) * block.eta(coef, xp)) / xp.abs(move)
     return LimitTotals(
         perfect=xp.sum(response.every_copy(spec.floats(gone & ~missed)), axis=1),
         deviance=deviance,

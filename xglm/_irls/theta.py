@@ -5,11 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._families.negative_binomial import alpha_terms, within_range
-from xglm._irls.measures import measure
+from xglm._irls.measures import goodness_of_fit
 from xglm._linalg.products import apply_transpose
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import Largest, largest
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest, largest
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -47,9 +47,9 @@ def theta_step(problem: Problem, coef: Array, alpha: Array, root: Array, last: T
     """`root` is that of the inverse curvature in the coefficients."""
     spec = problem.spec
     xp = spec.xp
-    least = spec.limits.eps  # The derivatives stay accurate this close to the Poisson limit.
+    least = spec.tolerances.eps  # The derivatives stay accurate this close to the Poisson limit.
     at = xp.maximum(alpha, least**0.75 if spec.bits == 64 else least)
-    sums: _Sums = problem.rows.ask(partial(_sums, spec, measured, coef, alpha, at))
+    sums: _Sums = problem.rows.map_reduce(partial(_sums, spec, measured, coef, alpha, at))
     slope, squares = sums.slope, sums.squares
     # In u = log(α + 1/μ) the likelihood is nearly that of a normal variance, for small α and for large.
     span = at + xp.where(squares > 0, sums.mass / squares, 1.0)
@@ -80,9 +80,9 @@ def theta_step(problem: Problem, coef: Array, alpha: Array, root: Array, last: T
     )
 
 
-def _sums(spec: Spec, measured: bool, coef: Array, alpha: Array, at: Array, piece: Piece) -> _Sums:
-    xp, response = spec.xp, piece.response
-    eta = piece.eta(coef, xp)
+def _sums(spec: Spec, measured: bool, coef: Array, alpha: Array, at: Array, block: RowBlock) -> _Sums:
+    xp, response = spec.xp, block.response
+    eta = block.eta(coef, xp)
     inner = within_range(eta, spec.model.link, xp)
     mu, beyond = spec.model.link.inverse(inner, xp), (eta - inner) / at[:, None] ** 2
     slope, curve = alpha_terms(response.y, mu, at[:, None], xp)
@@ -93,9 +93,9 @@ def _sums(spec: Spec, measured: bool, coef: Array, alpha: Array, at: Array, piec
     return _Sums(
         slope=response.total(slope, xp),
         curve=response.total(curve, xp),
-        cross=piece.design.transpose_times(response.weigh((mu - response.y) * rise), xp),
+        cross=block.design.transpose_times(response.weigh((mu - response.y) * rise), xp),
         mass=response.total(share, xp),
         squares=response.total(share * mu, xp),
         largest_mean=largest(mu if response.live is None else mu * response.live, xp),
-        deviance=measure(spec, alpha, response, eta).deviance if measured else None,
+        deviance=goodness_of_fit(spec, alpha, response, eta).deviance if measured else None,
     )

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from xglm._families.negative_binomial import saturated_loss, within_range
 from xglm._irls.least_squares import Equations, cholesky, collect, solve
-from xglm._irls.measures import Measure, measure, valid
+from xglm._irls.measures import GoodnessOfFit, goodness_of_fit, valid
 from xglm._irls.newton import row_terms
 from xglm._irls.point import Point
-from xglm._irls.state import Rival
-from xglm._problem.pieces import Piece
+from xglm._irls.state import Restart
+from xglm._problem.passes import Largest, largest
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Largest, largest
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import while_active
 from xglm_backends import Array
@@ -35,7 +35,7 @@ class _Walk(NamedTuple):
     previous: Array  #: The objective at the last point of the grid.
     found: Array
     active: Array
-    trips: Array
+    evaluations: Array
 
 
 class _Origin(NamedTuple):
@@ -48,16 +48,16 @@ class _Origin(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    measure: Measure
+    goodness_of_fit: GoodnessOfFit
     loss: Array
     largest_mean: Largest
 
 
-def theta_rival(problem: Problem, point: Point, wanted: Array, upwards: Array) -> Rival:
+def theta_rival(problem: Problem, point: Point, wanted: Array, upwards: Array) -> Restart:
     """A start near another maximum. The walk goes down and then up, or for the fits marked `upwards` only up."""
     spec, xp = problem.spec, problem.spec.xp
-    totals: _Totals = problem.rows.ask(partial(_totals, spec, point.coef, point.alpha))
-    objective = _penalty(problem, point.coef) + totals.measure.deviance + totals.loss
+    totals: _Totals = problem.rows.map_reduce(partial(_totals, spec, point.coef, point.alpha))
+    objective = _penalty(problem, point.coef) + totals.goodness_of_fit.deviance + totals.loss
     origin = _Origin(coef=point.coef, alpha=point.alpha, objective=objective, floor=1 / totals.largest_mean.value)
     upwards = upwards | (point.alpha == 0)
     walk = _Walk(
@@ -67,15 +67,15 @@ def theta_rival(problem: Problem, point: Point, wanted: Array, upwards: Array) -
         previous=objective,
         found=xp.zeros_like(wanted),
         active=wanted & xp.isfinite(objective + origin.floor),
-        trips=xp.zeros_like(objective),
+        evaluations=xp.zeros_like(objective),
     )
     end: _Walk = while_active(_walk_on, problem, origin, walk)
-    return Rival(coef=end.coef, alpha=end.alpha, wanted=end.found)
+    return Restart(coef=end.coef, alpha=end.alpha, wanted=end.found)
 
 
 def saturated_loss_at(problem: Problem, point: Point) -> Array:
     """What must be added to the deviance, for fits with different thetas to be compared."""
-    return problem.rows.ask(partial(_loss, problem.spec, point.alpha))
+    return problem.rows.map_reduce(partial(_loss, problem.spec, point.alpha))
 
 
 def _walk_on(problem: Problem, origin: _Origin, walk: _Walk) -> _Walk:
@@ -83,12 +83,12 @@ def _walk_on(problem: Problem, origin: _Origin, walk: _Walk) -> _Walk:
     sums = collect(problem, partial(_equations, spec, walk.coef, walk.alpha))
     totals: _Totals = sums.extra
     score = sums.score if problem.ridge is None else sums.score - problem.ridge * walk.coef
-    step = solve(spec, cholesky(problem, sums).factor.root, score)
-    deviance = totals.measure.deviance + _penalty(problem, walk.coef)
+    step = solve(spec, cholesky(problem, sums).factor.r_inverse, score)
+    deviance = totals.goodness_of_fit.deviance + _penalty(problem, walk.coef)
     least = xp.maximum(deviance - _MOST_FALL * step.decrement, 0.0)
 
-    usable = valid(spec, totals.measure) & xp.isfinite(step.decrement) & (walk.trips < _MOST_TRIPS)
-    rounding = spec.limits.step * (1 + xp.abs(origin.objective) * spec.limits.step)
+    usable = valid(spec, totals.goodness_of_fit) & xp.isfinite(step.decrement) & (walk.evaluations < _MOST_TRIPS)
+    rounding = spec.tolerances.step * (1 + xp.abs(origin.objective) * spec.tolerances.step)
     found = walk.active & (~usable | (deviance + totals.loss < walk.previous - rounding))
     # If it is not yet clear that the objective has risen, the walk stays for another step.
     risen = least + totals.loss >= walk.previous - 2 * rounding
@@ -107,7 +107,7 @@ def _walk_on(problem: Problem, origin: _Origin, walk: _Walk) -> _Walk:
         previous=xp.where(turns, origin.objective, previous),
         found=walk.found | found,
         active=active,
-        trips=walk.trips + 1,
+        evaluations=walk.evaluations + 1,
     )
 
 
@@ -120,21 +120,21 @@ def _penalty(problem: Problem, coef: Array) -> Array:
     return 0.0 if problem.ridge is None else problem.spec.xp.vecdot(problem.ridge * coef, coef)
 
 
-def _loss(spec: Spec, alpha: Array, piece: Piece) -> Array:
-    return 2 * piece.response.total(saturated_loss(piece.response.y, alpha[:, None], spec.xp), spec.xp)
+def _loss(spec: Spec, alpha: Array, block: RowBlock) -> Array:
+    return 2 * block.response.total(saturated_loss(block.response.y, alpha[:, None], spec.xp), spec.xp)
 
 
-def _totals(spec: Spec, coef: Array, alpha: Array, piece: Piece) -> _Totals:
-    xp, response, link = spec.xp, piece.response, spec.model.link
-    eta = piece.eta(coef, xp)
+def _totals(spec: Spec, coef: Array, alpha: Array, block: RowBlock) -> _Totals:
+    xp, response, link = spec.xp, block.response, spec.model.link
+    eta = block.eta(coef, xp)
     mu = link.inverse(within_range(eta, link, xp), xp)
     return _Totals(
-        measure=measure(spec, alpha, response, eta),
-        loss=_loss(spec, alpha, piece),
+        goodness_of_fit=goodness_of_fit(spec, alpha, response, eta),
+        loss=_loss(spec, alpha, block),
         largest_mean=largest(mu if response.live is None else mu * response.live, xp),
     )
 
 
-def _equations(spec: Spec, coef: Array, alpha: Array, piece: Piece) -> Equations:
-    terms = row_terms(spec, piece.response, piece.eta(coef, spec.xp), alpha)
-    return Equations(score=terms.score, weights=terms.weights, extra=_totals(spec, coef, alpha, piece))
+def _equations(spec: Spec, coef: Array, alpha: Array, block: RowBlock) -> Equations:
+    terms = row_terms(spec, block.response, block.eta(coef, spec.xp), alpha)
+    return Equations(score=terms.score, weights=terms.weights, extra=_totals(spec, coef, alpha, block))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from xglm._irls.least_squares import Equations, collect, factorise, good_for_steps, solve
 from xglm._irls.null_space import live_rows
-from xglm._irls.start import Facts, edge_distance
-from xglm._problem.pieces import Piece
+from xglm._irls.start import DataSummary, edge_distance
+from xglm._problem.passes import largest
 from xglm._problem.problem import Problem
-from xglm._problem.rows import largest
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array
 
@@ -32,56 +32,56 @@ class _Search(NamedTuple):
     passes: Array
 
 
-def valid_coefficients(problem: Problem, facts: Facts, coef: Array) -> Array:
+def valid_coefficients(problem: Problem, summary: DataSummary, coef: Array) -> Array:
     """`coef`, moved to where every mean is valid if there is such a place."""
     spec = problem.spec
     xp = spec.xp
     if problem.ridge is not None:  # It has no say in what is valid, but a trace keeps dependent columns apart.
-        problem = problem._replace(ridge=spec.floats(problem.ridge > 0) * spec.limits.eps)
+        problem = problem._replace(ridge=spec.floats(problem.ridge > 0) * spec.tolerances.eps)
 
     def advance(search: _Search) -> _Search:
         trial = search.coef + search.step
-        question = partial(_shortfall, spec, trial, search.margin)
-        sums = collect(problem, question)
+        row_function = partial(_shortfall, spec, trial, search.margin)
+        sums = collect(problem, row_function)
         shortfall, lacking = sums.extra
         found = search.outside & (lacking.value < (1 - _MARGIN_CUT) * search.margin)
         better = search.outside & (found | (shortfall < search.shortfall))
-        solved = factorise(problem, question, sums, xp.zeros_like(better), better & ~found, good_for_steps)
-        step = solve(spec, solved.factor.root, sums.score)
+        solved = factorise(problem, row_function, sums, xp.zeros_like(better), better & ~found, good_for_steps)
+        step = solve(spec, solved.factor.r_inverse, sums.score)
         halved = xp.where(better[:, None], step.change, search.step / 2)
-        jammed = xp.vecdot(xp.abs(halved), facts.extents) < spec.limits.step * search.margin
+        jammed = xp.vecdot(xp.abs(halved), summary.extents) < spec.tolerances.step * search.margin
         cut = jammed | (better & ~(step.decrement > _STATIONARY * shortfall))
         return _Search(
             coef=xp.where(better[:, None], trial, search.coef),
             step=xp.where(cut[:, None], 0.0, halved),
             shortfall=xp.where(cut, xp.inf, xp.where(better, shortfall, search.shortfall)),
             margin=xp.where(cut, search.margin * _MARGIN_CUT, search.margin),
-            outside=search.outside & ~found & (search.margin > spec.limits.eps * first_margin),
+            outside=search.outside & ~found & (search.margin > spec.tolerances.eps * first_margin),
             passes=search.passes + 1,
         )
 
     # A margin far below the size of the offsets would leave the sum all corners.
-    first_margin = xp.maximum(edge_distance(spec, facts), xp.sqrt(facts.eta_floor)) * _MARGIN_CUT
+    first_margin = xp.maximum(edge_distance(spec, summary), xp.sqrt(summary.eta_floor)) * _MARGIN_CUT
     search = _Search(
         coef=coef,
         step=xp.zeros_like(coef),
         shortfall=xp.full_like(first_margin, xp.inf),
         margin=first_margin,
-        outside=~facts.invalid,
+        outside=~summary.invalid,
         passes=xp.zeros_like(first_margin),
     )
     return spec.backend.loop(lambda s: xp.any(s.outside & (s.passes < _MOST_PASSES)), advance, search).coef
 
 
-def _shortfall(spec: Spec, coef: Array, margin: Array, piece: Piece) -> Equations:
-    xp, used = spec.xp, live_rows(spec, piece)
-    eta = piece.eta(coef, xp)
+def _shortfall(spec: Spec, coef: Array, margin: Array, block: RowBlock) -> Equations:
+    xp, used = spec.xp, live_rows(spec, block)
+    eta = block.eta(coef, xp)
     needed = idle = xp.zeros_like(eta)
-    for edge, gap in zip(spec.model.edges, spec.model.gaps(eta), strict=True):
-        needed = needed + edge.outward * xp.minimum(gap - margin[:, None], 0.0) * used
-        idle = idle + _IDLE_WEIGHT / (1 + (gap / margin[:, None]) ** 2)
+    for boundary, slack in zip(spec.model.boundaries, spec.model.slacks(eta), strict=True):
+        needed = needed + boundary.outward * xp.minimum(slack - margin[:, None], 0.0) * used
+        idle = idle + _IDLE_WEIGHT / (1 + (slack / margin[:, None]) ** 2)
     # Rows count as if of unit length. Else an outlier would stop each step short, unseen until it was violated.
-    squares = piece.design.quadratic(spec.backend.eye(coef.shape[1], coef)[None, ...], xp)
+    squares = block.design.quadratic(spec.backend.eye(coef.shape[1], coef)[None, ...], xp)
     share = used / xp.where(squares > 0, squares, 1.0)
     extra = xp.vecdot(needed, needed * share), largest(xp.abs(needed), xp)
     return Equations(score=needed * share, weights=(spec.floats(needed != 0) + idle) * share, extra=extra)

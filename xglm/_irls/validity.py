@@ -2,8 +2,8 @@
 
 import math
 
-from xglm._problem.pieces import Piece, Response
 from xglm._problem.problem import Problem
+from xglm._problem.row_block import Response, RowBlock
 from xglm._problem.spec import MOST_ROWS, Spec
 from xglm_backends import Array
 
@@ -15,7 +15,7 @@ def response_faults(spec: Spec, response: Response) -> Array:
     least, most = xp.min(response.y, axis=1), xp.max(response.y, axis=1)
     good = least > low if model.positive or low == -math.inf else least >= low
     good = good & (most < high if high == math.inf else most <= high)
-    size, smallest = xp.maximum(most, -least), spec.limits.tiny**0.5  # The deviance squares y.
+    size, smallest = xp.maximum(most, -least), spec.tolerances.tiny**0.5  # The deviance squares y.
     good = good & (size < 1 / smallest) & ((size > smallest) | (size == 0))
     return spec.floats(~good) + weight_faults(spec, response)
 
@@ -27,10 +27,10 @@ def weight_faults(spec: Spec, response: Response) -> Array:
     return sum((spec.floats(~(xp.min(vector, axis=1) >= 0)) for vector in vectors), 0.0)
 
 
-def piece_faults(spec: Spec, piece: Piece) -> Array:
+def block_faults(spec: Spec, block: RowBlock) -> Array:
     """Non-zero for each fit that has a bad value in this piece."""
-    xp, response = spec.xp, piece.response
-    vectors = (piece.design.squares(xp), response.weights, response.offset)
+    xp, response = spec.xp, block.response
+    vectors = (block.design.squares(xp), response.weights, response.offset)
     return response_faults(spec, response) + sum(0 * xp.sum(v, axis=1) for v in vectors if v is not None)
 
 
@@ -49,4 +49,4 @@ def is_invalid(problem: Problem, faults: Array, count: Array, size: int) -> Arra
 def unusable_columns(spec: Spec, squares: Array, nonzero: Array) -> Array:
     """Whether some column is too large to be squared, or too small without being 0."""
     xp = spec.xp
-    return xp.any(~xp.isfinite(squares) | ((squares < spec.limits.tiny) & (nonzero > 0)), axis=1)
+    return xp.any(~xp.isfinite(squares) | ((squares < spec.tolerances.tiny) & (nonzero > 0)), axis=1)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from xglm._irls.barriers import Barrier
 from xglm._irls.least_squares import Solved, trusted
-from xglm._irls.measures import Measure, least_gap, valid
+from xglm._irls.measures import GoodnessOfFit, least_gap, valid
 from xglm._irls.movement import NOISE_MARGIN, Movement, proves_finite
 from xglm._irls.point import ROUNDINGS, Point
-from xglm._irls.start import Facts, edge_distance, typical_deviance
+from xglm._irls.start import DataSummary, edge_distance, typical_deviance
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
 from xglm._status import Status
@@ -29,43 +29,54 @@ PRESSED = 0.02
 _CORNERED = 0.9  # However near the edge a row is, a step under a barrier at most doubles its gap.
 
 
-class Evidence(NamedTuple):
+class Diagnostics(NamedTuple):
     """All that the verdict rests on, apart from the final factor."""
 
     point: Point
-    measure: Measure
+    goodness_of_fit: GoodnessOfFit
     movement: Movement
     barrier: Barrier | None = None
     separated: Array | None = None  #: Whether some rows have been proved to separate. The point is for the others.
 
 
-def judge(problem: Problem, facts: Facts, evidence: Evidence, information: Solved | None = None) -> Array:
+def status_of(
+    problem: Problem, summary: DataSummary, diagnostics: Diagnostics, information: Solved | None = None
+) -> Array:
     """The status. `information` is the factor for the covariance, without which this is a judgement of the point."""
     spec = problem.spec
-    xp, point, measured, movement = spec.xp, evidence.point, evidence.measure, evidence.movement
+    xp, point, measured, movement = spec.xp, diagnostics.point, diagnostics.goodness_of_fit, diagnostics.movement
     finite = valid(spec, measured) & proves_finite(movement)
     if measured.pearson is not None:
         finite = finite & xp.isfinite(measured.pearson)
-    short = is_short(spec, facts, point, measured)
-    inside = finite & short & (movement.drift <= (spec.limits.drift if spec.tol is None else _DRIFT_UNDER_TOL))
+    short = is_short(spec, summary, point, measured)
+    inside = (
+        finite
+        & short
+        & (
+            movement.information_change
+            <= (spec.tolerances.information_change if spec.tol is None else _DRIFT_UNDER_TOL)
+        )
+    )
     if point.step.convex is not None:  # A saddle has no step either.
         inside = inside & point.step.convex
     status = xp.zeros_like(inside, dtype=xp.int32)
     on_edge = xp.zeros_like(inside)
-    if evidence.barrier is not None:
-        inside = inside & (evidence.barrier.strength == 0)
+    if diagnostics.barrier is not None:
+        inside = inside & (diagnostics.barrier.strength == 0)
         pressed = ~inside & finite & (movement.pressure >= PRESSED)
-        endless = falls_for_ever(spec, facts, measured)
-        on_edge = pressed & ~endless & _is_constrained_optimum(spec, facts, evidence)
+        endless = falls_for_ever(spec, summary, measured)
+        on_edge = pressed & ~endless & _is_constrained_optimum(spec, summary, diagnostics)
         status = _flag(spec, on_edge | (pressed & endless), Status.BOUNDARY)
     if information is not None:
         # A sound step by a factor that cannot give the covariance: the weighted columns are all but dependent.
-        blurred = inside & ~(trusted(problem, information) & (facts.null is not None or _squarable(spec, information)))
+        blurred = inside & ~(
+            trusted(problem, information) & (summary.null is not None or _squarable(spec, information))
+        )
         inside, status = inside & ~blurred, status | _flag(spec, blurred, Status.RANK_CHANGED)
     status = status | _flag(spec, ~(inside | on_edge), Status.NOT_CONVERGED)
-    if evidence.separated is not None:
-        status = status | _flag(spec, evidence.separated, Status.SEPARATED)
-    return xp.where(facts.invalid, int(Status.INVALID_DATA), status)
+    if diagnostics.separated is not None:
+        status = status | _flag(spec, diagnostics.separated, Status.SEPARATED)
+    return xp.where(summary.invalid, int(Status.INVALID_DATA), status)
 
 
 def judge_constant(problem: Problem, design: Solved, all_separated: Array) -> Array:
@@ -82,65 +93,67 @@ def _flag(spec: Spec, raised: Array, flag: Status) -> Array:
 
 def _squarable(spec: Spec, solved: Solved) -> Array:
     """Whether no column has lost digits to underflow. A thorough first pass has checked that already."""
-    return spec.xp.min(solved.factor.lengths, axis=1) > spec.limits.tiny**0.5
+    return spec.xp.min(solved.factor.lengths, axis=1) > spec.tolerances.tiny**0.5
 
 
-def tolerance(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:
+def tolerance(spec: Spec, summary: DataSummary, point: Point, measured: GoodnessOfFit) -> Array:
     """The largest decrement of a step that counts as short."""
     noise = NOISE_MARGIN**2 * point.eta_noise
     if spec.tol is not None:
         return noise + deviance_tolerance(spec, measured)
-    return noise + spec.limits.accuracy**2 * (measured.pearson / facts.count if spec.scale is None else spec.scale)
+    return noise + spec.tolerances.accuracy**2 * (
+        measured.pearson / summary.count if spec.scale is None else spec.scale
+    )
 
 
-def deviance_tolerance(spec: Spec, measured: Measure) -> Array:
+def deviance_tolerance(spec: Spec, measured: GoodnessOfFit) -> Array:
     """What the caller's `tol` allows."""
     assert spec.tol is not None
-    return max(spec.tol, spec.limits.least_tol) * (1 + spec.xp.abs(measured.deviance))
+    return max(spec.tol, spec.tolerances.least_tol) * (1 + spec.xp.abs(measured.deviance))
 
 
-def is_short(spec: Spec, facts: Facts, point: Point, measured: Measure) -> Array:
+def is_short(spec: Spec, summary: DataSummary, point: Point, measured: GoodnessOfFit) -> Array:
     # A step that is mostly the rounding of the score can be short by luck.
-    short = point.step.decrement + point.score_noise / ROUNDINGS**2 <= tolerance(spec, facts, point, measured)
+    short = point.step.decrement + point.score_noise / ROUNDINGS**2 <= tolerance(spec, summary, point, measured)
     if point.theta is None:
         return short
-    return short & (point.theta.decrement <= max(spec.limits.accuracy**2, spec.tol or 0.0))
+    return short & (point.theta.decrement <= max(spec.tolerances.accuracy**2, spec.tol or 0.0))
 
 
-def _is_constrained_optimum(spec: Spec, facts: Facts, evidence: Evidence) -> Array:
+def _is_constrained_optimum(spec: Spec, summary: DataSummary, diagnostics: Diagnostics) -> Array:
     """The optimum under a barrier is within the barrier's strength of that, for each row that presses on an edge."""
-    point, measured, barrier = evidence.point, evidence.measure, evidence.barrier
+    point, measured, barrier = diagnostics.point, diagnostics.goodness_of_fit, diagnostics.barrier
     assert barrier is not None
-    allowed = tolerance(spec, facts, point, measured) + least_strength(spec, facts)
+    allowed = tolerance(spec, summary, point, measured) + least_strength(spec, summary)
     # Beside heavy weights, a gap runs out of digits before the barrier is negligible.
-    weak = (barrier.strength <= allowed) | (point.eta_noise >= spec.limits.eps**0.5 * barrier.strength)
+    weak = (barrier.strength <= allowed) | (point.eta_noise >= spec.tolerances.eps**0.5 * barrier.strength)
     near = point.step.decrement <= allowed + barrier.strength / 2
     # Lost digits excuse neither a barrier that moves the results, nor a point far from the optimum under it.
-    size = spec.xp.abs(measured.deviance) + (spec.scale or typical_deviance(spec, facts))
+    size = spec.xp.abs(measured.deviance) + (spec.scale or typical_deviance(spec, summary))
     harmless = (
-        spec.xp.maximum(barrier.strength, point.step.decrement) <= max(spec.limits.accuracy, spec.tol or 0.0) * size
+        spec.xp.maximum(barrier.strength, point.step.decrement) <= max(spec.tolerances.accuracy, spec.tol or 0.0) * size
     )
-    cornered = is_cornered(evidence) & (barrier.strength > spec.limits.accuracy**2 * size)
+    cornered = is_cornered(diagnostics) & (barrier.strength > spec.tolerances.accuracy**2 * size)
     return weak & near & harmless & ~cornered
 
 
-def is_cornered(evidence: Evidence) -> Array:
+def is_cornered(diagnostics: Diagnostics) -> Array:
     """Whether a row is so much nearer an edge than the barrier would have it that the step is no measure of that."""
-    assert evidence.barrier is not None
-    return (evidence.barrier.strength > 0) & (evidence.movement.closing > _CORNERED)
+    assert diagnostics.barrier is not None
+    return (diagnostics.barrier.strength > 0) & (diagnostics.movement.closing > _CORNERED)
 
 
-def least_strength(spec: Spec, facts: Facts) -> Array:
+def least_strength(spec: Spec, summary: DataSummary) -> Array:
     """A barrier this weak is lost in the rounding of a typical row's deviance, however exact the fit."""
-    return spec.limits.eps * typical_deviance(spec, facts)
+    return spec.tolerances.eps * typical_deviance(spec, summary)
 
 
-def touches(spec: Spec, facts: Facts, measured: Measure) -> Array:
-    return least_gap(spec, measured.span) <= spec.limits.clear * edge_distance(spec, facts)
+def touches(spec: Spec, summary: DataSummary, measured: GoodnessOfFit) -> Array:
+    return least_gap(spec, measured.span) <= spec.tolerances.clear * edge_distance(spec, summary)
 
 
-def falls_for_ever(spec: Spec, facts: Facts, measured: Measure) -> Array:
+def falls_for_ever(spec: Spec, summary: DataSummary, measured: GoodnessOfFit) -> Array:
     """Whether a gamma fit has taken a zero to the edge, where its deviance falls without limit and has no optimum."""
     if measured.zeros is None:
-        return spec.xp.zeros_like(facts.invalid)
-    return (measured.zeros > 0) & touches(spec, facts, measured)
+        return spec.xp.zeros_like(summary.invalid)
+    return (measured.zeros > 0) & touches(spec, summary, measured)

@@ -9,12 +9,14 @@ from xglm_backends import Array, Backend
 
 
 class Factor(NamedTuple):
-    root: Array  #: root·rootᵀ is the (pseudo-)inverse of XᵀWX. It has a zero column for each dimension that is lacking.
+    r_inverse: (
+        Array  #: root·rootᵀ is the (pseudo-)inverse of XᵀWX. It has a zero column for each dimension that is lacking.
+    )
     lengths: Array  #: The norms of the weighted columns.
 
-    def inflation(self, xp: Any) -> Array:
+    def sum_of_vifs(self, xp: Any) -> Array:
         """‖R⁻¹‖²_F for columns of unit length; NaN or huge where Cholesky failed."""
-        return xp.vecdot(xp.vecdot(self.root, self.root), self.lengths * self.lengths)
+        return xp.vecdot(xp.vecdot(self.r_inverse, self.r_inverse), self.lengths * self.lengths)
 
 
 class Rank(NamedTuple):
@@ -28,12 +30,12 @@ class Rank(NamedTuple):
 
 
 def gram_factor(gram: Array, backend: Backend) -> Factor:
-    """Cholesky-QR. It squares the condition number, so check `inflation` before trusting it.
+    """Cholesky-QR. It squares the condition number, so check `sum_of_vifs` before trusting it.
 
     Its rounding errors do not depend on the columns' lengths, so only the check needs to scale them.
     """
     xp = backend.xp
-    return Factor(root=inverse_cholesky(gram, backend), lengths=xp.sqrt(xp.linalg.diagonal(gram)))
+    return Factor(r_inverse=inverse_cholesky(gram, backend), lengths=xp.sqrt(xp.linalg.diagonal(gram)))
 
 
 def triangle(rows: Array, backend: Backend) -> Array:
@@ -54,7 +56,7 @@ def triangle_factor(r: Array, backend: Backend) -> Factor:
     # A library routine may raise for the whole stack, so a dead fit gets a harmless matrix.
     alive = xp.all(xp.abs(xp.linalg.diagonal(unit)) > float(xp.finfo(r.dtype).eps) ** 2, axis=1)[:, None, None]
     inverse = xp.linalg.inv(xp.where(alive, unit, backend.eye(r.shape[-1], r)))
-    return Factor(root=xp.where(alive, inverse / lengths[:, :, None], xp.nan), lengths=lengths)
+    return Factor(r_inverse=xp.where(alive, inverse / lengths[:, :, None], xp.nan), lengths=lengths)
 
 
 def svd_factor(r: Array, center: Array | None, rank_tol: float, backend: Backend) -> tuple[Factor, Rank]:
@@ -79,7 +81,7 @@ def svd_factor(r: Array, center: Array | None, rank_tol: float, backend: Backend
     # Rounding puts a trace of every column into the null space, and small units would magnify it.
     involved = xp.astype(norms(null, xp) > noise[:, None], r.dtype)[:, :, None]
     null = null * involved
-    basis, log_volume = null_basis(null, lengths, backend)
+    basis, log_volume = orthonormal_null(null, lengths, backend)
     root = recenter(root - xp.matmul(basis, xp.matmul(basis.mT, root)), center, xp)
 
     # R·root should be orthonormal. Making it so wins back the digits that the uncentred SVD lost.
@@ -88,12 +90,12 @@ def svd_factor(r: Array, center: Array | None, rank_tol: float, backend: Backend
     root = xp.where(alive, xp.matmul(root, mend), xp.nan)
     logs = xp.log(values) + xp.log(lengths) - xp.log(xp.linalg.diagonal(mend))
     rank = xp.astype(xp.sum(ones, axis=1), xp.int32)
-    return Factor(root=root, lengths=norms(r.mT, xp)), Rank(
+    return Factor(r_inverse=root, lengths=norms(r.mT, xp)), Rank(
         rank=rank, null=null, lengths=lengths, noise=noise, log_det=2 * (xp.sum(logs, axis=1) + log_volume)
     )
 
 
-def null_basis(null: Array, lengths: Array, backend: Backend) -> tuple[Array, Array]:
+def orthonormal_null(null: Array, lengths: Array, backend: Backend) -> tuple[Array, Array]:
     """The null space, orthonormal in the columns' own units, and the log of its volume before that."""
     xp = backend.xp
     spanning = xp.flip(null / lengths[:, :, None], axis=2)  # The zero columns must come last.

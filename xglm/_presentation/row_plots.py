@@ -112,8 +112,8 @@ def trend(x: Any, y: Any, weights: Any) -> tuple[Any, Any]:
     reach = np.quantile(np.abs(gap), _SPAN, axis=1, keepdims=True) + 1e-6 * np.ptp(x)
     near = mass * np.maximum(1 - (np.abs(gap) / reach) ** 3, 0) ** 3
     near /= near.sum(axis=1, keepdims=True)
-    middle, level = np.vecdot(near, gap), near @ y
-    gap -= middle[:, None]
+    meat, level = np.vecdot(near, gap), near @ y
+    gap -= meat[:, None]
     # Where the near rows all have one x, as in a factor's level, their mean is all that can be had.
     slope = np.vecdot(near * gap, y - level[:, None]) / (np.vecdot(near * gap, gap) + 1e-6 * reach[:, 0] ** 2)
-    return at, level - slope * middle
+    return at, level - slope * meat

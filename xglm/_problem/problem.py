@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xglm._design.dense import Design, Shared, has_pairs
+from xglm._design.dense import Design, Paired, has_pairs
 from xglm._design.sparse_rows import SparseRows
 from xglm._linalg.centring import find_center, recenter
 from xglm._linalg.factor import Factor, Rank, kept_columns
 from xglm._linalg.products import apply
-from xglm._problem.pieces import Piece, centred, columns_of, response_of, rows_with_holes
-from xglm._problem.rows import Remaining, Rows, Whole
+from xglm._problem.passes import Remaining, Rows, Whole
+from xglm._problem.row_block import RowBlock, centred, columns_of, response_of, rows_with_holes
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
@@ -68,8 +68,8 @@ def own_problem(spec: Spec, data: Data) -> Problem:
     # The pairwise products of the columns repay their making once there are more fits than columns.
     # Leverages by them would square the condition number, and Firth's penalty needs those.
     if columns.shape[0] == 1 and data.batch[0] > columns.shape[1] and not spec.firth and has_pairs(*columns.shape[1:]):
-        design = Shared.of(columns)
-    return problem_of(spec, data, Whole(Piece(design, response)), center)
+        design = Paired.of(columns)
+    return problem_of(spec, data, Whole(RowBlock(design, response)), center)
 
 
 def rough_center(spec: Spec, data: Data) -> Array | None:

@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-from xglm._design.dense import Bordered, Design, Shared, Stacked, has_pairs
+from xglm._design.dense import Design, Paired, Scan, Stacked, has_pairs
 from xglm._linalg.centring import find_center, recenter
 from xglm._linalg.factor import Rank, svd_factor, triangle
 from xglm._linalg.products import apply, join, norms
-from xglm._problem.pieces import Piece, columns_of, fill, response_of
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Basis, Problem, problem_of
-from xglm._problem.rows import Whole
+from xglm._problem.row_block import RowBlock, columns_of, fill, response_of
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
 
-class Common(NamedTuple):
+class SharedDesign(NamedTuple):
     """A shared design, prepared once for all blocks."""
 
     design: Design
@@ -28,7 +28,7 @@ def shares_design(data: Data) -> bool:
     return single and any(size > 1 for size in data.batch) and (data.candidate is None or data.ridge is None)
 
 
-def common_of(spec: Spec, x: Array, weights: Array | None, without_basis: bool) -> Common:
+def shared_design(spec: Spec, x: Array, weights: Array | None, without_basis: bool) -> SharedDesign:
     """Prepare a shared design, given the weights if they are shared too."""
     xp, backend = spec.xp, spec.backend
     columns, absent = columns_of(spec, x, None)
@@ -42,12 +42,12 @@ def common_of(spec: Spec, x: Array, weights: Array | None, without_basis: bool) 
     basis = None
     if not without_basis:  # A ridge penalty is diagonal only in the user's own columns.
         factor, rank = svd_factor(triangle(columns.mT, backend), center, spec.rank_cut, backend)
-        orthonormal = xp.matmul(factor.root.mT, columns)
+        orthonormal = xp.matmul(factor.r_inverse.mT, columns)
         backward, sound = xp.matmul(orthonormal, columns.mT), _null_holds(spec, given, rank)
-        basis = Basis(forward=factor.root, backward=backward, rank=rank, sound=sound)
+        basis = Basis(forward=factor.r_inverse, backward=backward, rank=rank, sound=sound)
         columns = orthonormal
-    design = Shared.of(columns) if has_pairs(*columns.shape[1:]) else Stacked(columns)
-    return Common(design=design, absent=absent, center=center, basis=basis)
+    design = Paired.of(columns) if has_pairs(*columns.shape[1:]) else Stacked(columns)
+    return SharedDesign(design=design, absent=absent, center=center, basis=basis)
 
 
 def _null_holds(spec: Spec, columns: Array, rank: Rank) -> Array:
@@ -56,11 +56,11 @@ def _null_holds(spec: Spec, columns: Array, rank: Rank) -> Array:
     involved = xp.astype(norms(rank.null, xp) > 0, spec.dtype)
     error = xp.max(xp.abs(xp.matmul(rank.null.mT, scaled)), axis=1)
     # float32 leaves the close calls to the guarded round, which refines a null vector before it tests it.
-    share = 16 * rank.noise[:, None] if spec.bits == 64 else 4 * spec.limits.stored
+    share = 16 * rank.noise[:, None] if spec.bits == 64 else 4 * spec.tolerances.stored
     return xp.all(error <= xp.matmul(involved[:, None, :], xp.abs(scaled))[:, 0, :] * share, axis=1)
 
 
-def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> Problem:
+def shared_problem(spec: Spec, data: Data, common: SharedDesign, from_base: bool) -> Problem:
     """A block of fits on a shared design, each with its own candidate column in a scan.
 
     `from_base` says that the start gives the candidate no weight.
@@ -68,7 +68,7 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
     xp = spec.xp
     design, absent, center, basis = common
     if data.candidate is None:
-        return problem_of(spec, data, Whole(Piece(design, response_of(spec, data, absent))), center, basis)
+        return problem_of(spec, data, Whole(RowBlock(design, response_of(spec, data, absent))), center, basis)
 
     assert basis is not None
     candidate = spec.doses(data.candidate)
@@ -81,14 +81,14 @@ def shared_problem(spec: Spec, data: Data, common: Common, from_base: bool) -> P
         used = response._replace(weights=response.live)
         mean = (used.total(candidate, xp) / used.total(xp.ones_like(candidate[:1, :1]), xp))[:, None]
         candidate, center = candidate - mean, join([center, mean], 1, xp)
-    piece = Piece(Bordered(candidate, design), response)
-    problem = problem_of(spec, data, Whole(piece), center, _bordered(spec, basis, center))
+    block = RowBlock(Scan(candidate, design), response)
+    problem = problem_of(spec, data, Whole(block), center, _bordered(spec, basis, center))
     if not from_base or data.start is None:
         return problem
     # All candidates then share their first weights, and with them most of their first Gram matrix.
     base = apply(basis.backward, recenter(spec.floats(data.start)[:, :-1], common.center, xp), xp)
     without_holes = response_of(spec, data, common.absent) if spec.drop_missing else response
-    return problem._replace(start_eta=Piece(design, without_holes).eta(base, xp))
+    return problem._replace(start_eta=RowBlock(design, without_holes).eta(base, xp))
 
 
 def _bordered(spec: Spec, basis: Basis, center: Array | None) -> Basis:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from xglm._families.binomial import Binomial
 from xglm._families.model import Model
-from xglm._problem.limits import Limits, limits_of
+from xglm._problem.tolerances import Tolerances, tolerances_of
 from xglm_backends import Array, Backend
 from xglm_backends.caching import cached_property
 
@@ -83,8 +83,8 @@ class Spec:
         return self.xp.float64 if self.bits == 64 else self.xp.float32
 
     @cached_property
-    def limits(self) -> Limits:
-        return limits_of(self.bits, self.sparse)
+    def tolerances(self) -> Tolerances:
+        return tolerances_of(self.bits, self.sparse)
 
     @property
     def sparse(self) -> bool:
@@ -93,12 +93,12 @@ class Spec:
 
     @property
     def rank_cut(self) -> float:
-        return self.limits.rank if self.rank_tol is None else max(self.rank_tol, self.limits.eps)
+        return self.tolerances.rank if self.rank_tol is None else max(self.rank_tol, self.tolerances.eps)
 
     @property
     def truncates(self) -> bool:
         """Whether the caller's `rank_tol` cuts off more than the exact dependencies."""
-        return self.rank_tol is not None and self.rank_tol > self.limits.rank
+        return self.rank_tol is not None and self.rank_tol > self.tolerances.rank
 
     @property
     def can_separate(self) -> bool:

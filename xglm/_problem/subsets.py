@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
-from xglm._problem.rows import Whole
 from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend
 from xglm_backends.trees import tree_map

@@ -12,7 +12,7 @@ from xglm._inputs.arrays import host_array, position
 from xglm._inputs.options import number
 from xglm._linalg.centring import uncenter
 from xglm._linalg.dependence import orthonormal
-from xglm._problem.solution import root_of
+from xglm._problem.solution import cov_root
 from xglm.nag._codes import NagError
 
 BINOMIAL_LINKS = {"G": "logit", "P": "probit", "C": "cloglog"}
@@ -127,19 +127,21 @@ def unpack(packed: Any, size: int) -> Any:
 
 def finite_root(fit: Fit) -> Any:
     """A root of the unscaled covariance. NAG's outputs are finite, so each way that a fit diverges gets a huge one."""
-    spec, core = solution_of(fit)
-    ways = core.packed * (core.unknown & ~core.aliased)[:, None, :] / core.lengths[:, :, None]
+    spec, estimates = solution_of(fit)
+    ways = (
+        estimates.root_and_null * (estimates.unknown & ~estimates.aliased)[:, None, :] / estimates.lengths[:, :, None]
+    )
     null = null_vectors(fit)
     # It takes half the digits of the covariance, and leaves the other half to the functions that stay finite.
-    root = (uncenter(root_of(spec, core), core.center, np) + ways * spec.limits.eps**-0.25)[0]
+    root = (uncenter(cov_root(spec, estimates), estimates.center, np) + ways * spec.tolerances.eps**-0.25)[0]
     return root - null @ (null.T @ root)
 
 
 def null_vectors(fit: Fit) -> Any:
     """P₀: an orthonormal basis of the design's null space, in columns."""
-    spec, core = solution_of(fit)
-    spanning = core.packed * core.aliased[:, None, :] / core.lengths[:, :, None]
-    return orthonormal(spanning, spec.backend)[0][0][:, core.aliased[0]]
+    spec, estimates = solution_of(fit)
+    spanning = estimates.root_and_null * estimates.aliased[:, None, :] / estimates.lengths[:, :, None]
+    return orthonormal(spanning, spec.backend)[0][0][:, estimates.aliased[0]]
 
 
 def finite_cov(fit: Fit) -> Any:

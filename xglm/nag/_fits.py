@@ -229,7 +229,7 @@ def _fit(
         spec, data, layout = read_call(options, {"x": x, "y": y, "trials": t, "weights": wt, "offset": offset})
         fit = fit_data(options, spec, data, About(layout))
     status = Status(int(fit.status))
-    if Status.NOT_CONVERGED in status and (spec.model.edges or spec.can_separate):
+    if Status.NOT_CONVERGED in status and (spec.model.boundaries or spec.can_separate):
         # An optimum on an edge takes more steps than NAG's usual allowance, and more steps are no cure for it.
         patient = replace(spec, tol=None, max_iter=max(spec.max_iter, MAX_ITER))
         status |= (

@@ -8,7 +8,7 @@ from xglm._execution.source import Task
 from xglm._inference import estimable, wald
 from xglm._inputs.options import Options, switch
 from xglm._linalg.dependence import orthonormal
-from xglm._problem.solution import Core
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import Data, Spec
 from xglm.nag._arguments import array, letter, link_of, not_negative, pack, refuse, scalar, selected, unpack, weights
 from xglm.nag._codes import NagError, coded
@@ -55,13 +55,13 @@ def _spec(family: str = "gaussian", link: Any = None, intercept: bool = False, s
     return Options(family=family, link=link, intercept=intercept, scale=scale).spec(named("numpy"), 64)
 
 
-def _core(b: Any, root: Any, null: Any) -> Core:
+def _estimates(b: Any, root: Any, null: Any) -> Estimates:
     """A fit as the rest of xglm holds it, from a root of its unscaled covariance and its null space, in columns."""
     size, rank, zero, whole = b.size, root.shape[1], np.zeros(1), np.zeros(1, np.int32)
     aliased = np.arange(size)[None, :] >= rank
-    return Core(
+    return Estimates(
         coef=b[None, :],
-        packed=np.hstack([root, null])[None, ...],
+        root_and_null=np.hstack([root, null])[None, ...],
         unknown=aliased,
         aliased=aliased,
         center=None,
@@ -128,8 +128,8 @@ def glm_constrain(v: Any, c: Any, b: Any, s: float) -> ConstrainResult:
     star, spec = _p_star(v, b.size), _spec(scale=s)
     if _ends_in_null_space(v, star, number):
         null = orthonormal(star[None, -number:].mT, spec.backend)[0][0]  # Again, in case it has been rounded.
-        solution = Task(estimable.constrain).run(spec, 1, _core(b, star[:-number].T, null), c.T[None, ...])
-        if solution.core.status[0] == 0:
+        solution = Task(estimable.constrain).run(spec, 1, _estimates(b, star[:-number].T, null), c.T[None, ...])
+        if solution.estimates.status[0] == 0:
             cov = Task(wald.covariance).run(spec, 1, solution)
             return ConstrainResult(b=solution.coef[0], se=solution.se[0], cov=pack(cov[0]))
     raise NagError(
@@ -150,10 +150,10 @@ def glm_estfunc(irank: int, b: Any, cov: Any, v: Any, f: Any, tol: float = 0.0) 
     if tol > 0:
         good = np.all(np.abs(f @ null) <= tol)
     else:
-        good = Task(estimable.is_estimable).run(spec, 1, _core(b, root[:, :irank], null), functions).item()
+        good = Task(estimable.is_estimable).run(spec, 1, _estimates(b, root[:, :irank], null), functions).item()
     if not good:
         return EstfuncResult(est=False, stat=np.nan, sestat=np.nan, z=np.nan)
-    found = Task(wald.estimate, (False,)).run(spec, 1, _core(b, root, null[:, :0]), functions, None)
+    found = Task(wald.estimate, (False,)).run(spec, 1, _estimates(b, root, null[:, :0]), functions, None)
     se = found.se.item()
     return EstfuncResult(est=True, stat=found.value.item(), sestat=se, z=found.z_value.item() if se else np.nan)
 
@@ -192,6 +192,6 @@ def glm_predict(
 
     offset, root = None if off is None else array("off", off, n), _root(unpack(cov, size)) / scale**0.5
     rows = Data(x=x, y=np.zeros(n), trials=trials, weights=weights(wt, n), offset=offset)
-    arrays = tree_map(lambda values: values[None, ...], rows), _core(b, root, root[:, :0])
+    arrays = tree_map(lambda values: values[None, ...], rows), _estimates(b, root, root[:, :0])
     found = Task(wald.prediction, (future, 0.95)).run(_spec(family, chosen, intercept, scale), 1, *arrays)
     return PredictResult(eta=found.eta[0], seeta=found.eta_se[0], pred=found.mean[0], sepred=found.mean_se[0])

@@ -16,9 +16,9 @@ from xglm._errors import InputError
 from xglm._execution.batch import as_block
 from xglm._execution.slices import Sliced
 from xglm._execution.source import Task, take_members, with_groups
-from xglm._problem.pieces import Piece
-from xglm._problem.rows import merge
-from xglm._problem.solution import Core
+from xglm._problem.passes import merge
+from xglm._problem.row_block import RowBlock
+from xglm._problem.solution import Estimates
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm_backends import Array
 from xglm_backends.trees import leaves, tree_map
@@ -83,12 +83,12 @@ class DaskRows(NamedTuple):
     center: Array | None
     compute: Callable[[Any], Any]
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
-        return self.compute(self.column.merged(self.spec, partial(_answer, self.spec, self.center, question)))
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
+        return self.compute(self.column.merged(self.spec, partial(_answer, self.spec, self.center, row_function)))
 
 
-def _answer(spec: Spec, center: Array | None, question: Callable[[Piece], T], data: Data) -> T:
-    return Sliced(spec, as_block(spec, data), center).ask(question)
+def _answer(spec: Spec, center: Array | None, row_function: Callable[[RowBlock], T], data: Data) -> T:
+    return Sliced(spec, as_block(spec, data), center).map_reduce(row_function)
 
 
 class OnDask:
@@ -142,24 +142,26 @@ class OnDask:
                 target[(*column.where, ...)] = values
         return whole
 
-    def per_row(self, spec: Spec, task: Task, core: Core) -> Array:
+    def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
         rows = np.empty((len(self.columns), len(self.row_chunks)), dtype=object)
         for i, column in enumerate(self.columns):
-            jobs = column.jobs(spec, partial(_run, spec, task, column.part(core), None))
+            jobs = column.jobs(spec, partial(_run, spec, task, column.part(estimates), None))
             for k, (job, length) in enumerate(zip(jobs, self.row_chunks, strict=True)):
                 rows[i, k] = da.from_delayed(job, (*column.batch, length), spec.dtype)
         return da.block(rows.reshape(*self.grid, -1).tolist())
 
-    def per_fit(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
+    def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
         if len(self.row_chunks) > 1 or (groups is not None and groups.ndim > 1):
             raise InputError(
                 "Profile intervals, test, drop1, fit.anova and clusters need all the rows of a fit at once, but these "
                 "are chunked along the rows. Rechunk them along the batch alone, or use Wald tests and xglm.anova."
             )
-        return self.summed(spec, task, core, groups)
+        return self.summed(spec, task, estimates, groups)
 
-    def summed(self, spec: Spec, task: Task, core: Core, groups: Any = None) -> Any:
-        jobs = [column.merged(spec, partial(_run, spec, task, column.part(core), groups)) for column in self.columns]
+    def summed(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
+        jobs = [
+            column.merged(spec, partial(_run, spec, task, column.part(estimates), groups)) for column in self.columns
+        ]
         return self.assemble(list(dask.compute(*jobs)))
 
     def rows_of(self, index: Any) -> Any:
@@ -170,8 +172,8 @@ class OnDask:
         return OnDask(data) if math.prod(data.batch) == index.size else None
 
 
-def _run(spec: Spec, task: Task, core: Core, groups: Any, data: Data) -> Any:
-    return task.run(spec, core.status.ndim, data if groups is None else with_groups(spec, data, groups), core)
+def _run(spec: Spec, task: Task, estimates: Estimates, groups: Any, data: Data) -> Any:
+    return task.run(spec, estimates.status.ndim, data if groups is None else with_groups(spec, data, groups), estimates)
 
 
 def _common_chunks(arrays: list[Any], axis: int, size: int) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 _SPARSE_RESULTS = 1e9
 
 
-class Limits(NamedTuple):
+class Tolerances(NamedTuple):
     """Each comment gives the value in float64, then in float32.
 
     The inflation of a factor is ‖R⁻¹‖²_F for columns of unit length: about the squared condition number.
@@ -24,9 +24,9 @@ class Limits(NamedTuple):
     #: 2e-15, 1e-6. The least `tol`, as in NAG's routines. Rounding alone changes the deviance by nearly as much.
     least_tol: float
     #: 1e-3, 3e-2. The most that the last step may change the information. The next would change it by the square.
-    drift: float
+    information_change: float
     #: 2e-5, 1e-2. A change in the information so small that the standard errors keep their promised digits.
-    negligible_drift: float
+    negligible_change: float
     #: 1e5, 1e3. Up to this inflation, a Cholesky factor gives the covariance to 1e-11 or 1e-4.
     cholesky_results: float
     #: 5e11, 1e3. Up to this inflation, it gives a step to four digits, and the next step mends the rest.
@@ -43,18 +43,18 @@ class Limits(NamedTuple):
 
 
 @cache
-def limits_of(bits: int, sparse: bool = False) -> Limits:
+def tolerances_of(bits: int, sparse: bool = False) -> Tolerances:
     wide = bits == 64
     eps, smallest = (2.0**-52, 2.0**-1022) if wide else (2.0**-23, 2.0**-126)
     cholesky_results = _SPARSE_RESULTS if sparse else 25 * eps**-0.23
-    return Limits(
+    return Tolerances(
         eps=eps,
         tiny=smallest / eps,
         step=eps**0.35,
         accuracy=1e-5 if wide else 1e-2,
         least_tol=10 * eps,
-        drift=1e-3 if wide else 3e-2,
-        negligible_drift=2e-5 if wide else 1e-2,
+        information_change=1e-3 if wide else 3e-2,
+        negligible_change=2e-5 if wide else 1e-2,
         cholesky_results=cholesky_results,
         cholesky_steps=max(cholesky_results, 1e-4 / eps),
         householder_results=((1e-4 if wide else 1e-2) / eps) ** 2,

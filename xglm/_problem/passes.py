@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from xglm._linalg.factor import triangle
 from xglm._linalg.products import join
-from xglm._problem.pieces import Piece
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm_backends import Array, backend_of
 from xglm_backends.trees import rebuild
@@ -64,23 +64,23 @@ def largest(values: Array, xp: Any) -> Largest:
     return Largest(xp.max(values, axis=-1))
 
 
-def both(first: Callable[[Piece], Any], second: Callable[[Piece], Any], piece: Piece) -> tuple[Any, Any]:
+def both(first: Callable[[RowBlock], Any], second: Callable[[RowBlock], Any], block: RowBlock) -> tuple[Any, Any]:
     """Two questions as one."""
-    return first(piece), second(piece)
+    return first(block), second(block)
 
 
 class Rows(Protocol):
-    def ask(self, question: Callable[[Piece], T]) -> T:
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
         """One pass over the rows."""
 
 
 class Whole(NamedTuple):
     """All rows as one piece, prepared once."""
 
-    piece: Piece
+    block: RowBlock
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
-        return question(self.piece)
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
+        return row_function(self.block)
 
 
 def separated_rows(move: Array, xp: Any) -> Array:
@@ -95,8 +95,8 @@ class Remaining(NamedTuple):
     rows: Rows
     direction: Array
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
-        return self.rows.ask(partial(_of_remaining, self.spec, self.direction, question))
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
+        return self.rows.map_reduce(partial(_of_remaining, self.spec, self.direction, row_function))
 
 
 def is_whole(rows: Rows) -> bool:
@@ -104,6 +104,6 @@ def is_whole(rows: Rows) -> bool:
     return isinstance(rows.rows if isinstance(rows, Remaining) else rows, Whole)
 
 
-def _of_remaining(spec: Spec, direction: Array, question: Callable[[Piece], T], piece: Piece) -> T:
-    gone = separated_rows(piece.move(direction, spec.xp), spec.xp)
-    return question(piece._replace(response=piece.response.without(gone, spec)))
+def _of_remaining(spec: Spec, direction: Array, row_function: Callable[[RowBlock], T], block: RowBlock) -> T:
+    gone = separated_rows(block.move(direction, spec.xp), spec.xp)
+    return row_function(block._replace(response=block.response.without(gone, spec)))

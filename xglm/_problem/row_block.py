@@ -70,7 +70,7 @@ class Response(NamedTuple):
         return xp.vecdot(values, self.weights) if values.dtype == xp.float64 else row_sum(values * self.weights, xp)
 
 
-class Piece(NamedTuple):
+class RowBlock(NamedTuple):
     design: Design
     response: Response
 
@@ -181,24 +181,24 @@ def rows_with_holes(spec: Spec, x: Array) -> Array:
     return ~spec.xp.isfinite(spec.xp.sum(spec.floats(x), axis=2))
 
 
-def _sparse_piece(spec: Spec, data: Data, center: Array | None) -> Piece:
+def _sparse_block(spec: Spec, data: Data, center: Array | None) -> RowBlock:
     design = Sparse.of(data.x, spec.intercept, center)
     if data.x.faults is None:
-        return Piece(design, response_of(spec, data, None))
+        return RowBlock(design, response_of(spec, data, None))
     faults = data.x.faults.values[None]
     absent = np.isnan(faults) & spec.drop_missing
     response = response_of(spec, data, absent)
     spoilt = response.y + 0 * np.where(absent, 0.0, faults)  # For the first pass to see.
-    return Piece(design, response._replace(y=spoilt))
+    return RowBlock(design, response._replace(y=spoilt))
 
 
-def piece_of(spec: Spec, data: Data, center: Array | None) -> Piece:
+def row_block(spec: Spec, data: Data, center: Array | None) -> RowBlock:
     """A slice of rows for one use. Unless it needs mending, copying it would cost as much as using it."""
     if isinstance(data.x, SparseRows):
-        return _sparse_piece(spec, data, center)
+        return _sparse_block(spec, data, center)
     if spec.drop_missing or data.candidate is not None or data.x.shape[2] == 0:
         columns, absent = columns_of(spec, data.x, data.candidate)
-        return Piece(centred(spec, columns, center), response_of(spec, data, absent))
+        return RowBlock(centred(spec, columns, center), response_of(spec, data, absent))
     x = spec.floats(data.x)
     x = spec.backend.compact(x) if center is None else x - center[:, None, 1:]
-    return Piece(InPlace(x, spec.intercept), response_of(spec, data, None))
+    return RowBlock(InPlace(x, spec.intercept), response_of(spec, data, None))

@@ -20,11 +20,11 @@ from xglm._inputs.arrays import is_table
 from xglm._inputs.call import Layout, read_call
 from xglm._inputs.chunk import Chunk, arguments_of
 from xglm._inputs.options import Options, takes
-from xglm._irls.validity import piece_faults
+from xglm._irls.validity import block_faults
 from xglm._linalg.products import stretch
-from xglm._problem.pieces import Piece
+from xglm._problem.passes import both, merge_all
 from xglm._problem.problem import problem_of
-from xglm._problem.rows import both, merge_all
+from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, is_array
 from xglm_backends.trees import tree_map
@@ -115,7 +115,7 @@ class Stream:
             number += 1  # noqa: SIM113
             del item, data
 
-    def ask(self, question: Callable[[Piece], T]) -> T:
+    def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
         chunks, chunk = self._open or self._chunks(), self._first
         self._open = self._first = None
         rows = 0
@@ -123,7 +123,7 @@ class Stream:
         def answers() -> Iterator[T]:
             nonlocal chunk, rows
             while chunk := chunk or next(chunks, None):
-                answer = self._answer(question, *chunk)
+                answer = self._answer(row_function, *chunk)
                 rows, chunk = rows + chunk[2].y.shape[-1], None
                 _progress.advance("chunk")
                 yield answer
@@ -139,15 +139,15 @@ class Stream:
         self._rows = rows
         return total
 
-    def _answer(self, question: Callable[[Piece], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
+    def _answer(self, row_function: Callable[[RowBlock], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
         self._check_like_first(number, spec, data, layout)
         spec, xp = self.spec, self.spec.xp
         rows = Sliced(spec, as_block(self.spec, data), self._center, chunks=(self._rows or 0) / data.y.shape[-1] or 1)
         if self._rows is not None:
-            return rows.ask(question)
+            return rows.map_reduce(row_function)
         self.with_offset |= data.offset is not None
         self.layout = replace(self.layout, vectors=tuple(dict(self.layout.vectors + layout.vectors).items()))
-        answer, (faults, used) = rows.ask(partial(both, question, partial(_inspect, spec)))
+        answer, (faults, used) = rows.map_reduce(partial(both, row_function, partial(_inspect, spec)))
         self._used = self._used + used
         if self._options.raises and xp.any(faults != 0):
             at = np.unravel_index(np.argmax(spec.backend.to_numpy(faults != 0)), data.batch)
@@ -196,5 +196,5 @@ class Stream:
         return diagnosis.conclude(spec, None, int(used[at]), size, at)
 
 
-def _inspect(spec: Spec, piece: Piece) -> tuple[Array, Array]:
-    return piece_faults(spec, piece), piece.response.count(spec.xp)
+def _inspect(spec: Spec, block: RowBlock) -> tuple[Array, Array]:
+    return block_faults(spec, block), block.response.count(spec.xp)
