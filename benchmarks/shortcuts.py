@@ -8,6 +8,7 @@ A shortcut stays only if some workload takes 1.3 times as long without it.
 import math
 import os
 import sys
+import tempfile
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,7 +21,9 @@ import workloads
 import xglm
 from run import timed_fit
 from timing import machine, medians, seconds, table
-from xglm._execution import tall
+from xglm._api import passes
+from xglm._execution import plan
+from xglm._irls.least_squares import solve
 from xglm_backends.compiler.cache import calls
 
 
@@ -37,45 +40,44 @@ def _case_control(**options):
     return partial(xglm.associate, work.x, work.candidates, work.y, "binomial", **holes, **options)
 
 
+def _rare_variants():
+    work = workloads.case_control()
+    return partial(
+        xglm.scan, work.x, work.candidates, work.y, "binomial", missing_code=workloads.MISSING_CALL, missing="drop"
+    )
+
+
 def _chunks(offset):
-    work = workloads.tall(2_000_000, 21)
-    offsets = np.split(np.random.default_rng(0).normal(0, 0.3, len(work.y)), 10) if offset else [None] * 10
-    parts = list(zip(np.split(work.x, 10), np.split(work.y, 10), offsets, strict=True))
+    """Counts in ten Parquet files, which every pass reads again."""
+    import pandas as pd
 
-    def source():  # Copying stands in for reading a file, which would cost more.
-        return (xglm.Chunk(x.copy(), y.copy(), offset=own) for x, y, own in parts)
+    rng, folder = np.random.default_rng(0), tempfile.TemporaryDirectory()
+    for k in range(10):
+        frame = (
+            pd.DataFrame(rng.standard_normal((100_000, 20))).add_prefix("x").assign(offset=rng.normal(-2, 0.5, 100_000))
+        )
+        frame.assign(y=rng.poisson(np.exp(frame.offset + frame.x0 / 2))).to_parquet(f"{folder.name}/{k}")
 
-    return partial(xglm.fit_chunks, source, "binomial")
+    def source():
+        for k in range(10):
+            frame = pd.read_parquet(f"{folder.name}/{k}")
+            yield xglm.Chunk(frame.iloc[:, :20], frame.y, offset=frame.offset if offset else None)
 
-
-def _dask_batch():
-    import dask.array as da
-
-    work = workloads.tall(200_000, 10)
-    x = da.random.default_rng(0).standard_normal(work.x.shape, chunks=(50_000, -1))  # Made anew at each pass.
-    y = np.random.default_rng(0).random((16, len(work.y))) < 0.4
-    return partial(xglm.fit, x, da.from_array(y, (2, 50_000)), "binomial")
+    return partial(xglm.fit_chunks, source, "poisson")
 
 
 CALLS = {
     **{name: lambda name=name: workloads.MAIN[name]().fit for name in workloads.MAIN},
     **{f"{name}, array code": lambda name=name: timed_fit(workloads.MAIN[name](), "arrays") for name in workloads.MAIN},
     **{f"{name}, JAX": lambda name=name: timed_fit(workloads.MAIN[name](), "jax") for name in ("designs", "responses")},
-    "logistic responses": lambda: replace(work := workloads.responses(), family="binomial", y=work.y > 2).fit,
-    "responses, p = 16": lambda: workloads.responses(size=16).fit,
-    "responses, p = 30": lambda: workloads.responses(5_000, 30).fit,
-    "responses, 1% all zeros": lambda: _variant("responses", "1% slow (separated)").fit,
     "scan, a site with no cases": lambda: _variant("scan", "a site with no cases").fit,
     "tall, probit": lambda: _with(workloads.tall(), link="probit").fit,
-    "tall, p = 15": lambda: workloads.tall(3_000_000, 15).fit,
     "genes": lambda: workloads.genes().fit,
     "cells": lambda: workloads.cells().fit,
     "case-control": lambda: _case_control(firth="fallback"),
-    "case-control, no fallback": _case_control,
-    "case-control, all Firth": lambda: _case_control(firth=True),
+    "rare variants": _rare_variants,
     "chunks": partial(_chunks, offset=False),
     "chunks with an offset": partial(_chunks, offset=True),
-    "a Dask batch": _dask_batch,
 }
 
 
@@ -83,55 +85,50 @@ def _never(*_):
     return None
 
 
-def _only_in_float64(spec, *arguments, fit_sample=tall.fit_sample):
-    return None if spec.bits == 32 else fit_sample(spec, *arguments)
+def _without_presolve(name):
+    presolves = plan._presolves
+    return {"_execution.plan._presolves": lambda *a: tuple(one for one in presolves(*a) if one.name != name)}
 
 
-class _Afterwards:
-    """In the place of `Escort`, it lets the second computation make passes of its own."""
-
-    def __init__(self, rows, passenger):
-        self.map_reduce, self.finish = rows.map_reduce, partial(passenger, rows)
+def _from_the_response(*arguments, **options):
+    found = plan.plan_of(*arguments, **options)
+    return found._replace(start=plan.StartFrom.RESPONSE)
 
 
-def _one_by_one(searches, answer):
-    return [search(lambda request: answer(request)[0]) for search in searches]
+def _newtons_step(spec, r_inverse, sums, _):
+    return solve(spec, r_inverse, sums.score).change
 
 
-SCANS = ["scan", "scan, array code", "case-control", "case-control, all Firth"]
-TALL = ["tall", "tall, array code", "tall, probit", "tall, p = 15"]
+class _Afterwards(passes._WithNullModel):
+    """It lets the null model make passes of its own."""
+
+    def __init__(self, rows, null_model):
+        super().__init__(rows, null_model)
+        self.map_reduce = rows.map_reduce
+
+    def finish(self):
+        del self.map_reduce
+        return super().finish()
+
+
+SCANS = ["scan", "case-control"]
+TALL = ["tall", "tall, array code", "tall, probit"]
 #: For each: what to replace in xglm to switch it off, and the calls that it has a part in.
 SHORTCUTS = {
-    "Early steps in float32": (
-        {"_execution.engine._FEWEST_FOR_TWO": math.inf},
-        ["responses", "logistic responses", "responses, p = 16", "case-control"],
-    ),
-    "A scan starts without its candidate": ({"_execution.rounds._start_without_candidate": _never}, SCANS),
-    "A scan's first step is of second order": ({"_irls.start.skew_of": _never}, SCANS),
-    "A scan's second step reuses the factor": ({"_irls.start.after_chord_step": lambda _, coef, *__: coef}, SCANS[:1]),
-    "Separation by a scan's covariates": (
-        {"_execution.rounds.may_share_a_limit": _never},
-        ["scan, a site with no cases"],
-    ),
-    "Separation by a candidate's carriers": (
-        {"_execution.scans.carriers_can_separate": _never, "_genomics.candidates.carriers_can_separate": _never},
-        ["case-control", "case-control, no fallback"],
-    ),
-    "Separation by cells of dummy columns": ({"_execution.rounds.cells_of": _never}, ["cells"]),
-    "Constant responses": (
-        {"_execution.blocks.can_be_constant": _never, "_execution.rounds.can_be_constant": _never},
-        ["genes", "responses, 1% all zeros"],
-    ),
+    "A scan starts without its candidate": ({"_execution.memory.plan_of": _from_the_response}, SCANS),
+    "A scan's first step is of second order": ({"_irls.start._candidate_step": _newtons_step}, SCANS),
+    "Separation by a scan's covariates": (_without_presolve("COVARIATES"), ["scan, a site with no cases"]),
+    "Separation by a candidate's carriers": (_without_presolve("CARRIERS"), ["rare variants"]),
+    "Separation by cells of dummy columns": (_without_presolve("CELLS"), ["cells"]),
+    "Constant responses": (_without_presolve("CONSTANT"), ["genes"]),
     "Pairwise products of a shared design": (
-        {f"{module}.has_pairs": _never for module in ("_problem.shared", "_problem.problem", "_execution.rounds")},
-        ["responses, array code", "scan, array code", "responses, p = 30"],
+        {f"{module}.has_pairs": _never for module in ("_problem.shared", "_problem.problem", "_execution.memory")},
+        ["responses, array code", "scan, array code"],
     ),
     "A tall fit starts from a sample": ({"_execution.tall.fit_sample": _never}, TALL),
-    "A tall fit's steps reuse a factor": ({"_execution.tall._CHORD_FROM_COLUMNS": math.inf}, TALL),
-    "That factor is in float32": ({"_execution.tall.fit_sample": _only_in_float64}, TALL),
-    "Chunks start from the first": ({"_execution.passes.fit_sample": _never}, ["chunks"]),
-    "The null fit shares the passes": ({"_api.passes.Escort": _Afterwards}, ["chunks", "chunks with an offset"]),
-    "A Dask batch shares the passes": ({"_api.dask_fit.in_lockstep": _one_by_one}, ["a Dask batch"]),
+    "A tall fit takes chord steps": ({"_execution.plan._CHORD_FROM_COLUMNS": math.inf}, TALL),
+    "Chunks start from the first": ({"_execution.tall.fit_sample": _never}, ["chunks"]),
+    "The null model shares the passes": ({"_api.passes._WithNullModel": _Afterwards}, ["chunks with an offset"]),
     "JAX's compiled calls run side by side": (
         {"_backends.jax.backend.JaxBackend.lanes": lambda *_: 1},
         ["designs, JAX", "responses, JAX"],

@@ -71,7 +71,9 @@ def kernels(monkeypatch, caplog):
     monkeypatch.setenv("XGLM_ENGINE", "compiled")
     caplog.set_level("DEBUG", "xglm")
     yield calls
-    assert not [record.exc_info[1] for record in caplog.get_records("call") if record.name == "xglm"]
+    assert not [
+        record.exc_info[1] for record in caplog.get_records("call") if record.name == "xglm" and record.exc_info
+    ]
 
 
 def pytest_addoption(parser):

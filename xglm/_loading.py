@@ -66,6 +66,7 @@ def _spec(header: dict[str, Any]) -> Spec:
         intercept=header["intercept"],
         scale="pearson" if header["known_scale"] is None else header["known_scale"],
         firth=header["firth"],
+        ridge=1.0 if header["ridge"] is True else None,  # Its strengths were not kept.
         missing="drop" if header["drop_missing"] else "raise",
         missing_code=None if header["missing_code"] is None else float(header["missing_code"]),
         engine="arrays",

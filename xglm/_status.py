@@ -17,7 +17,7 @@ class Status(IntFlag):
     SEPARATED = 2
     """No finite optimum exists. The results are those of the limit."""
     BOUNDARY = 4
-    """The optimum lies on the edge of the valid means."""
+    """The optimum lies on the boundary of the valid means."""
     INVALID_DATA = 8
     """The data of this fit broke a rule. Its results are NaN."""
     RANK_CHANGED = 16

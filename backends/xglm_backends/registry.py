@@ -37,6 +37,7 @@ def _by_name(backend: Backend) -> tuple[Any, ...]:
 def own(kind: type, backend: Backend) -> None:
     """Make `backend` that of the arrays of this type."""
     _by_type[kind] = backend
+    copyreg.pickle(type(backend), _by_name)
 
 
 def is_array(value: Any) -> bool:

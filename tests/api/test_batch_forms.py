@@ -119,7 +119,7 @@ def test_limits_from_cells(family, engine, monkeypatch):
     y = np.minimum(y, 1) if family == "quasibinomial" else y
     y[13, group == 1], weights = 1, rng.random(y.shape) > 0.05
     singles = [xglm.fit(x, row, family, weights=w) for row, w in zip(y[:16], weights, strict=False)]
-    monkeypatch.setattr("xglm._execution.rounds._guarded_round", lambda spec, data, earlier: earlier)
+    monkeypatch.setattr("xglm._execution.memory._safeguard_unfinished", lambda spec, plan, data, earlier: earlier)
     assert_same_limits(xglm.fit(x, y, family, weights=weights, engine=engine), singles, x[::6])
 
 
@@ -130,7 +130,7 @@ def test_limits_of_carriers_and_of_a_site_with_missing_calls(engine, monkeypatch
     y = (rng.random(150) < 0.4) & (x[:, 1] == 0)
     g = np.where(rng.random((40, 150)) < 0.1, np.nan, rng.integers(3, size=(40, 150)))
     rare = np.stack([g[0] * y, 2 - g[1] * ~y, g[2] * ~y * (rng.random(150) < 0.1)])
-    monkeypatch.setattr("xglm._execution.rounds._guarded_round", guard := GuardedFits())
+    monkeypatch.setattr("xglm._execution.memory._safeguard_unfinished", guard := HardFits())
     for covariates, doses in ((x, g), (x[:, :1], rare)):
         singles = [xglm.fit(np.c_[covariates, dose], y, "binomial", missing="drop") for dose in doses[:8]]
         guard.count = 0
@@ -139,15 +139,15 @@ def test_limits_of_carriers_and_of_a_site_with_missing_calls(engine, monkeypatch
         assert guard.count <= 1  # The fit without a candidate.
 
 
-class GuardedFits:
-    """Counts the fits that go to the guarded round."""
+class HardFits:
+    """Counts the fits that go to safeguarded Newton."""
 
     def __init__(self):
-        self.count, self.run = 0, xglm._execution.rounds._guarded_round
+        self.count, self.run = 0, xglm._execution.memory._safeguard_unfinished
 
-    def __call__(self, spec, data, earlier):
+    def __call__(self, spec, plan, data, earlier):
         self.count += np.count_nonzero(earlier.estimates.status & 1)
-        return self.run(spec, data, earlier)
+        return self.run(spec, plan, data, earlier)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -127,7 +127,9 @@ def test_columns_scale_start_and_tol(eager):
     eager.close(chosen.se, 2 * eager.host(plain.se))
     eager.close(chosen.predict(x), plain.fitted)
     eager.close(xglm.fit(x, y, "poisson", columns=[2, 0], start=plain.coef).n_iter, 1)
-    assert eager.host(xglm.fit(x, y, "poisson", columns=[2, 0], tol=0.1).n_iter) < eager.host(plain.n_iter)
+    eager.close(xglm.fit(x, y, "poisson", columns=[2, 0], tol=0.1).coef, plain.coef)  # An accuracy that suffices.
+    by_nags_rule = xglm.fit(x, y, "poisson", columns=[2, 0], tol=0.1, method="qr")
+    assert eager.host(by_nags_rule.n_iter) < eager.host(plain.n_iter)
 
 
 def test_monitor_sees_each_iteration(eager):

@@ -7,7 +7,6 @@ from scipy.special import xlogy
 
 import xglm
 from cases import MODELS, SUM_TO_ZERO, TABLE, model, sample
-from xglm._execution.passes import Escort
 
 
 def split(data, edges, convert=np.asarray):
@@ -118,20 +117,22 @@ def test_the_source_s_own_exception_reaches_the_caller():
         xglm.fit_chunks(source)
 
 
-def test_a_long_computation_that_rides_along_costs_in_proportion_to_its_passes():
-    asked = []
+@pytest.mark.parametrize(("family", "spread"), [("poisson", 0.5), ("binomial", 0.5), ("binomial", 30), ("gamma", 0.01)])
+def test_the_null_model_with_an_offset_shares_the_passes(family, spread):
+    rng, passes = np.random.default_rng(0), []
+    x, offset = rng.normal(size=(300, 2)), spread * rng.normal(size=300)
+    y = {"poisson": rng.poisson(np.exp(x[:, 0])), "binomial": rng.random(300) < 0.3, "gamma": rng.gamma(3, 1, 300)}[
+        family
+    ]
 
-    class OnePiece:
-        def ask(self, question):
-            return question(1)
+    def source():
+        passes.append(1)
+        return [xglm.Chunk(x[part], y[part], offset=offset[part]) for part in np.split(np.arange(300), 3)]
 
-    def count_to_500(rows):
-        return sum(asked.append(i) or rows.map_reduce(lambda piece: piece) for i in range(500))
-
-    escort = Escort(OnePiece(), count_to_500)
-    assert [escort.map_reduce(lambda piece: -piece) for _ in range(300)] == [-1] * 300
-    assert escort.finish() == 500
-    assert len(asked) < 1000
+    fit = xglm.fit_chunks(source, family)
+    assert fit.null_deviance == pytest.approx(xglm.fit(x[:, :0], y, family, offset=offset).deviance, rel=1e-12)
+    # Under the reciprocal link, one more pass looks for valid means and another takes the expected information.
+    assert spread > 1 or len(passes) <= fit.n_iter + (3 if family == "gamma" else 1)
 
 
 @pytest.mark.parametrize("seed", [1, 8])

@@ -157,7 +157,7 @@ REFUSED = {
 def test_a_refusal_fits_nothing_and_builds_little(name, monkeypatch):
     call, message = REFUSED[name]
     xglm.fit_formula("y ~ bs(x, df=4)", SALES)  # What is imported on the way does not count.
-    monkeypatch.setattr("xglm._execution.rounds._first_round", mock.Mock(side_effect=AssertionError))
+    monkeypatch.setattr("xglm._execution.memory._by_full_newton", mock.Mock(side_effect=AssertionError))
     assert peak_of_refusal(call, message) < 6e6
 
 

@@ -90,7 +90,7 @@ def test_one_hard_fit_costs_little_beside_the_batch(kind, tol):
 @pytest.mark.filterwarnings("ignore::xglm.FitWarning")
 @pytest.mark.parametrize("options", [{}, {"method": "qr"}, {"rank_tol": 1e-9}, {"ridge": 1e-12, "tol": 1e-9}])
 def test_many_hard_fits_stay_on_the_device_and_none_is_factorised_alone(options, monkeypatch):
-    monkeypatch.setattr("xglm._execution.rounds.suits_the_host", lambda *_: False)
+    monkeypatch.setattr("xglm._execution.plan._HARD_COST", 2**40)
     data = sample("poisson", batch=(200,), p=3)
     data["x"][:60, :, 1] = data["x"][:60, :, 0] + np.repeat([0, 1e-6], 30)[:, None] * data["x"][:60, :, 1]
     data["y"][60:90] *= data["x"][60:90, :, 2] > 0

@@ -32,15 +32,6 @@ def test_every_model_in_kernels(kernels):
     assert len(kernels) > len(MODELS)
 
 
-@many_kernels
-def test_early_steps_in_float32(kernels, monkeypatch):
-    monkeypatch.setattr("xglm._execution.engine._LEAST_WORK", 1)
-    monkeypatch.setattr("xglm._execution.rounds.compiles_guarded_fits", lambda *_: False)
-    results = [run_case(seed, path="responses", fits=30, shape=(70, 2)) for seed in range(0, len(MODELS), 3)]
-    assert not [line for _, faults in results for line in faults]
-    assert len(kernels) > 1.3 * len(results)
-
-
 HARD_FITS = {
     "no intercept, and a light row to extrapolate to": (1959, 146),
     "no intercept, and a start far too high": (2114, 17),

@@ -17,14 +17,14 @@ import xglm
 from cases import sample
 from libraries import Library, many_kernels, need, slow
 from xglm import conformance
-from xglm._execution import rounds
+from xglm._execution import memory
 from xglm_backends import backend_of
 from xglm_backends.compiler.cache import calls
 from xglm_backends.compiler.cuda import launch as launch_cuda
 from xglm_backends.compiler.llvm import machine
 
 device = Library("cupy-double")
-PLAIN_ROUND = rounds._plain_round
+IN_ONE_LANE = memory._in_one_lane
 TEAMS = [8, 16, 32, 64, 128, 256]
 
 
@@ -41,8 +41,8 @@ def launches(monkeypatch):
 @pytest.fixture
 def kernel_alone(monkeypatch):
     """Array code would else finish whatever a wrong kernel failed."""
-    monkeypatch.setattr("xglm._execution.rounds._guarded_round", None)
-    monkeypatch.setattr("xglm._execution.rounds._plain_round", None)
+    monkeypatch.setattr("xglm._execution.memory._safeguard_unfinished", None)
+    monkeypatch.setattr("xglm._execution.memory._in_one_lane", None)
 
 
 def on_device(data, dtype=float):
@@ -57,7 +57,7 @@ def agree(got, wanted, error=1e-9):
 
 def by_arrays(data, *model, fit=xglm.fit, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xglm._execution.rounds._plain_round", PLAIN_ROUND)
+        patch.setattr("xglm._execution.memory._in_one_lane", IN_ONE_LANE)
         return fit(**data, **dict(zip(("family", "link"), model, strict=False)), **options, engine="arrays")
 
 

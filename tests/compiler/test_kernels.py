@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -12,6 +11,7 @@ import xglm
 from cases import sample
 from libraries import Library, many_kernels
 from xglm._execution import slices
+from xglm._irls.convergence import with_abandoned
 from xglm_backends import named
 
 FIGURES = ("coef", "se", "deviance", "scale", "cov", "df_resid", "rank", "status", "diverging")
@@ -31,14 +31,12 @@ def agree(fit, *arguments, rtol=1e-7, **options):
 @pytest.fixture
 def kernels_alone(kernels, monkeypatch):
     """A wrong kernel would else go unseen, if array code took over the fits that it failed."""
-    from xglm._execution import blocks
-
-    monkeypatch.setattr(blocks, "solution_by_kernel", partial(finishing, blocks.solution_by_kernel))
+    monkeypatch.setattr("xglm._execution.kernels.with_abandoned", finishing)
     return kernels
 
 
-def finishing(by_kernel, *arguments, **options):
-    solution = by_kernel(*arguments, **options)
+def finishing(*arguments):
+    solution = with_abandoned(*arguments)
     assert not (solution.estimates.status & int(xglm.Status.NOT_CONVERGED)).any()
     return solution
 
@@ -101,24 +99,22 @@ def test_hard_and_bad_fits_get_their_statuses_and_harm_no_neighbour(kernels):
 
 
 @pytest.mark.parametrize("level", [1.0, 15.0, 100.0])
-def test_early_steps_in_float32_cost_no_digits(level, kernels, monkeypatch):
-    """At the highest level the counts are beyond float32."""
-    monkeypatch.setattr("xglm._execution.engine._LEAST_WORK", 1)
-    monkeypatch.setattr("xglm._execution.rounds.compiles_guarded_fits", lambda *_: False)
+def test_huge_counts_and_a_far_column_cost_no_digits(level, kernels):
     rng = np.random.default_rng(0)
     x = np.column_stack([rng.normal(size=90), 1.7e9 + rng.uniform(0, 100, 90)])
     y = np.round(np.exp(level + 0.3 * x[:, 0]) * rng.gamma(9, 1 / 9, (35, 90)))
     y[3], y[4, 7] = 0, -1
     fit = agree(xglm.fit, x, y, "quasipoisson", invalid="flag", rtol=1e-6)
-    assert kernels == [35, 35]
+    assert kernels[0] == 35
     assert np.flatnonzero(fit.status).tolist() == [3, 4]
 
 
 def test_a_kernel_proves_separation(kernels):
     y = 1.0 * np.random.default_rng(0).poisson(5, (40, 8))
     y[::2, :4] = 0
-    with mock.patch("xglm._execution.blocks.take_fits", side_effect=AssertionError("left to array code")):
+    with mock.patch("xglm._execution.kernels.with_abandoned", wraps=with_abandoned) as results:
         fit = agree(xglm.fit, np.arange(8) < 4, y, "poisson")
+    assert with_abandoned(*results.call_args.args).estimates.status.tolist() == [xglm.Status.SEPARATED] * 20
     assert fit.diverging.tolist() == [[False, True], [False, False]] * 20
     assert kernels == [40, 20]
 
@@ -169,14 +165,14 @@ def test_runs_take_every_row_once(rows, longest):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_most_candidates_of_a_scan_need_one_gram_matrix(family, kernels):
+def test_most_candidates_of_a_scan_need_at_most_two_gram_matrices(family, kernels):
     rng = np.random.default_rng(3)
     x, candidates = rng.normal(size=(5000, 3)), rng.binomial(2, 0.3, (100, 5000)).astype(np.int8)
     candidates[:8] = rng.random((8, 5000)) < np.geomspace(4e-4, 0.02, 8)[:, None]  # Rare, and half of them strong.
     eta = x @ [0.8, -0.6, 0.3] + [2, -2, 1, -1] @ candidates[1:8:2]
     y = rng.random(5000) < 1 / (1 + np.exp(-eta)) if family == "binomial" else rng.poisson(np.exp(eta / 2))
     fit = agree(xglm.scan, x, candidates, y, family, rtol=1e-5)
-    assert np.mean(fit.n_iter[8:] == 1) > 0.8
+    assert np.mean(fit.n_iter[8:] <= 2) > 0.95
 
 
 def test_blocks_fill_the_lanes_and_none_is_of_one_fit():
@@ -277,11 +273,11 @@ def test_auto_compiles_only_a_large_job(kernels, monkeypatch):
     xglm.fit(x, y, "poisson", engine="arrays")
     assert not kernels
     xglm.fit(x, y, "poisson")
-    assert sum(kernels) == 2 * 5000  # In float32, and then in float64.
+    assert sum(kernels) == 5000
     xglm.fit(x, y[:500], "poisson")  # Although the kernel is at hand.
     monkeypatch.setenv("XGLM_ENGINE", "arrays")
     xglm.fit(x, y, "poisson")
-    assert sum(kernels) == 2 * 5000
+    assert sum(kernels) == 5000
 
 
 def test_progress_counts_every_fit_and_an_interrupt_ends_the_call(kernels, capsys, monkeypatch):

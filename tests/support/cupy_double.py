@@ -226,7 +226,7 @@ with mock.patch.dict(sys.modules, _modules):  # The real backend's code, over th
     _found = importlib.util.find_spec("xglm_backends.cupy")
     _backend = importlib.util.module_from_spec(_found)
     _found.loader.exec_module(_backend)
-registry._by_type[ndarray] = _backend.BACKEND
+registry.own(ndarray, _backend.BACKEND)
 
 
 def on_second_device(values):

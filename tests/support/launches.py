@@ -28,10 +28,15 @@ def main():
     separated[0], deficient[0, :, 1] = x[0, :, 0] > 0, x[0, :, 0]
     cost(x[:4], y[:4], engine="compiled")
     print("| Batch | Launches | Waits | Launches without the kernel | Waits |\n|---|---|---|---|---|")
-    for label, data in {"Clean": (x, y), "One separated fit": (x, separated)}.items():
-        print(f"| {label} | {cost(*data, engine='compiled')} | {cost(*data, engine='arrays')} |", flush=True)
-    for label, data in {"Clean, with `tol`": (x, y), "One deficient fit, with `tol`": (deficient, y)}.items():
-        print(f"| {label} | | | {cost(*data, tol=1e-8)} |")
+    batches = {
+        "Clean": ((x, y), {}),
+        "Clean, with `tol`": ((x, y), {"tol": 1e-8}),
+        "One separated fit": ((x, separated), {}),
+        "One deficient fit": ((deficient, y), {}),
+    }
+    for label, (data, options) in batches.items():
+        costs = (cost(*data, engine=engine, **options) for engine in ("compiled", "arrays"))
+        print(f"| {label} | {' | '.join(costs)} |", flush=True)
 
 
 if __name__ == "__main__":

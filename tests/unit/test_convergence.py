@@ -10,7 +10,7 @@ from scipy.special import expit
 import xglm
 from outcomes import quietly
 from xglm import Status
-from xglm._irls import step_halving
+from xglm._irls.safeguards.search import SafeguardedNewton
 
 WAYS = [{}, {"method": "qr"}, {"tol": 1e-12}]
 
@@ -24,16 +24,16 @@ def test_every_two_by_two_table_ends_at_its_proportions(link, options):
     np.testing.assert_allclose(fit.fitted, y, 1e-6)
 
 
-def test_trips_that_take_no_step_count_against_the_bound(monkeypatch):
-    trips = []
+def test_evaluations_that_take_no_step_count_against_the_bound(monkeypatch):
+    evaluations = []
 
-    def for_ever(problem, facts, trip, state):
-        trips.append(state)
-        return state, trip.before.active
+    def for_ever(problem, summary, outcome, state):
+        evaluations.append(state)
+        return state, outcome.before.active
 
-    monkeypatch.setattr(step_halving, "remedies_for", lambda memory: [for_ever])
+    monkeypatch.setattr(SafeguardedNewton, "remedies", lambda *_: [for_ever])
     fit = quietly(xglm.fit, range(6), [1, 0, 3, 9, 4, 40], "poisson", method="qr", max_iter=5)
-    assert (fit.status, len(trips)) == (Status.NOT_CONVERGED, 80)
+    assert (fit.status, len(evaluations)) == (Status.NOT_CONVERGED, 80)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ LAYERS = [
     ["_families", "_linalg"],
     ["_design"],
     ["_problem"],
-    ["_inputs", "_irls"],
+    ["_irls"],
+    ["_inputs"],
     ["_execution"],
     ["_inference"],
     ["_genomics", "_presentation"],
@@ -84,3 +85,29 @@ def test_xglm_imports_no_array_library_and_the_backends_no_xglm():
         assert not {name.split(".")[0] for name in imports(path)} & {"jax", "cupy", "torch", "llvmlite"}, path
     for path in (ROOT.parent / "backends").rglob("*.py"):
         assert "xglm" not in {name.split(".")[0] for name in imports(path)}, path
+
+
+def test_the_backends_have_no_circle():
+    folder = ROOT.parent / "backends"
+    modules = {".".join(p.relative_to(folder).with_suffix("").parts): p for p in folder.rglob("*.py")}
+
+    def used(path):
+        for node in nodes(path):
+            if isinstance(node, ast.ImportFrom):
+                yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+    graph = {name: set(used(path)) & modules.keys() for name, path in modules.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_only_the_convergence_check_makes_a_status():
+    """Elsewhere in the core, a flag may only be tested: by `flagged`, or in a comparison or a mask."""
+    for module, path in MODULES.items():
+        if module.split(".")[1] not in ("_irls", "_execution", "_problem") or module.endswith(".convergence"):
+            continue
+        tree, tested = nodes(path), set()
+        for node in tree:
+            masks = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd)
+            if masks or isinstance(node, ast.Compare) or getattr(getattr(node, "func", None), "id", "") == "flagged":
+                tested.update(ast.walk(node))
+        assert all(node in tested for node in tree if isinstance(node, ast.Name) and node.id == "Status"), module

@@ -74,7 +74,7 @@ class About:
     @classmethod
     def of(cls, layout: Layout, data: Data) -> "About":
         """For a fit of arrays."""
-        about = cls(layout=replace(layout, members=None), penalised=data.ridge is not None)
+        about = cls(layout=replace(layout, members=None), penalised=data.strength is not None)
         if layout.members is None or data.batch != (len(layout.members.labels),):
             return about
         return replace(about, by=(layout.members.name,), groups=layout.members.labels)

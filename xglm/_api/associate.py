@@ -23,6 +23,7 @@ from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
 from xglm._presentation.records import Labels
 from xglm._presentation.tables import batch_table
+from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
 from xglm._status import Status
@@ -135,7 +136,7 @@ def associate(
     spec, data, layout = _read(options, given)
     if spec.firth and method.test == "score":
         raise InputError('The score test fits only the null model, so it takes no firth=. Use test="lr" with that.')
-    spec = replace(spec, firth=spec.firth and not fallback)
+    spec = replace(spec, penalty=NO_PENALTY) if fallback else spec
 
     def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Effect, Array]:
         note(*about_codes(spec, panel.candidate))

@@ -52,8 +52,8 @@ def fit_chunks(
     return report(fit, stream.explain if checked.raises else None)
 
 
-def solve_chunks(source: Any, options: Options, most_passes: int | None = None) -> tuple[Fit, "Stream"]:
-    """The fit, without a warning. Too few rows only set its status."""
+def solve_chunks(source: Any, options: Options, **how: Any) -> tuple[Fit, "Stream"]:
+    """Fit without a warning, so that too few rows only set the status. `how` is for `solve_in_passes`."""
     with _progress.progress_bar("chunk", None) if switch("progress", options.progress) else nullcontext():
         stream = Stream(source, options)
         spec, count = stream.spec, math.prod(stream.batch)
@@ -61,7 +61,7 @@ def solve_chunks(source: Any, options: Options, most_passes: int | None = None) 
             problem = stream.problem(count)
             restore = Flat(spec.backend, None, stream.batch).restore
             solution, kept = solve_in_passes(
-                problem, count, lambda: stream.with_offset, options.monitor, restore, most_passes
+                problem, count, lambda: stream.with_offset, options.monitor, restore, **how
             )
     return make_fit(
         spec,

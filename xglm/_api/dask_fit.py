@@ -18,10 +18,9 @@ from xglm._api.passes import solve_in_passes
 from xglm._api.report import report
 from xglm._errors import InputError, note
 from xglm._execution.batch import Flat, as_block
-from xglm._execution.dask import Column, DaskRows, OnDask, compute_counting
-from xglm._execution.lockstep import Ask, in_lockstep
-from xglm._execution.passes import first_look
-from xglm._execution.rounds import fit_in_memory
+from xglm._execution.dask import DaskRows, OnDask, compute_counting
+from xglm._execution.memory import fit_in_memory
+from xglm._execution.tall import first_look
 from xglm._inference.likelihood import Kept
 from xglm._inputs import diagnosis, shapes
 from xglm._inputs.arrays import host_array, library_of
@@ -45,7 +44,7 @@ def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
         raise InputError("monitor cannot follow Dask arrays that are chunked along the batch. Use progress=True.")
     if by_rows or options.monitor is not None:
         with _progress.progress_bar("sweep", None) if shown else nullcontext():
-            solution, kept = source.assemble(_by_rows(spec, options, OnDask(data, persist=True)))
+            solution, kept = _by_rows(spec, options, OnDask(data, persist=True))
     else:
         jobs = [column.merged(spec, partial(fit_in_memory, spec)) for column in source.columns]
         with _progress.progress_bar("block", len(jobs)) if shown else nullcontext():
@@ -125,30 +124,28 @@ def _as_array(name: str, value: Any) -> Any:
     return value.copy().compute_chunk_sizes() if any(map(math.isnan, value.shape)) else value
 
 
-def _by_rows(spec: Spec, options: Options, source: OnDask) -> list[tuple[Solution, Kept]]:
-    """Each column of blocks has a search of its own, and they share their passes."""
-
-    def search(column: Column, center: Any, small: Data, compute: Ask) -> tuple[Solution, Kept]:
-        with spec.backend.running(small.y):
-            problem = problem_of(spec, small, DaskRows(spec, column, center, compute), center)
-            count, restore = math.prod(column.batch), Flat(spec.backend, None, column.batch).restore
-            return solve_in_passes(problem, count, lambda: small.offset is not None, options.monitor, restore)
-
-    def sweep(*jobs: Any) -> Any:
-        answers = dask.compute(*jobs)
-        _progress.advance("sweep")
-        return answers
-
+def _by_rows(spec: Spec, options: Options, source: OnDask) -> tuple[Solution, Kept]:
+    """Fit the batch as one problem, whose passes go over all the blocks."""
     firsts = [column._replace(blocks=column.blocks[:1]) for column in source.columns]
     looks = dask.compute(*(one.merged(spec, partial(_first_look, spec, math.prod(one.batch))) for one in firsts))
-    return in_lockstep([partial(search, c, *look) for c, look in zip(source.columns, looks, strict=True)], sweep)
+    if not all(has_start for _, has_start in looks):  # A batch has a start for all its fits, or for none.
+        looks = [((center, small._replace(start=None)), False) for (center, small), _ in looks]
+    center, small = source.in_one_block(spec, [look for look, _ in looks])
+    center = center if np.any(center) else None
+    with spec.backend.running(small.y):
+        problem = problem_of(spec, small, DaskRows(spec, source, center), center)
+        restore = Flat(spec.backend, None, source.batch).restore
+        return solve_in_passes(
+            problem, math.prod(source.batch), lambda: small.offset is not None, options.monitor, restore
+        )
 
 
-def _first_look(spec: Spec, count: int, data: Data) -> tuple[Any, Data]:
-    """The centre, and the block without its rows but with a start."""
+def _first_look(spec: Spec, count: int, data: Data) -> tuple[tuple[Any, Data], bool]:
+    """Return the centre and the block without its rows, and whether it has a start."""
     data = as_block(spec, data)
     center, start = first_look(spec, data, count)
-    return center, data.rows(slice(0, 0))._replace(start=start)
+    center = np.zeros((1, spec.coefficients(data)), spec.dtype) if center is None else center
+    return (center, data.rows(slice(0, 0))._replace(start=start)), start is not None
 
 
 def _explain(spec: Spec, source: OnDask, layout: Layout, at: tuple[int, ...]) -> str:

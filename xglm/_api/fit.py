@@ -223,5 +223,5 @@ def make_fit(spec: Spec, about: About, solution: Solution, source: Source | None
 
 
 def solution_of(fit: Fit) -> tuple[Spec, Estimates]:
-    """The options and the core of a single fit, as a block of one. For the edges that need more than its figures."""
+    """The options and the estimates of a single fit, as a block of one, for callers that need more than its figures."""
     return fit._spec, fit._with_axes(1)

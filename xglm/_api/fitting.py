@@ -12,8 +12,8 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.report import report
 from xglm._errors import InputError, note, warns_once
 from xglm._execution.panels import InPanels, by_panels, has_stored, like_of, solution_bytes
+from xglm._execution.plan import is_tall
 from xglm._execution.source import InMemory
-from xglm._execution.tall import is_tall
 from xglm._families.family import Family
 from xglm._families.links import Link
 from xglm._inference.derivatives import fit_with_derivatives
@@ -94,7 +94,8 @@ def fit(
     start
         First coefficients, shape (..., p). A start much worse than the mean response is set aside.
     tol
-        Stop when the deviance changes by less than tol · (1 + deviance). By default the fit goes on until
+        An accuracy that suffices: a fit may stop once the deviance changes by less than tol · (1 + deviance).
+        Ordinary fits end nearer the optimum than that, as they do without it. By default the fit goes on until
         each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32, on ordinary data).
         In float32 a tol under 1.2e-6, which rounding would swamp, gives that default.
     max_iter
@@ -155,7 +156,7 @@ def fit(
         engine=engine,
     )
     vectors = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure, "frequencies": frequencies}
-    return _fit(options, {"x": x, "y": y} | vectors)
+    return fit_arrays(options, x=x, y=y, **vectors)
 
 
 @warns_once
@@ -186,10 +187,12 @@ def scan(
         raise InputError("candidates is None, but must have shape (..., rows).")
     given = {"x": dense_covariates(x), "y": y, "candidates": candidates}
     given |= {name: options.pop(name, None) for name in PER_ROW}
-    return _fit(replace(Options.of("scan", family, link, options), missing_code=missing_code), given)
+    return fit_arrays(replace(Options.of("scan", family, link, options), missing_code=missing_code), **given)
 
 
-def _fit(options: Options, given: dict[str, Any]) -> Fit:
+def fit_arrays(options: Options, **arrays: Any) -> Fit:
+    """Check and fit the arrays as the user gave them, under the names of their arguments."""
+    given = arrays | {name: arrays.get(name) for name in PER_ROW}
     if any(library_of(value) == "dask" for value in given.values()):
         from xglm._api.dask_fit import fit_dask
 

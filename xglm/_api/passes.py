@@ -1,20 +1,47 @@
 """Fits rows that are costly to pass over, and learns on the way what a result without data must keep."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
-from xglm._execution.passes import Escort, Rationed
-from xglm._execution.rounds import Monitor, watcher
-from xglm._inference.likelihood import Kept, null_deviance_of, sum_response
-from xglm._irls.finish import run
-from xglm._irls.step_halving import STEP_HALVING
+from xglm._execution.memory import Monitor, watcher
+from xglm._inference.likelihood import Kept, null_deviance_in_passes, sum_response
+from xglm._irls.safeguards.search import safeguarded_newton
 from xglm._linalg.products import stretch, stretch_all
-from xglm._problem.passes import Rows
+from xglm._problem.passes import Rows, both
 from xglm._problem.problem import Problem
+from xglm._problem.row_block import RowBlock
 from xglm._problem.solution import Solution, blank, flagged
 from xglm._status import Status
 from xglm_backends import Array
+
+
+class _WithNullModel:
+    """Rows whose passes also serve the null model, for as long as it needs any."""
+
+    def __init__(self, rows: Rows, null_model: Generator[Callable[[RowBlock], Any], Any, Kept]) -> None:
+        self._rows, self._null_model, self._wanted = rows, null_model, next(null_model)
+        self.kept: Kept | None = None
+
+    def map_reduce(self, row_function: Callable[[RowBlock], Any]) -> Any:
+        if self.kept is not None:
+            return self._rows.map_reduce(row_function)
+        result, own = self._rows.map_reduce(partial(both, row_function, self._wanted))
+        try:
+            self._wanted = self._null_model.send(own)
+        except StopIteration as end:
+            self.kept = end.value
+        return result
+
+    def finish(self) -> Kept:
+        """Make the passes that the null model still needs."""
+        while self.kept is None:
+            self.map_reduce(_nothing)
+        return self.kept
+
+
+def _nothing(block: RowBlock) -> None:
+    return None
 
 
 def solve_in_passes(
@@ -23,30 +50,29 @@ def solve_in_passes(
     with_offset: Callable[[], bool],
     monitor: Monitor | None,
     restore: Callable[[Any], Any],
-    most_passes: int | None = None,
+    search: Callable[..., Solution] = safeguarded_newton,
+    null_fit: bool = True,
 ) -> tuple[Solution, Kept]:
-    """`with_offset` is consulted only after the first pass.
+    """Fit by `search`, and find the sums of the response and the null deviance.
 
-    Under `most_passes` the null deviance with an offset, which is a fit of its own, is left as NaN.
+    `with_offset` is consulted only after the first pass. With an offset the null model is a fit of its own, and without
+    `null_fit` its deviance is left as NaN.
     """
     spec = problem.spec
-    if most_passes is not None:
-        rationed = Rationed(problem.rows, most_passes)
-        problem = problem._replace(rows=rationed, passes_left=rationed.left)
 
-    def keep(alpha: Array | None, rows: Rows) -> Kept:
-        sums = stretch_all(rows.map_reduce(partial(sum_response, spec, alpha)), count, spec.xp)
-        if most_passes is not None and with_offset():
+    def null_model(alpha: Array | None) -> Generator[Callable[[RowBlock], Any], Any, Kept]:
+        sums = stretch_all((yield partial(sum_response, spec, alpha)), count, spec.xp)
+        if with_offset() and not null_fit:
             return Kept(sums, sums.moments[:, 0] * spec.xp.nan)
-        return Kept(sums, stretch(null_deviance_of(spec, rows, sums, alpha, with_offset()), count, spec.xp))
+        deviance = yield from null_deviance_in_passes(spec, problem.rows, sums, alpha, with_offset())
+        return Kept(sums, stretch(deviance, count, spec.xp))
 
     watch = None if monitor is None else watcher(problem, monitor, restore)
     if spec.estimate_alpha:  # What is kept depends on the final θ.
-        solution = run(problem, count, STEP_HALVING, watch)
-        kept = keep(solution.estimates.alpha, problem.rows)
+        solution = search(problem, count, watch)
+        rows = _WithNullModel(problem.rows, null_model(solution.estimates.alpha))
     else:
-        escort = Escort(problem.rows, partial(keep, problem.alpha))
-        solution = run(problem._replace(rows=escort), count, STEP_HALVING, watch)
-        kept = escort.finish()
-    invalid = flagged(solution.estimates, Status.INVALID_DATA)
+        rows = _WithNullModel(problem.rows, null_model(problem.alpha))
+        solution = search(problem._replace(rows=rows), count, watch)
+    kept, invalid = rows.finish(), flagged(solution.estimates, Status.INVALID_DATA)
     return restore((solution, kept._replace(null_deviance=blank(spec, invalid, kept.null_deviance))))

@@ -1,14 +1,14 @@
-"""The design matrix as an interface, and its forms.
+"""The dense forms of the design. `design.py` describes their methods.
 
-Columns are mostly stored as rows, shape (batch, p, n), so that the long axis is the contiguous one.
+Columns are mostly stored as rows, with shape (batch, p, n), so that the long axis is the contiguous one.
 """
 
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._design.sparse import Sparse
+from xglm._design.design import Design
 from xglm._linalg.factor import triangle
 from xglm._linalg.products import apply, apply_transpose, join, turn
 from xglm_backends import Array, Backend, backend_of
@@ -16,30 +16,18 @@ from xglm_backends import Array, Backend, backend_of
 _MOST_PAIRS = 2**23  # Numbers in the pairwise products of the columns: 64 MB.
 
 
-class Design(Protocol):
-    def times(self, coef: Array, xp: Any) -> Array:
-        """Xβ, shape (batch, n)."""
-
-    def transpose_times(self, values: Array, xp: Any) -> Array:
-        """Xᵀv, shape (batch, p)."""
-
-    def gram(self, weights: Array, xp: Any) -> Array:
-        """XᵀWX, shape (batch, p, p). Weights are not negative; those of shape (batch, 1) are the same for every row."""
-
-    def squares(self, xp: Any) -> Array:
-        """The sum of squares of each column."""
-
-    def quadratic(self, root: Array, xp: Any) -> Array:
-        """‖xᵢ·root‖² for each row, shape (batch, n)."""
-
-    def dense(self, xp: Any) -> Array:
-        """Xᵀ itself, for Householder QR and leverages."""
-
-
 class Stacked(NamedTuple):
     """A matrix for each fit, or one for all."""
 
     columns: Array
+
+    @property
+    def candidate(self) -> None:
+        return None
+
+    @property
+    def is_sparse(self) -> bool:
+        return False
 
     def times(self, coef: Array, xp: Any) -> Array:
         return apply_transpose(self.columns, coef, xp)
@@ -57,8 +45,36 @@ class Stacked(NamedTuple):
         turned = turn(root, self.columns, xp)
         return xp.sum(turned * turned, axis=1)
 
+    def peaks(self, squares: Array, xp: Any) -> Array:
+        return xp.sqrt(squares)
+
+    def explicit(self, xp: Any) -> "Stacked":
+        return self
+
     def dense(self, xp: Any) -> Array:
         return self.columns
+
+    def absolute(self, xp: Any) -> "Stacked":
+        return Stacked(xp.abs(self.columns))
+
+    def turned_gram(self, root: Array, weights: Array, xp: Any) -> Array:
+        return Stacked(turn(root, self.columns, xp)).gram(weights, xp)
+
+    def triangle(self, weights: Array, backend: Backend) -> Array:
+        return triangle((self.columns * backend.xp.sqrt(weights)[:, None, :]).mT, backend)
+
+    def null_residuals(self, vectors: Array, chosen: Array, rounding: float, backend: Backend) -> tuple[Array, ...]:
+        xp = backend.xp
+        residuals = turn(vectors, self.columns, xp) * chosen[:, None, :]
+        sizes = turn(xp.abs(vectors), xp.abs(self.columns), xp) * chosen[:, None, :]
+        excess = xp.max(xp.abs(residuals) - rounding * sizes, axis=2)
+        return excess, xp.sum(sizes, axis=2), xp.matmul(self.columns, residuals.mT)
+
+    def rearranged(self, order: tuple[int, ...], leading: int, backend: Backend) -> "Stacked":
+        return Stacked(backend.xp.take(self.columns, backend.asarray(np.array(order, np.int32), self.columns), axis=1))
+
+    def scaled(self, factors: Array) -> "Stacked":
+        return Stacked(self.columns * factors[:, :, None])
 
 
 class InPlace(NamedTuple):
@@ -66,6 +82,10 @@ class InPlace(NamedTuple):
 
     x: Array
     intercept: bool
+
+    @property
+    def candidate(self) -> None:
+        return None
 
     def times(self, coef: Array, xp: Any) -> Array:
         if not self.intercept:
@@ -79,30 +99,27 @@ class InPlace(NamedTuple):
     def gram(self, weights: Array, xp: Any) -> Array:
         weights = xp.broadcast_to(weights, (weights.shape[0], self.x.shape[1]))
         if backend_of(self.x).traced(self.x):  # A compiler sees the symmetry, and needs no roots for it.
-            return Stacked(self.dense(xp)).gram(weights, xp)
+            return self.explicit(xp).gram(weights, xp)
         roots = xp.sqrt(weights)
         scaled = self.x * roots[:, :, None]
         inner = xp.matmul(scaled.mT, scaled)  # A matrix times itself takes half the work.
         if not self.intercept:
             return inner
-        return _with_border(
-            join([xp.vecdot(roots, roots)[:, None], apply_transpose(scaled, roots, xp)], 1, xp), inner, xp
-        )
+        border = join([xp.vecdot(roots, roots)[:, None], apply_transpose(scaled, roots, xp)], 1, xp)
+        return join([border[:, None, :], join([border[:, 1:, None], inner], 2, xp)], 1, xp)
 
     def squares(self, xp: Any) -> Array:
         squares = backend_of(self.x).column_squares(self.x)
         return join([xp.full_like(squares[:1, :1], self.x.shape[1]), squares], 1, xp) if self.intercept else squares
 
     def quadratic(self, root: Array, xp: Any) -> Array:
-        return Stacked(self.dense(xp)).quadratic(root, xp)
+        return self.explicit(xp).quadratic(root, xp)
 
-    def dense(self, xp: Any) -> Array:
-        return join([xp.ones_like(self.x[:1, :, :1]), self.x], 2, xp).mT if self.intercept else self.x.mT
+    def peaks(self, squares: Array, xp: Any) -> Array:
+        return xp.sqrt(squares)
 
-
-def _with_border(border: Array, inner: Array, xp: Any) -> Array:
-    """A symmetric matrix from its first row and the rest."""
-    return join([border[:, None, :], join([border[:, 1:, None], inner], 2, xp)], 1, xp)
+    def explicit(self, xp: Any) -> Stacked:
+        return Stacked(join([xp.ones_like(self.x[:1, :, :1]), self.x], 2, xp).mT if self.intercept else self.x.mT)
 
 
 @cache
@@ -120,6 +137,10 @@ class Paired(NamedTuple):
     columns: Array
     pairs: Array
     place: Array
+
+    @property
+    def candidate(self) -> None:
+        return None
 
     @classmethod
     def of(cls, columns: Array) -> "Paired":
@@ -151,68 +172,45 @@ class Paired(NamedTuple):
             self.pairs, entries * xp.astype(backend.asarray(2 - (first == second), root), root.dtype), xp
         )
 
-    def dense(self, xp: Any) -> Array:
-        return self.columns
+    def peaks(self, squares: Array, xp: Any) -> Array:
+        return xp.sqrt(squares)
+
+    def explicit(self, xp: Any) -> Stacked:
+        return Stacked(self.columns)
 
 
 class Scan(NamedTuple):
-    """A candidate column for each fit, which comes first, and then columns that all fits share."""
+    """Columns that all the fits share, and then a candidate column for each fit."""
 
+    shared: Design
     candidate: Array
-    rest: Design
 
     def times(self, coef: Array, xp: Any) -> Array:
-        return self.rest.times(coef[:, 1:], xp) + self.candidate * coef[:, :1]
+        return self.shared.times(coef[:, :-1], xp) + self.candidate * coef[:, -1:]
 
     def transpose_times(self, values: Array, xp: Any) -> Array:
-        return join([xp.vecdot(self.candidate, values)[:, None], self.rest.transpose_times(values, xp)], 1, xp)
+        return join([self.shared.transpose_times(values, xp), xp.vecdot(self.candidate, values)[:, None]], 1, xp)
 
     def gram(self, weights: Array, xp: Any) -> Array:
-        return _with_border(self.transpose_times(self.candidate * weights, xp), self.rest.gram(weights, xp), xp)
+        border = self.transpose_times(self.candidate * weights, xp)
+        return join([join([self.shared.gram(weights, xp), border[:, :-1, None]], 2, xp), border[:, None, :]], 1, xp)
 
     def squares(self, xp: Any) -> Array:
-        return join([xp.vecdot(self.candidate, self.candidate)[:, None], self.rest.squares(xp)], 1, xp)
+        return join([self.shared.squares(xp), xp.vecdot(self.candidate, self.candidate)[:, None]], 1, xp)
+
+    def peaks(self, squares: Array, xp: Any) -> Array:
+        shared = xp.max(xp.abs(self.shared.explicit(xp).dense(xp)), axis=2)
+        return join([shared, xp.max(xp.abs(self.candidate), axis=1, keepdims=True)], 1, xp)
 
     def quadratic(self, root: Array, xp: Any) -> Array:
-        border = apply(root, root[:, 0, :], xp)
-        own = 2 * self.rest.times(border[:, 1:], xp) + self.candidate * border[:, :1]
-        return self.rest.quadratic(root[:, 1:, :], xp) + self.candidate * own
+        border = apply(root, root[:, -1, :], xp)
+        own = 2 * self.shared.times(border[:, :-1], xp) + self.candidate * border[:, -1:]
+        return self.shared.quadratic(root[:, :-1, :], xp) + self.candidate * own
 
-    def dense(self, xp: Any) -> Array:
-        return join([self.candidate[:, None, :], self.rest.dense(xp)], 1, xp)
+    def explicit(self, xp: Any) -> Stacked:
+        return Stacked(join([self.shared.explicit(xp).dense(xp), self.candidate[:, None, :]], 1, xp))
 
 
 def has_pairs(size: int, length: int) -> bool:
     """Whether the pairwise products of a shared design's columns are few enough to keep."""
     return size * size * length <= 2 * _MOST_PAIRS
-
-
-# What is rarely needed is done on the dense columns, which a sparse design must never form.
-
-
-def explicit(design: Design, xp: Any) -> Stacked | Sparse:
-    """The form whose `quadratic` squares no condition number."""
-    return design if isinstance(design, Sparse) else Stacked(design.dense(xp))
-
-
-def absolute(design: Design, xp: Any) -> Design:
-    return design.absolute() if isinstance(design, Sparse) else Stacked(xp.abs(design.dense(xp)))
-
-
-def turned_gram(design: Design, root: Array, weights: Array, xp: Any) -> Array:
-    """rootᵀ·XᵀWX·root. Dense rows are turned first, which keeps more digits."""
-    if isinstance(design, Sparse):
-        return design.turned_gram(root, weights)
-    return Stacked(turn(root, design.dense(xp), xp)).gram(weights, xp)
-
-
-def weighted_triangle(design: Design, weights: Array, backend: Backend) -> Array:
-    """R of √W·X by Householder QR."""
-    xp = backend.xp
-    if not isinstance(design, Sparse):
-        return triangle((design.dense(xp) * xp.sqrt(weights)[:, None, :]).mT, backend)
-    roots = xp.broadcast_to(xp.sqrt(weights), (len(weights), design.x.shape[-2]))
-    found: list[Array] = []
-    for rows, columns in design.slices():
-        found = [triangle(join([*found, (columns * roots[:, None, rows]).mT], 1, xp), backend)]
-    return found[0]

@@ -10,7 +10,9 @@ import scipy  # It loads scipy.sparse at first use, which spares dense fits the 
 
 from xglm._design.crossed import Crossed, crossings
 from xglm._design.sparse_rows import SparseRows
-from xglm_backends import Array
+from xglm._linalg.factor import triangle
+from xglm._linalg.products import join
+from xglm_backends import Array, Backend
 from xglm_backends.caching import cached_property
 from xglm_backends.numpy.arrowhead import Arrow, Split, nonzero_entries
 from xglm_backends.protocol import blocks
@@ -26,6 +28,9 @@ class Sparse:
 
     x: SparseRows
     intercept: bool = False  #: Whether the first dense column is known to be all ones.
+
+    candidate = None
+    is_sparse = True
 
     @classmethod
     def of(cls, x: SparseRows, intercept: bool, center: Array | None) -> "Sparse":
@@ -104,7 +109,10 @@ class Sparse:
     def squares(self, xp: Any) -> Array:
         return self._entrywise(np.square).transpose_times(np.ones((1, 1)), xp)
 
-    def absolute(self) -> "Sparse":
+    def explicit(self, xp: Any) -> "Sparse":
+        return self
+
+    def absolute(self, xp: Any) -> "Sparse":
         return self._entrywise(np.abs)
 
     def _entrywise(self, function: Any) -> "Sparse":
@@ -119,9 +127,8 @@ class Sparse:
             vars(found)["factors"] = self.factors
         return found
 
-    def peaks(self) -> Array:
-        """A bound on the entries of each column."""
-        x = self.absolute().x
+    def peaks(self, squares: Array, xp: Any) -> Array:
+        x = self.absolute(xp).x
         peaks = np.zeros(x.width)
         if x.scattered is not None:
             np.maximum.at(peaks, x.scattered.indices, x.scattered.data)
@@ -145,7 +152,7 @@ class Sparse:
             total[rows] += np.vecdot(turned, turned)
         return total
 
-    def turned_gram(self, root: Array, weights: Array) -> Array:
+    def turned_gram(self, root: Array, weights: Array, xp: Any) -> Array:
         """rootᵀ XᵀWX root. Where that would cancel the digits of XᵀWX, the rows are turned first."""
         lengths = np.sqrt(self._entrywise(np.square).transpose_times(np.abs(weights), np))
         if not np.max(lengths[:, None, :] @ np.abs(root)) ** 2 > _MOST_CANCELLED:
@@ -184,10 +191,16 @@ class Sparse:
                 matrix.eliminate_zeros()
             yield matrix @ own, abs(matrix) @ abs(own)
 
-    def transpose_times_sparse(self, columns: Any) -> Array:
-        """Xᵀ times a sparse matrix of p columns."""
-        rows = np.flatnonzero(np.diff(columns.indptr))
-        return Arrow.of_sparse(self.x[rows, :].matrix().T @ columns[rows], self.split)
+    def null_residuals(self, vectors: Array, chosen: Array, rounding: float, backend: Backend) -> tuple[Array, ...]:
+        def of_one_fit(residuals: Any, sizes: Any) -> tuple[Array, ...]:
+            # What is only rounding needs no refining, and leaving it out keeps the residuals sparse.
+            residuals = residuals * (abs(residuals) > rounding * sizes)
+            excess = abs(residuals) - rounding * (sizes * residuals.astype(bool))
+            rows = np.flatnonzero(np.diff(residuals.indptr))
+            normal = Arrow.of_sparse(self.x[rows, :].matrix().T @ residuals[rows], self.split)
+            return excess.max(axis=0).toarray().reshape(1, -1), sizes.sum(axis=0)[None], normal
+
+        return backend.joined((of_one_fit(*image) for image in self.images(vectors, chosen)), vectors.shape[0], 0)
 
     def cluster_totals(self, values: Array, groups: Array) -> "Sparse":
         """With a row for each cluster: the sum of its rows times `values`."""
@@ -195,21 +208,23 @@ class Sparse:
         totals = scipy.sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
         return Sparse(SparseRows.of(totals, dense_columns=[]))
 
-    def slices(self) -> Iterator[tuple[slice, Array]]:
-        """Xᵀ, a few rows at a time, for Householder QR."""
+    def triangle(self, weights: Array, backend: Backend) -> Array:
+        """Make only a few rows dense at a time, and stack them under the R of those before."""
+        roots = np.broadcast_to(np.sqrt(weights), (len(weights), self.x.shape[-2]))
+        found: list[Array] = []
         for rows in blocks(self.x.shape[-2], max(2 * self.x.width, _MOST_DENSE // self.x.width)):
-            yield rows, Sparse(self.x[rows, :]).dense(np)
+            weighted = Sparse(self.x[rows, :]).dense(np) * roots[:, None, rows]
+            found = [triangle(join([*found, weighted.mT], 1, backend.xp), backend)]
+        return found[0]
 
     def dense(self, xp: Any) -> Array:
         return self.x.matrix().T.toarray()[None]
 
-    def rearranged(self, order: tuple[int, ...], leading: int) -> "Sparse":
-        """With the columns in that order. A factorisation takes all the `leading` ones before any other."""
+    def rearranged(self, order: tuple[int, ...], leading: int, backend: Backend) -> "Sparse":
         x = SparseRows.of(self.x.matrix()).select(order).with_disjoint()
         return Sparse(replace(x, disjoint=x.disjoint[x.disjoint < leading]))
 
     def scaled(self, factors: Array) -> "Sparse":
-        """Each column times its factor, for a design that has been `rearranged`."""
         x, own = self.x, factors[0]
         return Sparse(
             replace(x, dense=x.dense * own[x.dense_columns, None], scattered=scipy.sparse.csr_array(x.scattered * own))

@@ -1,1 +1,1 @@
-"""Where the rows live, and in what order the work is done: blocks, rounds, tall fits, chunks and Dask."""
+"""Where the rows live, and in what order work is done. Start at `plan.py`."""

@@ -13,8 +13,8 @@ from xglm import _progress
 from xglm._design.sparse_rows import disjoint_columns, meetings, mostly_full
 from xglm._errors import InputError, shown
 from xglm._execution.batch import as_block
-from xglm._execution.passes import first_look
-from xglm._execution.slices import Sliced
+from xglm._execution.slices import chunk_in_slices
+from xglm._execution.tall import first_look
 from xglm._inputs import diagnosis
 from xglm._inputs.arrays import is_table
 from xglm._inputs.call import Layout, read_call
@@ -142,7 +142,7 @@ class Stream:
     def _answer(self, row_function: Callable[[RowBlock], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
         self._check_like_first(number, spec, data, layout)
         spec, xp = self.spec, self.spec.xp
-        rows = Sliced(spec, as_block(self.spec, data), self._center, chunks=(self._rows or 0) / data.y.shape[-1] or 1)
+        rows = chunk_in_slices(spec, data, self._center, chunks=(self._rows or 0) / data.y.shape[-1] or 1)
         if self._rows is not None:
             return rows.map_reduce(row_function)
         self.with_offset |= data.offset is not None

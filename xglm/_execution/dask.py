@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,14 +12,17 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
+from xglm import _progress
 from xglm._errors import InputError
-from xglm._execution.batch import as_block
-from xglm._execution.slices import Sliced
+from xglm._execution.batch import Flat
+from xglm._execution.slices import chunk_in_slices
 from xglm._execution.source import Task, take_members, with_groups
+from xglm._linalg.products import stretch_all
 from xglm._problem.passes import merge
 from xglm._problem.row_block import RowBlock
 from xglm._problem.solution import Estimates
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
+from xglm._problem.subsets import take_fits
 from xglm_backends import Array
 from xglm_backends.trees import leaves, tree_map
 
@@ -78,17 +81,26 @@ def _call(job: _Job, *arrays: Any) -> Any:
 
 
 class DaskRows(NamedTuple):
+    """The rows of a whole batch. One pass is one graph, so that the columns of blocks share what they read."""
+
     spec: Spec
-    column: Column
+    source: "OnDask"
     center: Array | None
-    compute: Callable[[Any], Any]
 
     def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
-        return self.compute(self.column.merged(self.spec, partial(_answer, self.spec, self.center, row_function)))
+        spec, source, count = self.spec, self.source, math.prod(self.source.batch)
+        positions = np.arange(count).reshape(source.batch)
+        jobs = []
+        for column in source.columns:
+            own = take_fits(spec.backend, (self.center, row_function), np.ravel(positions[column.where]), count)
+            jobs.append(column.merged(spec, partial(_answer, spec, *own)))
+        parts = dask.compute(*jobs)
+        _progress.advance("sweep")
+        return source.in_one_block(spec, parts)
 
 
 def _answer(spec: Spec, center: Array | None, row_function: Callable[[RowBlock], T], data: Data) -> T:
-    return Sliced(spec, as_block(spec, data), center).map_reduce(row_function)
+    return chunk_in_slices(spec, data, center).map_reduce(row_function)
 
 
 class OnDask:
@@ -141,6 +153,14 @@ class OnDask:
             for target, values in zip(leaves(whole), leaves(part), strict=True):
                 target[(*column.where, ...)] = values
         return whole
+
+    def in_one_block(self, spec: Spec, parts: Sequence[T]) -> T:
+        """Join results for the columns, each with one batch axis, into those for the whole batch with one."""
+        shaped = [
+            Flat(spec.backend, None, column.batch).restore(stretch_all(part, math.prod(column.batch), np))
+            for column, part in zip(self.columns, parts, strict=True)
+        ]
+        return Flat(spec.backend, self.assemble(shaped), self.batch).tree
 
     def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
         rows = np.empty((len(self.columns), len(self.row_chunks)), dtype=object)

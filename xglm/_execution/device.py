@@ -10,9 +10,8 @@ import numpy as np
 
 from xglm import _progress
 from xglm._execution.batch import Flat, block_length, dense_elements
-from xglm._execution.blocks import plain_block, plain_fit
-from xglm._execution.engine import Way
-from xglm._execution.kernels import by_kernel, unless_abandoned, with_rows
+from xglm._execution.kernels import by_kernel, full_newton_block, with_rows
+from xglm._irls.convergence import with_abandoned
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
@@ -26,23 +25,23 @@ _CHECK_MARGIN = 10  # Times the promised accuracy. Each engine may be off by tha
 
 
 def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
-    """The plain round. A shared design gets no basis, since making one would take most of the launches."""
+    """Run full Newton, unless the kernel fails. A shared design gets no basis, which would take many launches."""
     flat, parts = Flat(spec.backend, data, data.batch), []
     copies = any(array.shape[0] not in (1, flat.count) for array in leaves(flat.tree))
     for index in blocks(flat.count, block_length(spec, data.y, dense_elements(spec, data)) if copies else flat.count):
         arrays, count = flat.block(index)
-        call = partial(plain_fit, spec, with_rows(arrays), None, False)
+        call = partial(full_newton_block, spec, with_rows(arrays), 1, None, False)
         found = by_kernel(spec, call, count, check=partial(_agrees_with_array_code, spec, arrays))
         if found is None:
             return None
-        parts.append(unless_abandoned(spec, *found))
+        parts.append(with_abandoned(spec, *found))
     _progress.advance("fit", flat.count)
     return flat.restore(parts[0] if len(parts) == 1 else tree_map(lambda *a: spec.xp.concat(a, axis=0), *parts))
 
 
 def _agrees_with_array_code(spec: Spec, data: Data, found: tuple[Solution, Array]) -> bool | None:
-    """Judged by a few fits that the kernel calls converged. If it has none, array code must have none either."""
-    solution = unless_abandoned(spec, *found)
+    """Check a few fits that the kernel calls converged. If it has none, array code must have none either."""
+    solution = with_abandoned(spec, *found)
     status = spec.backend.to_numpy(solution.estimates.status)
     converged = np.flatnonzero(status == 0)
     among = converged if converged.size else np.arange(status.size)
@@ -50,7 +49,7 @@ def _agrees_with_array_code(spec: Spec, data: Data, found: tuple[Solution, Array
     got, few = _on_host(spec, (solution, data), (status.size,), chosen)
     host = _host_spec(spec)
     with host.backend.running(few.y):
-        wanted = plain_block(host, few, chosen.size, common=None, from_base=False, way=Way.ARRAYS)
+        wanted = full_newton_block(host, few, chosen.size, shared=None, from_base=False)
     if not converged.size:
         invalid = flagged(got.estimates, Status.INVALID_DATA) != flagged(wanted.estimates, Status.INVALID_DATA)
         return False if np.any((wanted.estimates.status == 0) | invalid) else None
@@ -74,14 +73,12 @@ def _on_host(spec: Spec, tree: T, batch: tuple[int, ...], chosen: Array) -> T:
 
 
 def unfinished_fits(spec: Spec, solution: Solution) -> Array:
-    """Their flat positions, on the host. It takes one wait, and no launch."""
+    """Return their flat positions, on the host. That takes one wait, and no launch."""
     return np.flatnonzero(spec.backend.to_numpy(solution.estimates.status) & int(Status.NOT_CONVERGED))
 
 
-def finish_on_host(
-    spec: Spec, data: Data, earlier: Solution, chosen: Array, fit: Callable[[Spec, Data], Solution]
-) -> Solution:
-    """`earlier`, with the unfinished fits at the `chosen` positions replaced by the host's `fit` of them."""
+def finish_on_host(spec: Spec, data: Data, earlier: Solution, chosen: Array, fit: Callable[..., Solution]) -> Solution:
+    """Replace the unfinished fits, which are at the `chosen` positions, by the host's `fit` of them."""
     backend, host, few = spec.backend, _host_spec(spec), _on_host(spec, data, data.batch, chosen)
     with host.backend.running(few.y), _progress.silence():
         found = fit(host, few)

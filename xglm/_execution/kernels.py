@@ -6,10 +6,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 from xglm._design.dense import Stacked
-from xglm._problem.shared import SharedDesign
+from xglm._execution.batch import over_fits
+from xglm._execution.plan import why_no_kernel
+from xglm._irls.convergence import with_abandoned
+from xglm._irls.full_newton import full_newton
+from xglm._problem.shared import SharedDesign, block_problem
 from xglm._problem.solution import Solution
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
-from xglm._status import Status
 from xglm_backends import Array, Backend
 from xglm_backends.protocol import ByRow, Check, KernelOptions
 
@@ -19,11 +22,11 @@ T = TypeVar("T")
 def by_kernel(
     spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda _: None, long: bool = False
 ) -> tuple[T, Array] | None:
-    # A user's own family may have been changed since the last call. Each call gives it a model of its own.
-    package = "xglm" if spec.model.built_in else None
-    options = KernelOptions(
-        bits=spec.bits, rebind=_rebound, package=package, era=id(spec.model), hasty=hasty, long=long
-    )
+    """Return the result of the call for `count` fits and which of them were abandoned, unless it cannot be traced."""
+    # Code from outside xglm may have been changed since the last call. Each call gives it a model of its own.
+    built_in = spec.model.built_in and type(spec.penalty).__module__.startswith("xglm.")
+    package = "xglm" if built_in else None
+    options = KernelOptions(spec.bits, _rebound, package=package, era=id(spec.model), hasty=hasty, long=long)
     return spec.backend.kernel(call, count, options, check)
 
 
@@ -31,34 +34,55 @@ def _rebound(value: Any, tracer: Backend) -> Any:
     return replace(value, backend=tracer) if isinstance(value, Spec) else value
 
 
-def solution_by_kernel(
-    spec: Spec, function: Callable[..., Solution], data: Data, count: int, *more: Any, hasty: bool = False
-) -> Solution | None:
-    """`function(spec, data, *more)`, written for one fit, for each of a block. What it abandons is `NOT_CONVERGED`."""
-    found = by_kernel(spec, partial(function, spec, with_rows(data), *more), count, hasty)
-    return None if found is None else unless_abandoned(spec, *found)
+def fit_block(
+    spec: Spec, kernel: bool, function: Callable[..., Solution], data: Data, count: int, *more: Any, hasty: bool = False
+) -> Solution:
+    """Compute `function(spec, data, count, *more)`, by a `kernel` of one fit if that is wanted and can be traced."""
+    if kernel:
+        marked = (_design_with_rows(spec, part) if isinstance(part, SharedDesign) else part for part in more)
+        if found := by_kernel(spec, partial(function, spec, with_rows(data), 1, *marked), count, hasty):
+            return with_abandoned(spec, *found)
+    return function(spec, data, count, *more)
 
 
-def unless_abandoned(spec: Spec, solution: Solution, abandoned: Array) -> Solution:
-    status = spec.xp.where(abandoned, int(Status.NOT_CONVERGED), solution.estimates.status)
-    return solution._replace(estimates=solution.estimates._replace(status=status))
+def full_newton_block(spec: Spec, data: Data, count: int, shared: SharedDesign | None, from_base: bool) -> Solution:
+    """The function of nearly every kernel."""
+    return full_newton(block_problem(spec, data, shared, from_base), count)
+
+
+def sums_of_each(spec: Spec, function: Callable[..., T], data: Data, *more: Any, size: int) -> T:
+    """Compute `function(spec, data, *more)`, which gives nothing for each row, for data with one batch axis.
+
+    It goes by a kernel if their fits would. As array code, each fit works on about `size` numbers.
+    """
+
+    def by_arrays(spec: Spec, data: Data, *more: Any) -> T:
+        return over_fits(spec, function, (data, *more), data.batch, size)
+
+    def by_kernels(spec: Spec, data: Data, *more: Any) -> T:
+        found = by_kernel(spec, partial(function, spec, with_rows(data), *more), fits_in((data, *more)))
+        return by_arrays(spec, data, *more) if found is None or spec.xp.any(found[1]) else found[0]
+
+    if not spec.backend.on_host(data.y) or why_no_kernel(spec, data):
+        return by_arrays(spec, data, *more)
+    return over_fits(spec, by_kernels, (data, *more), data.batch, 8 * data.y.shape[-1])
 
 
 def with_rows(data: Data) -> Data:
+    """Mark the axis that runs over the rows."""
     marked = {name: getattr(data, name) for name in ("x", *ROW_VECTORS)}
     return data._replace(**{name: ByRow(array, 1) for name, array in marked.items() if array is not None})
 
 
-def common_with_rows(spec: Spec, common: SharedDesign | None) -> SharedDesign | None:
-    """A kernel forms the products of the columns faster than it could read them."""
-    if common is None:
-        return None
-    absent = None if common.absent is None else ByRow(common.absent, 1)
-    return common._replace(design=Stacked(ByRow(common.design.dense(spec.xp), 2)), absent=absent)
+def _design_with_rows(spec: Spec, shared: SharedDesign) -> SharedDesign:
+    """Pass the columns alone, since a kernel forms their products faster than it could read them."""
+    columns = shared.design.explicit(spec.xp).dense(spec.xp)
+    absent = None if shared.absent is None else ByRow(shared.absent, 1)
+    return shared._replace(design=Stacked(ByRow(columns, 2)), absent=absent)
 
 
 def fits_in(call: Any) -> int:
-    """The length of the batch axis among the arguments of a partial function."""
+    """Return the length of the batch axis among the arguments of a partial function."""
     if isinstance(call, partial):
         return fits_in((*call.args, *call.keywords.values()))
     return max(map(fits_in, call), default=1) if isinstance(call, tuple) else getattr(call, "shape", (1,))[0]

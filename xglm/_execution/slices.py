@@ -5,8 +5,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 from xglm import _progress
-from xglm._execution.engine import compiles_pass
+from xglm._execution.batch import as_block
 from xglm._execution.kernels import by_kernel, fits_in, with_rows
+from xglm._execution.plan import plan_of_passes
+from xglm._irls.least_squares import sums_and_triangle, triangle_of
+from xglm._irls.newton import step_equations
+from xglm._irls.penalties.firth import exact_in_blocks
+from xglm._irls.start import first_pass
+from xglm._irls.working import information
 from xglm._problem.passes import both, merge_all, merge_batch
 from xglm._problem.row_block import RowBlock, row_block
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
@@ -21,14 +27,16 @@ _MOST_RUNS = 256  # In a call. Each gives a Gram matrix of its own.
 _RUNS_IN_A_SLICE = 2  # A thread takes a vector of runs at a time. Longer ones would keep the others waiting.
 _SPARSE_SLICE = 2**19  # Rows. With fewer, the time goes into putting small tables together.
 _KERNEL_SLICES = 8  # A kernel makes no temporaries, so for several fits it takes so many slices at a time.
+_ROUTINE = {first_pass, step_equations, information}  # The other row functions are too rare to repay a kernel.
+# A kernel has no QR, and the p³ sums of Firth's exact curvature would take too long to compile.
+_NEVER_COMPILED = {sums_and_triangle, triangle_of, exact_in_blocks}
 
 
 class Sliced:
     """The rows of a tall fit, in slices that fit the cache and are prepared anew on each pass."""
 
-    def __init__(self, spec: Spec, data: Data, center: Array | None, chunks: float = 1) -> None:
-        """`chunks` is how many times these rows the whole fit has."""
-        self.spec, self.data, self.center, self.chunks = spec, data, center, chunks
+    def __init__(self, spec: Spec, data: Data, center: Array | None, kernel: bool) -> None:
+        self.spec, self.data, self.center, self.kernel = spec, data, center, kernel
 
     def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
         result = self._merged(row_function)
@@ -37,7 +45,7 @@ class Sliced:
 
     def _merged(self, row_function: Any) -> Any:
         spec, data = self.spec, self.data
-        if not compiles_pass(spec, data, row_function, self.chunks):
+        if not (self.kernel and _is_routine(row_function)):
             return self._by_arrays(row_function, data)
         if row_function.func is both:  # Each pairing would need a kernel of its own.
             return tuple(map(self._merged, row_function.args))
@@ -60,20 +68,29 @@ class Sliced:
         return self._on_threads(answer, data, slice_length(self.spec, data))
 
     def _by_kernel(self, row_function: Callable[[RowBlock], T], count: int, data: Data) -> T:
-        """Each lane is a fit."""
-        found = self._lanes(row_function, data._replace(ridge=None, start=None, alpha=None), count, long=False)
+        """Run a kernel in which each lane is a fit."""
+        found = self._lanes(row_function, data._replace(strength=None, start=None, alpha=None), count, long=False)
         return self._by_arrays(row_function, data) if found is None else found
 
     def _by_runs(self, row_function: Callable[[RowBlock], T], runs: int, data: Data) -> T:
-        """Each lane is a run of the rows of one fit."""
+        """Run a kernel in which each lane is a run of the rows of one fit."""
         found = None if runs == 1 else self._lanes(row_function, _as_runs(self.spec, data, runs), runs, long=True)
         return self._by_arrays(row_function, data) if found is None else merge_batch(found, self.spec.xp)
 
     def _lanes(self, row_function: Callable[[RowBlock], T], data: Data, count: int, long: bool) -> T | None:
-        """None unless a kernel has answered for all."""
+        """Return the sums of every lane, unless the kernel has abandoned some."""
         call = partial(_answer, self.spec, row_function, with_rows(data), self.center)
         found = by_kernel(self.spec, call, count, long=long)
         return None if found is None or self.spec.xp.any(found[1]) else found[0]
+
+
+def _is_routine(row_function: Any) -> bool:
+    """Whether a row function is worth a kernel, by the functions that it is made of."""
+
+    def functions(part: Any) -> set[Any]:
+        return {part.func}.union(*map(functions, part.args)) if isinstance(part, partial) else set()
+
+    return bool(functions(row_function) & _ROUTINE) and not functions(row_function) & _NEVER_COMPILED
 
 
 def _answer(spec: Spec, row_function: Callable[[RowBlock], T], data: Data, center: Array | None) -> T:
@@ -81,7 +98,7 @@ def _answer(spec: Spec, row_function: Callable[[RowBlock], T], data: Data, cente
 
 
 def _in_runs(length: int, longest: int) -> list[tuple[slice, int]]:
-    """Slices that divide into runs for whole vectors, with the number of runs; and then the few rows that are left."""
+    """Cut the rows into slices of whole vectors of runs, each with its number of runs, and the few that are left."""
     wanted = max(-(-length // (LANES * longest)), 2)  # So that even a sample of the rows has two threads.
     vectors = min(wanted, length // (LANES * _SHORTEST_RUN))
     if vectors == 0:
@@ -95,13 +112,14 @@ def _in_runs(length: int, longest: int) -> list[tuple[slice, int]]:
 
 
 def _as_runs(spec: Spec, data: Data, runs: int) -> Data:
-    """The rows of one fit as a batch, without a copy."""
+    """View the rows of one fit as a batch, without a copy."""
     length = data.y.shape[1] // runs
     arrays = {name: getattr(data, name) for name in ("x", *ROW_VECTORS)}
     return Data(**{k: spec.xp.reshape(a, (runs, length, *a.shape[2:])) for k, a in arrays.items() if a is not None})
 
 
 def slice_length(spec: Spec, data: Data) -> int:
+    """Return the number of rows in a slice."""
     elements, size = spec.backend.slice_elements(data.y), spec.coefficients(data)
     if spec.sparse:  # Each slice gives a Gram matrix, which should be no larger than the slice.
         most, length = max(_SPARSE_SLICE, size * (size - len(data.x.diagonal_columns)) // 8), data.y.shape[-1]
@@ -109,3 +127,9 @@ def slice_length(spec: Spec, data: Data) -> int:
     if elements is None:
         return max(1, data.y.shape[-1])
     return max(8 * size, elements // (max(size, 4) * data.batch[0]))
+
+
+def chunk_in_slices(spec: Spec, chunk: Data, center: Array | None, chunks: float = 1) -> Sliced:
+    """Take one chunk of rows in slices. The whole fit has `chunks` times as many."""
+    chunk = as_block(spec, chunk)
+    return Sliced(spec, chunk, center, plan_of_passes(spec, chunk, chunk.batch[0], sample=0, chunks=chunks).kernel)

@@ -154,11 +154,11 @@ class Model:
 
     @property
     def may_rest_at_infinity(self) -> bool:
-        """Whether an optimum can lie on an edge where the mean is infinite."""
+        """Whether an optimum can lie on a boundary where the mean is infinite."""
         return self.family._may_rest_at_infinity(self.link)
 
     def slacks(self, eta: Array) -> list[Array]:
-        """The distance from η to each edge, negative beyond it."""
+        """The distance from η to each boundary, negative beyond it."""
         return [(boundary.eta - eta) * boundary.outward for boundary in self.boundaries]
 
     def limit_mean(self, move: Array, xp: Any) -> Array:

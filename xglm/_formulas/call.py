@@ -68,5 +68,5 @@ def read_formula_call(
     frames = "polars" if library_of(data) == "polars" else "pandas"
     layout = replace(layout, labels=learnt.labels, frames=frames, rows=row_labels({"data": data} | given, table.length))
     layout = replace(layout, vectors=tuple((name, learnt.source_of(name)) for name, _ in layout.vectors))
-    about = About(layout=layout, penalised=arrays.ridge is not None, formula=learnt, frame=KeptFrame.of(data))
+    about = About(layout=layout, penalised=arrays.strength is not None, formula=learnt, frame=KeptFrame.of(data))
     return spec, arrays, about, groups_of_rows

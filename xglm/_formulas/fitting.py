@@ -12,7 +12,7 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.fitting import fit_data
 from xglm._api.report import report
 from xglm._errors import InputError, optional, warns_once
-from xglm._execution.rounds import fit_in_memory
+from xglm._execution.memory import fit_in_memory
 from xglm._families.family import Family
 from xglm._families.links import Link
 from xglm._inputs.call import PER_ROW
@@ -77,7 +77,7 @@ def fit_formula(
 
     names, codes, labels = groups
     source = grouped(tree_map(np.array, arrays), codes, len(labels))
-    if checked.raises and arrays.ridge is None:
+    if checked.raises and arrays.strength is None:
         for group in source.with_too_few_rows(spec.coefficients(arrays))[:1]:
             raise InputError(source.explain(spec, layout, labels, (int(group),)))
     with (

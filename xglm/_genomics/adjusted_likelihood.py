@@ -5,24 +5,26 @@ then depend on the others holds those at 0, and multiplies the determinant by a 
 ordinary fit of full rank, to be repeated for each α.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xglm._execution.batch import Flat
-from xglm._execution.blocks import sums_of_each
-from xglm._execution.rounds import fit_in_memory
+from xglm._execution.kernels import sums_of_each
+from xglm._execution.memory import fit_in_memory
 from xglm._execution.source import Task
 from xglm._families.negative_binomial import saturated_loss
 from xglm._families.power_families import stirling_gap
 from xglm._genomics.shrinkage import Curves, grid_maximum
 from xglm._inference.per_row import InModel
 from xglm._irls.least_squares import triangular_log_det
-from xglm._irls.null_space import live_rows, null_space
+from xglm._irls.null_space import null_space
+from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
-from xglm._problem.row_block import response_of
+from xglm._problem.row_block import live_rows, response_of
 from xglm._problem.solution import Estimates, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
@@ -60,20 +62,20 @@ def without_separation(spec: Spec, data: Data, estimates: Estimates) -> tuple[Da
     """For data with one batch axis."""
     left: _Remaining = Task(_remaining).run(spec, 1, data, estimates)
     weights = left.kept if data.weights is None else spec.xp.where(left.kept, spec.floats(data.weights), 0.0)
-    return data._replace(weights=weights, ridge=left.ridge), left
+    return data._replace(weights=weights, strength=left.ridge), left
 
 
 def adjusted_likelihood(spec: Spec, data: Data) -> tuple[Array, Array]:
     """At `data.alpha`, for data `without_separation`; and the coefficients, as a start for the next α."""
-    solution = fit_in_memory(spec, data)
+    solution = fit_in_memory(replace(spec, penalty=RIDGE), data)
     return spec.backend.compiled(_adjusted)(spec, data._replace(start=None), solution.estimates), solution.coef
 
 
 def _adjusted(spec: Spec, data: Data, estimates: Estimates) -> Array:
-    assert data.ridge is not None
+    assert data.strength is not None
     xp, saturated = spec.xp, sums_of_each(spec, _saturated, data, size=8 * data.y.shape[-1])
     log_det = triangular_log_det(xp, estimates.root_and_null) - xp.sum(
-        xp.log(xp.where(data.ridge > 0, data.ridge, 1.0)), axis=1
+        xp.log(xp.where(data.strength > 0, data.strength, 1.0)), axis=1
     )
     return blank(spec, flagged(estimates, FAILED), saturated - (estimates.deviance + log_det) / 2)
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from xglm import _progress
 from xglm._execution.batch import Flat, block_length, dense_elements, with_some_redone
-from xglm._execution.rounds import fit_in_memory
+from xglm._execution.memory import fit_in_memory
 from xglm._execution.source import Task
 from xglm._genomics.candidates import Effect, by_fitting, in_full, no_effect, with_whole_doses
 from xglm._genomics.projection import is_linear, metric_of, on_own_rows, project, scores_of, without_candidate
 from xglm._linalg.products import row_sum
+from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.solution import flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
@@ -120,7 +121,7 @@ def _marking_the_unfounded(spec: Spec, data: Data, effect: Effect) -> Effect:
     That happens if it varies only in rows that the null model predicts perfectly, such as those of a stratum with no
     cases. Such a fit gets `SEPARATED`, and if the penalty was only a fallback, NaN.
     """
-    xp, plain = spec.xp, replace(spec, firth=False)
+    xp, plain = spec.xp, replace(spec, penalty=NO_PENALTY)
     if not xp.any(effect.firth):
         return effect
     null: Any = tree_map(lambda a: a[:, 0, ...], without_candidate(spec, data))

@@ -5,15 +5,16 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._execution.batch import Flat, with_some_redone
-from xglm._execution.blocks import sums_of_each
-from xglm._execution.rounds import fit_easy_ones, fit_in_memory
-from xglm._execution.scans import carriers_can_separate, limit_of_carriers
+from xglm._execution.kernels import sums_of_each
+from xglm._execution.memory import fit_easy_ones, fit_in_memory
 from xglm._execution.source import Task
 from xglm._inference import wald
 from xglm._inference.comparison import UNUSABLE
 from xglm._inference.distributions import log_two_sided
 from xglm._inference.estimable import is_estimable
 from xglm._inference.null_tests import ratio_task
+from xglm._irls.penalties.firth import FIRTH
+from xglm._irls.separation.presolve import from_carriers, has_plain_limits
 from xglm._problem.row_block import response_of
 from xglm._problem.solution import Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
@@ -56,7 +57,7 @@ def by_fitting(spec: Spec, data: Data, test: str, fallback: bool) -> Effect:
     if xp.isdtype(data.candidate.dtype, "real floating"):
         vague = ~failed & (effect.se > _VAGUE_SE)
         failed = with_some_redone(spec, partial(_diverge_when_rounded, spec), data, vague, failed)
-    return with_some_redone(spec, partial(in_full, replace(spec, firth=True), test), data, failed, effect)
+    return with_some_redone(spec, partial(in_full, replace(spec, penalty=FIRTH), test), data, failed, effect)
 
 
 def _diverge_when_rounded(spec: Spec, data: Data) -> Array:
@@ -123,9 +124,9 @@ def _each_look(spec: Spec, fallback: bool, data: Data) -> tuple[Array, Array]:
 def _look(spec: Spec, data: Data, fallback: bool) -> tuple[Array, Array]:
     """Whether each candidate is constant; and if that matters, whether its carriers separate."""
     constant = _is_constant(spec, data)
-    if not (fallback and carriers_can_separate(spec, data)):
+    if not (fallback and spec.intercept and has_plain_limits(spec)):
         return constant, spec.xp.zeros_like(constant)
-    return constant, limit_of_carriers(spec, data).null.dependent[:, -1]
+    return constant, from_carriers(spec, data).null_space.dependent[:, -1]
 
 
 def _is_constant(spec: Spec, data: Data) -> Array:

@@ -6,10 +6,10 @@ g has the score gᵀu and the information gᵀWg − ‖ZᵀWg‖². For many fi
 
 from typing import NamedTuple
 
-from xglm._design.dense import Design
+from xglm._design.design import Design
 from xglm._execution.batch import dense_elements
-from xglm._execution.blocks import sums_of_each
-from xglm._execution.rounds import fit_in_memory
+from xglm._execution.kernels import sums_of_each
+from xglm._execution.memory import fit_in_memory
 from xglm._families.power_families import Gaussian
 from xglm._genomics.candidates import Effect, no_effect
 from xglm._inference.comparison import UNUSABLE
@@ -60,7 +60,7 @@ def metric_of(spec: Spec, data: Data, estimates: Estimates) -> Metric:
     rows = InModel.of(spec, data, estimates)
     weights, design = rows.score_and_weights()[1], rows.block.design
     root = refreshed_root(spec, design, weights, cov_root(spec, estimates), None)
-    return Metric(weights=weights, basis=turn(root, design.dense(spec.xp), spec.xp))
+    return Metric(weights=weights, basis=turn(root, design.explicit(spec.xp).dense(spec.xp), spec.xp))
 
 
 def scores_of(spec: Spec, data: Data, estimates: Estimates) -> Scores:

@@ -7,10 +7,10 @@ every link, penalty and estimated θ. The loop that found the optimum is never d
 from functools import partial
 
 from xglm._execution.batch import over_fits
-from xglm._execution.rounds import Monitor, fit_in_memory
+from xglm._execution.memory import Monitor, fit_in_memory
 from xglm._families.negative_binomial import alpha_terms
-from xglm._inference.fitted import fitted_block, refreshed_root
-from xglm._irls.measures import goodness_of_fit
+from xglm._inference.fitted import fitted_block, penalty_diagonal, refreshed_root
+from xglm._irls.working import goodness_of_fit
 from xglm._linalg.cholesky import solve_positive
 from xglm._linalg.products import apply, apply_transpose, choose
 from xglm._problem.solution import Estimates, Solution, cov_root, flagged, null_basis, present
@@ -38,7 +38,7 @@ def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
     def living(values: Array | None) -> Array:
         return None if values is None else xp.where(dead[(..., *[None] * (values.ndim - 1))], 0.0, values)
 
-    coef, root, ridge = living(estimates.coef), living(cov_root(spec, estimates)), living(spec.floats(data.ridge))
+    coef, root, strength = living(estimates.coef), living(cov_root(spec, estimates)), living(spec.floats(data.strength))
     alpha = living(estimates.alpha if spec.estimate_alpha else spec.floats(data.alpha))
     block = fitted_block(spec, data, estimates, dead)
     design, response = block.design, block.response
@@ -57,7 +57,7 @@ def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
             leverage = weights * design.quadratic(refreshed_root(spec, design, weights, root, None), xp)
             rows = rows + leverage * model.weight_slope(eta, xp) / 2
         total = design.transpose_times(rows, xp)
-        total = apply_transpose(root, total if ridge is None else total - ridge * beta, xp)
+        total = apply_transpose(root, total - spec.penalty.gradient(beta, strength, xp), xp)
         if not spec.estimate_alpha:
             return total
         safe = xp.where(shape > 0, shape, 1.0)[:, None]
@@ -74,7 +74,8 @@ def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
 
     eta = block.eta(beta, xp)
     weights = response.weigh(response.likelihood(spec, shape).terms(eta).expected)
-    root = refreshed_root(spec, design, weights, root, ridge)
+    diagonal = penalty_diagonal(spec, beta, strength)
+    root = refreshed_root(spec, design, weights, root, diagonal)
     measured = goodness_of_fit(spec, shape, response, eta)
     smooth = estimates._replace(
         coef=beta,
@@ -86,8 +87,8 @@ def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
     if spec.estimate_alpha:
         curve = alpha_terms(response.y, model.link.inverse(eta, xp), xp.where(shape > 0, shape, 1.0)[:, None], xp)[1]
         smooth = smooth._replace(alpha_information=-response.total(curve, xp))
-    if ridge is not None:
-        shrunk = xp.vecdot(xp.vecdot(root, root), ridge)
+    if diagonal is not None:
+        shrunk = xp.vecdot(xp.vecdot(root, root), diagonal)
         df_resid = spec.floats(estimates.count - estimates.rank) + shrunk
         smooth = smooth._replace(df_resid=df_resid, df_scale=df_resid)
     return present(spec, choose(dead, estimates, smooth, xp))

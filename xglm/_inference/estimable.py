@@ -1,7 +1,7 @@
 """What a rank-deficient fit can tell: estimable functions, and constraints that make it unique."""
 
 from xglm._design.sparse import Sparse
-from xglm._irls.estimates import without_traces
+from xglm._irls.results import without_traces
 from xglm._linalg.centring import recenter, uncenter
 from xglm._linalg.dependence import orthonormal
 from xglm._linalg.products import apply, norms
@@ -45,7 +45,7 @@ def estimable_rows(spec: Spec, data: Data, estimates: Estimates) -> Array:
     """Whether each row's η is estimable. A sparse design is tried on the null vectors, since the projector is dense."""
     xp, design = spec.xp, design_of(spec, data, None)[0]
     if not isinstance(design, Sparse):
-        return is_estimable(spec, estimates, design.columns.mT)
+        return is_estimable(spec, estimates, design.dense(xp).mT)
     null = null_basis(spec, estimates)
     null = xp.where(xp.abs(null) > estimates.noise[:, None, None], null, 0.0) / estimates.lengths[:, :, None]
     strays = [(abs(image) > _tolerance(spec) * sizes).sum(axis=1) for image, sizes in design.images(null)]

@@ -1,6 +1,7 @@
 """The rows of a block at its solution, for per-row results and for derivatives."""
 
-from xglm._design.dense import Design, Stacked, turned_gram
+from xglm._design.dense import Stacked
+from xglm._design.design import Design
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._problem.row_block import Response, RowBlock, design_of, response_of, rows_with_holes
 from xglm._problem.solution import Estimates, flagged
@@ -48,14 +49,19 @@ def _could_join(spec: Spec, data: Data, estimates: Estimates, design: Design, ab
     return good & (block.response.live != 0)
 
 
-def refreshed_root(spec: Spec, design: Design, weights: Array, root: Array, ridge: Array | None) -> Array:
-    """A root of the inverse information under `weights`, from a nearby one.
+def refreshed_root(spec: Spec, design: Design, weights: Array, root: Array, diagonal: Array | None) -> Array:
+    """A root of the inverse information under `weights` and a penalty's `diagonal`, from a nearby one.
 
     It is smooth in the data, as the SVD is not: the matrix that it factorises is close to the identity.
     """
     xp, backend = spec.xp, spec.backend
-    gram = turned_gram(design, root, weights, xp)
-    if ridge is not None:
-        gram = gram + xp.matmul(root.mT, root * ridge[:, :, None])
+    gram = design.explicit(xp).turned_gram(root, weights, xp)
+    if diagonal is not None:
+        gram = gram + xp.matmul(root.mT, root * diagonal[:, :, None])
     unused = xp.astype(xp.all(root == 0, axis=1), spec.dtype)
     return xp.matmul(root, inverse_cholesky(gram + unused[:, None, :] * backend.eye(root.shape[-1], root), backend))
+
+
+def penalty_diagonal(spec: Spec, coef: Array, strength: Array | None) -> Array | None:
+    """Return what the penalty adds to the diagonal of the information, if anything."""
+    return spec.penalty.curvature(coef, strength, spec.xp) if spec.penalty.has_strength else None

@@ -1,14 +1,16 @@
 """The null deviance and the likelihood."""
 
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from xglm._inference.fitted import fitted_response, ones_only
-from xglm._irls.finish import least_objective
-from xglm._irls.measures import goodness_of_fit, valid
+from xglm._irls.safeguards.search import least_objective
+from xglm._irls.working import goodness_of_fit, valid
 from xglm._linalg.products import row_sum
-from xglm._problem.passes import Rows, Whole
+from xglm._problem.passes import Rows, Whole, both
+from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock
 from xglm._problem.solution import Estimates, blank, flagged
@@ -17,6 +19,7 @@ from xglm._status import Status
 from xglm_backends import Array
 
 _MOST_NULL_STEPS = 1000  # From a start that a wild offset puts far too high, each step lowers η by only 1.
+_SHARED_NULL_STEPS = 8  # Full Newton steps in one coefficient end by then, if they are going to.
 
 
 class ResponseSums(NamedTuple):
@@ -96,13 +99,9 @@ def null_deviance(spec: Spec, data: Data, estimates: Estimates) -> Array:
 def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | None, with_offset: bool) -> Array:
     """The deviance of the intercept alone, or of η = 0 without one. The offset and θ stay."""
     xp, backend, moments = spec.xp, spec.backend, sums.moments
-    if spec.intercept and not with_offset:
-        weight = xp.where(moments[:, :1] > 0, moments[:, :1], 1.0)
-        complement = None if sums.failures is None else sums.failures[:, None] / weight
-        return rows.map_reduce(partial(_deviance_at_mean, spec, alpha, moments[:, 1:2] / weight, complement))
-    if not spec.intercept:
-        return rows.map_reduce(partial(_deviance_at_level, spec, alpha, xp.zeros_like(moments[:, :1])))
-    plain = replace(spec, scale=1.0, tol=None, max_iter=_MOST_NULL_STEPS, firth=False, estimate_alpha=False)
+    if not (spec.intercept and with_offset):
+        return rows.map_reduce(_known_null_model(spec, sums, alpha))
+    plain = replace(spec, scale=1.0, tol=None, max_iter=_MOST_NULL_STEPS, penalty=NO_PENALTY, estimate_alpha=False)
     ones = _InterceptOnly(spec, rows)
     problem = Problem(spec=plain, rows=ones, with_offset=True, alpha=backend.stop_gradient(alpha))
     least = least_objective(problem, moments.shape[0])
@@ -111,11 +110,44 @@ def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | 
         good = (least.status == 0)[:, None]
         level = xp.where((least.status & int(Status.INVALID_DATA) != 0)[:, None], 0.0, least.coef)
         for _ in range(2):  # Newton steps at the optimum carry its derivatives.
-            level = level + xp.where(good, rows.map_reduce(partial(_newton, spec, alpha, level)), 0.0)
+            score, curvature = rows.map_reduce(partial(_slopes, spec, alpha, level))
+            level = level + xp.where(good, (score / xp.where(curvature > 0, curvature, 1.0))[:, None], 0.0)
         deviance = xp.where(good[:, 0], rows.map_reduce(partial(_deviance_at_level, spec, alpha, level)), deviance)
     if least.zeros is not None:
         deviance = xp.where(least.zeros > 0, xp.inf, deviance)
     return blank(spec, least.status & int(Status.NOT_CONVERGED) != 0, deviance)
+
+
+def _known_null_model(spec: Spec, sums: ResponseSums, alpha: Array | None) -> Callable[[RowBlock], Array]:
+    """Return the row function for the deviance of a null model that needs no fitting."""
+    xp, moments = spec.xp, sums.moments
+    if not spec.intercept:
+        return partial(_deviance_at_level, spec, alpha, xp.zeros_like(moments[:, :1]))
+    weight = xp.where(moments[:, :1] > 0, moments[:, :1], 1.0)
+    complement = None if sums.failures is None else sums.failures[:, None] / weight
+    return partial(_deviance_at_mean, spec, alpha, moments[:, 1:2] / weight, complement)
+
+
+def null_deviance_in_passes(
+    spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | None, with_offset: bool
+) -> Generator[Callable[[RowBlock], Any], Any, Array]:
+    """Find the null deviance by yielding row functions, and being sent their sums. They can so share another's passes.
+
+    With an offset it tries full Newton steps. If those fail, the null model makes passes of its own over the `rows`.
+    """
+    if not (spec.intercept and with_offset):
+        return (yield _known_null_model(spec, sums, alpha))
+    xp, model, weight = spec.xp, spec.model, sums.moments[:, :1]
+    level = model.link.link(sums.moments[:, 1:2] / weight, xp) - sums.offsets[:, 1:2] / weight
+    for _ in range(_SHARED_NULL_STEPS if model.convex else 0):
+        at_level = partial(both, partial(_deviance_at_level, spec, alpha, level), partial(_slopes, spec, alpha, level))
+        deviance, (score, curvature) = yield at_level
+        if not xp.all(xp.isfinite(deviance) & (curvature > 0)):
+            break
+        if xp.all(score * score / curvature <= spec.tolerances.step**2 * deviance):
+            return deviance - score * score / curvature
+        level = level + (score / curvature)[:, None]
+    return null_deviance_of(spec, rows, sums, alpha, with_offset)
 
 
 class _InterceptOnly(NamedTuple):
@@ -150,8 +182,8 @@ def _deviance_at_level(spec: Spec, alpha: Array | None, level: Array, block: Row
     return _infinite_if_zeros(spec, block, blank(spec, ~valid(spec, measured), measured.deviance))
 
 
-def _newton(spec: Spec, alpha: Array | None, level: Array, block: RowBlock) -> Array:
+def _slopes(spec: Spec, alpha: Array | None, level: Array, block: RowBlock) -> tuple[Array, Array]:
+    """Return the score and the observed information of the intercept."""
     xp, response = spec.xp, block.response
-    terms = response.likelihood(spec, alpha).terms(ones_only(spec, block.response).eta(level, xp), observed=True)
-    curvature = response.total(terms.observed, xp)
-    return (response.total(terms.score, xp) / xp.where(curvature > 0, curvature, 1.0))[:, None]
+    terms = response.likelihood(spec, alpha).terms(ones_only(spec, response).eta(level, xp), observed=True)
+    return response.total(terms.score, xp), response.total(terms.observed, xp)

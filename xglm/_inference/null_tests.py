@@ -6,10 +6,8 @@
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from xglm._design.dense import Stacked
-from xglm._design.sparse import Sparse
 from xglm._execution.batch import dense_elements, over_fits
 from xglm._execution.source import Task
 from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
@@ -21,11 +19,12 @@ from xglm._inference.per_row import InModel
 from xglm._inference.refits import refit
 from xglm._inputs.shapes import select
 from xglm._irls.least_squares import Equations, Solved, collect, factorise, good_for_results, log_det, trusted
-from xglm._irls.null_space import live_rows, null_space
+from xglm._irls.null_space import null_space
 from xglm._linalg.products import apply_transpose
 from xglm._problem.passes import Whole
+from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.problem import Problem
-from xglm._problem.row_block import RowBlock, rows_with_holes
+from xglm._problem.row_block import RowBlock, live_rows, rows_with_holes
 from xglm._problem.solution import Estimates, Solution, blank, finite_scale, flagged, present
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm._status import Status
@@ -54,7 +53,9 @@ def _fit_null(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ..
     """The fit without those columns, on the same rows. θ is estimated again if the `spec` says so."""
     xp, width = spec.xp, data.x.shape[-1]
     dropped = [j - spec.intercept for j in which]
-    small = replace(spec, intercept=spec.intercept and 0 not in which, firth=False)
+    small = replace(
+        spec, intercept=spec.intercept and 0 not in which, penalty=NO_PENALTY if spec.firth else spec.penalty
+    )
     x = select(spec, data.x, tuple(sorted(set(range(width)) - set(dropped))))
     candidate = None if width in dropped else data.candidate
     if not small.intercept and x.shape[-1] == 0 and candidate is None:
@@ -178,17 +179,13 @@ def _penalised_ratio_test(spec: Spec, data: Data, estimates: Estimates, which: t
 
     # With the tested columns last, those that depend on earlier ones can go without changing either model.
     order = (*sorted(set(range(size)) - set(which)), *which)
-    design: Any = block.design
-    if isinstance(design, Sparse):
-        design = design.rearranged(order, size - len(which))
-    else:
-        design = Stacked(select(spec, design.dense(xp).mT, order).mT)
+    design = block.design.explicit(xp).rearranged(order, size - len(which), backend)
     problem = Problem(spec=spec, rows=Whole(RowBlock(design, block.response)), with_offset=True)
     free = spec.floats(~null_space(problem, partial(live_rows, spec), ~unusable).dependent)
-    design = design.scaled(free) if isinstance(design, Sparse) else Stacked(design.columns * free[:, :, None])
+    design = design.scaled(free)
     held = free * spec.floats(backend.arange(size, free) >= size - len(which))
     least = refit(spec, RowBlock(design, block.response), held, xp.zeros_like(held), None)
-    full = problem._replace(spec=replace(spec, rank_tol=None), held=free == 0)
+    full = problem._replace(spec=replace(spec, rank_tol=None)).holding(free == 0)
     fall = least.value - (estimates.deviance - log_det(spec, _factorised(full, weights, ~unusable)))
     unusable = unusable | (least.status & int(UNUSABLE) != 0)
     outcome = deviance_test(

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from xglm._design.dense import Design, Stacked, absolute
-from xglm._design.sparse import Sparse
+from xglm._design.design import Design, ExplicitDesign
 from xglm._families.likelihood import Likelihood
-from xglm._inference.fitted import fitted_block, fitted_response, refreshed_root
+from xglm._inference.fitted import fitted_block, fitted_response, penalty_diagonal, refreshed_root
 from xglm._linalg.products import root
 from xglm._problem.passes import separated_rows
 from xglm._problem.row_block import RowBlock, design_of, fill
@@ -22,7 +21,7 @@ RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
 class Predictor(NamedTuple):
     """η for any rows, in the model or not. Holes are harmless inside and NaN only on the way out."""
 
-    design: Stacked | Sparse  #: Centred.
+    design: ExplicitDesign  #: Centred.
     eta: Array
     trials: Array
     holes: Array
@@ -62,7 +61,7 @@ def _move(spec: Spec, estimates: Estimates, design: Design) -> Array | None:
     design, direction = backend.stop_gradient((design, direction))
     move, rounding = (
         design.times(direction, xp),
-        spec.tolerances.clear * absolute(design, xp).times(xp.abs(direction), xp),
+        spec.tolerances.clear * design.explicit(xp).absolute(xp).times(xp.abs(direction), xp),
     )
     # An outlier leaves its rounding in the direction, and so in the moves of the other rows too.
     rounding = (
@@ -184,8 +183,12 @@ def cooks_distance(spec: Spec, data: Data, estimates: Estimates) -> Array:
 def refreshed(spec: Spec, data: Data, estimates: Estimates) -> Array:
     """`estimates.packed` under the weights of the very last coefficients, so that leverages sum exactly to the rank."""
     xp, rows, before = spec.xp, InModel.of(spec, data, estimates), cov_root(spec, estimates)
-    ridge = None if data.ridge is None else fill(spec.floats(data.ridge), estimates.rank[:, None] == 0, 0.0, xp)
-    after = refreshed_root(spec, rows.block.design, rows.score_and_weights()[1], before, ridge)
+    strength = (
+        None if data.strength is None else fill(spec.floats(data.strength), estimates.rank[:, None] == 0, 0.0, xp)
+    )
+    after = refreshed_root(
+        spec, rows.block.design, rows.score_and_weights()[1], before, penalty_diagonal(spec, estimates.coef, strength)
+    )
     return xp.where(xp.isfinite(after), after, before) + null_basis(spec, estimates)
 
 

@@ -13,7 +13,7 @@ from xglm._inference.distributions import quantile
 from xglm._inference.estimable import is_estimable
 from xglm._inference.fitted import fitted_block
 from xglm._inference.refits import refit
-from xglm._irls.finish import LeastObjective
+from xglm._irls.safeguards.search import LeastObjective
 from xglm._linalg.centring import uncenter
 from xglm._linalg.products import apply, apply_transpose, choose, norms, stretch_all
 from xglm._problem.row_block import RowBlock
@@ -111,9 +111,9 @@ def _end(spec: Spec, data: Data, estimates: Estimates, target: Array, direction:
     estimates, target, wanted = stretch_all((estimates, target, wanted), direction.shape[0], xp)
     line = _line(spec, data, estimates, direction, wanted)
     scale = finite_scale(spec, estimates)[0]
-    ridge = spec.floats(data.ridge)
+    strength = spec.floats(data.strength)
 
-    held_at = partial(refit, spec, held=line.held, ridge=ridge, alpha=estimates.alpha)
+    held_at = partial(refit, spec, held=line.held, strength=strength, alpha=estimates.alpha)
 
     def advance(search: _Search) -> _Search:
         # A fit that has its end is given no rows, and so no work.
@@ -139,9 +139,7 @@ def _end(spec: Spec, data: Data, estimates: Estimates, target: Array, direction:
         leap=zero,
         outer=zero + xp.inf,
         outer_is_proved=xp.zeros_like(wanted),
-        base=estimates.deviance
-        if ridge is None
-        else estimates.deviance + xp.vecdot(ridge * estimates.coef, estimates.coef),
+        base=estimates.deviance + spec.penalty.value(estimates.coef, strength, xp),
         end=xp.where(line.endless, xp.inf, zero + xp.nan),
         active=wanted & ~line.endless,
         turn=zero,

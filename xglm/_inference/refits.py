@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xglm._irls.finish import LeastObjective, least_objective
+from xglm._irls.safeguards.search import LeastObjective, least_objective
 from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock
@@ -16,7 +16,7 @@ def refit(
     held: Array,
     values: Array,
     start: Array | None,
-    ridge: Array | None = None,
+    strength: Array | None = None,
     alpha: Array | None = None,
 ) -> LeastObjective:
     """The least objective with the coefficients where `held` is 1 at their `values`. θ is held too."""
@@ -27,11 +27,11 @@ def refit(
         ),
         rows=Whole(block._replace(response=block.response._replace(offset=block.eta(fixed, xp)))),
         with_offset=True,
-        ridge=ridge,
+        strength=strength,
         start=None if start is None else start * (1 - held),
         alpha=alpha,
         fixed=held > 0,
     )
     least = least_objective(problem, values.shape[0])
-    value = least.value if ridge is None else least.value + xp.vecdot(ridge * fixed, fixed)
+    value = least.value + problem.penalty_at(fixed)
     return least._replace(value=value, coef=least.coef + fixed)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xglm._design.dense import turned_gram
 from xglm._design.sparse import Sparse
 from xglm._inference.per_row import InModel
 from xglm._linalg.products import apply_transpose
@@ -51,13 +50,13 @@ def _meat(spec: Spec, data: Data, rows: InModel, score: Array, kind: str) -> Arr
     xp, estimates = spec.xp, rows.estimates
     if kind in ("HC2", "HC3"):
         score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
-    design, root = rows.block.design, cov_root(spec, estimates)
+    design, root = rows.block.design.explicit(xp), cov_root(spec, estimates)
     if data.groups is None:
-        return turned_gram(design, root, rows.block.response.every_copy(score * score), xp)
+        return design.turned_gram(root, rows.block.response.every_copy(score * score), xp)
     score, used = rows.block.response.every_copy(score), spec.floats(rows.block.response.weights != 0)
     if isinstance(design, Sparse):
         totals = design.cluster_totals(score[0], data.groups[0])
-        meat = totals.turned_gram(root, np.ones((1, 1)))
+        meat = totals.turned_gram(root, np.ones((1, 1)), xp)
         clusters: Array = np.full(1, np.unique(data.groups[used > 0]).size)
     else:
         scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]

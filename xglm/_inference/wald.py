@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xglm._design.dense import Design
+from xglm._design.design import Design
 from xglm._inference.distributions import log_two_sided, quantile, two_sided
 from xglm._inference.estimable import estimable_rows, is_estimable
 from xglm._inference.outcome import Outcome, outcome_of
@@ -210,7 +210,7 @@ def arbitrary(spec: Spec, data: Data, estimates: Estimates) -> Array:
 
 
 def _mean_interval(spec: Spec, eta: Array, width: Array) -> tuple[Array, Array]:
-    """The interval for η as means. An end beyond an edge or a pole stops there."""
+    """The interval for η as means. An end beyond a boundary or a pole stops there."""
     xp, model = spec.xp, spec.model
     ends = []
     for end in (eta - width, eta + width):

@@ -126,7 +126,7 @@ def read_call(
         else:
             x, spec = sparse_rows(sparse, backend, picked), replace(spec, backend=named("sparse"), engine="arrays")
             x = x.with_disjoint() if whole else x
-        data = shapes.align(Data(x=x, ridge=ridge, start=start, alpha=alpha, **rows))
+        data = shapes.align(Data(x=x, strength=ridge, start=start, alpha=alpha, **rows))
         note(*about_theta(options.theta, data), *about_proportions(spec, data))
         return spec, data, layout
 

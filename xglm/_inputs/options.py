@@ -14,6 +14,9 @@ from xglm._errors import InputError, missing_extra
 from xglm._families.links import is_float
 from xglm._families.model import find_model, is_quasi
 from xglm._families.negative_binomial import NegativeBinomial
+from xglm._irls.penalties.firth import FIRTH
+from xglm._irls.penalties.ridge import RIDGE
+from xglm._problem.penalty import NO_PENALTY, Penalty
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm._problem.tolerances import tolerances_of
 from xglm_backends import Backend
@@ -81,11 +84,12 @@ class Options:
     progress: bool = False
     engine: str = "auto"
     missing_code: Any = None  #: Only for scans, which set it themselves.
+    penalty: Penalty = RIDGE  #: The one whose strengths `ridge` gives. No public function offers another.
     takes_ridge: bool = True  #: Whether the function has that argument, so that a message may advise it.
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
-        for name in options.keys() - (cls.__dataclass_fields__.keys() - {"missing_code", "takes_ridge"}):
+        for name in options.keys() - (cls.__dataclass_fields__.keys() - {"missing_code", "penalty", "takes_ridge"}):
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
         return cls(family, link, **options)
 
@@ -125,7 +129,7 @@ class Options:
             if self.rank_tol is None
             else number("rank_tol", self.rank_tol, lambda v: 0 <= v < 1, "from 0 to below 1"),
             householder=one_of("method", self.method, ("auto", "qr")) == "qr",
-            firth=firth,
+            penalty=FIRTH if firth else NO_PENALTY if self.ridge is None else self.penalty,
             estimate_alpha=isinstance(model.family, NegativeBinomial) and self.theta is None,
             drop_missing=one_of("missing", self.missing, ("raise", "drop")) == "drop",
             engine=self._engine(backend),

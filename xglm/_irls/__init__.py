@@ -1,1 +1,1 @@
-"""Iteratively reweighted least squares, which joins the model to the linear algebra."""
+"""Iteratively reweighted least squares. Start at `loop.py`, and then read `convergence.py`."""

@@ -1,17 +1,21 @@
-"""One weighted least-squares solve: matrix products first, Householder QR for the fits that need it."""
+"""One weighted least-squares solve: XᵀWX · step = Xᵀu.
+
+With XᵀWX = RᵀR, the step is R⁻¹R⁻ᵀXᵀu. R comes from the Cholesky factor of the Gram matrix XᵀWX, which takes only
+matrix products but squares the condition number. So each fit's factor is checked by its sum of variance inflation
+factors, and a fit that fails gets R from the Householder QR of √W·X.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from xglm._design.dense import weighted_triangle
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.dependence import diagonal_matrix, restricted
 from xglm._linalg.factor import Factor, Rank, gram_factor, svd_factor, triangle, triangle_factor
 from xglm._linalg.products import apply, apply_transpose, choose, join, stretch, stretch_all
 from xglm._problem.passes import Remaining, Triangle
-from xglm._problem.problem import Problem, diagonal_of, immobile
+from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink, take_fits
@@ -22,49 +26,50 @@ _FLATTEST = 1e8
 
 
 class Equations(NamedTuple):
-    """What the rows of a piece contribute to XᵀWX·step = Xᵀ·score."""
+    """What a block of rows contributes to the equations."""
 
-    score: Array | None
-    weights: Array | None  #: W, which is never negative.
-    excess: Array | None = None  #: (batch, p, p): by how much XᵀWX overstates the true curvature.
-    extra: Any = None  #: Other answers, to be had from the same pass.
+    score: Array | None  #: u, if a step is wanted.
+    weights: Array | None  #: W, which is never negative, if a factor is wanted.
+    hessian_correction: Array | None = None  #: (batch, p, p): by how much XᵀWX overstates the true curvature.
+    extra: Any = None  #: Other sums, to be had from the same pass.
 
 
 RowFunction = Callable[[RowBlock], Equations]
 
 
 class Sums(NamedTuple):
-    score: Array | None
-    gram: Array
+    """The equations, summed over the rows."""
+
+    score: Array | None  #: Xᵀu
+    gram: Array  #: XᵀWX
     triangle: Triangle | None
-    excess: Array | None
+    hessian_correction: Array | None
     extra: Any
+    diagonal: Array | None = None  #: What a penalty adds to the diagonal of XᵀWX.
 
 
 class Solved(NamedTuple):
+    """A factor, and how it was made."""
+
     factor: Factor
-    householder: Array  #: Which fits went to Householder QR; they stay there. None if it is not on offer.
+    householder: Array | None  #: The fits that went to Householder QR, if it was on offer. They stay there.
     rank: Rank | None = None  #: What the SVD found, under a `rank_tol` that truncates.
 
 
 class Step(NamedTuple):
-    change: Array
-    decrement: Array  #: The fall in deviance that the step predicts: its squared length in standard errors.
-    r_inverse: Array  #: Of the inverse curvature.
-    convex: Array | None  #: Whether the true curvature is positive definite. None if it always is.
+    change: Array  #: In the coefficients.
+    decrement: Array  #: Newton's decrement squared: the fall in deviance that the step predicts.
+    r_inverse: Array  #: Of the curvature that the step used.
+    convex: Array | None  #: Whether the true curvature is positive definite, for a model in which it may not be.
 
 
 def collect(problem: Problem, row_function: RowFunction, householder: Array | None = None) -> Sums:
-    """One pass. It includes the Householder triangles if some fit is known to need them."""
+    """Make one pass. It takes the Householder triangles too, if some fit is marked as needing them."""
     spec = problem.spec
-    if problem.steering is not None:
-        return problem.rows.map_reduce(partial(_sums, spec, partial(_without_weights, row_function)))
-    # Compiled code cannot know; it makes the second pass, which in memory costs no more.
+    # Compiled code cannot know. It makes a second pass, which in memory costs no more.
     known = householder is not None and not spec.backend.traced(householder) and not _picks_fits(problem, householder)
-    known = known and bool(spec.xp.any(householder))
-    return problem.rows.map_reduce(
-        partial(sums_and_triangle if spec.householder or known else _sums, spec, row_function)
-    )
+    with_triangle = spec.householder or (known and bool(spec.xp.any(householder)))
+    return problem.rows.map_reduce(partial(sums_and_triangle if with_triangle else _sums, spec, row_function))
 
 
 def _picks_fits(problem: Problem, flags: Array) -> bool:
@@ -73,159 +78,149 @@ def _picks_fits(problem: Problem, flags: Array) -> bool:
     return can_shrink(whole, flags) and not problem.spec.backend.on_host(flags)
 
 
-def _without_weights(row_function: RowFunction, block: RowBlock) -> Equations:
-    return row_function(block)._replace(weights=None)
-
-
 def _sums(spec: Spec, row_function: RowFunction, block: RowBlock) -> Sums:
     return sums_of(spec, block, row_function(block))
 
 
 def sums_and_triangle(spec: Spec, row_function: RowFunction, block: RowBlock) -> Sums:
-    return sums_of(spec, block, row_function(block), with_triangle=True)
+    rows = row_function(block)
+    return sums_of(spec, block, rows)._replace(triangle=_triangle(spec, block, rows.weights))
 
 
-def sums_of(spec: Spec, block: RowBlock, rows: Equations, with_triangle: bool = False) -> Sums:
-    xp = spec.xp
+def sums_of(spec: Spec, block: RowBlock, rows: Equations) -> Sums:
+    """Multiply the working scores and weights by the design."""
     return Sums(
-        score=None if rows.score is None else block.design.transpose_times(rows.score, xp),
-        gram=None if rows.weights is None else block.design.gram(rows.weights, xp),
-        triangle=_triangle(spec, block, rows.weights) if with_triangle else None,
-        excess=rows.excess,
+        score=None if rows.score is None else block.design.transpose_times(rows.score, spec.xp),
+        gram=None if rows.weights is None else block.design.gram(rows.weights, spec.xp),
+        triangle=None,
+        hessian_correction=rows.hessian_correction,
         extra=rows.extra,
     )
 
 
 def _triangle(spec: Spec, block: RowBlock, weights: Array) -> Triangle:
-    return Triangle(weighted_triangle(block.design, weights, spec.backend))
+    return Triangle(block.design.explicit(spec.xp).triangle(weights, spec.backend))
 
 
 def triangle_of(spec: Spec, row_function: RowFunction, block: RowBlock) -> Triangle:
     return _triangle(spec, block, row_function(block).weights)
 
 
-def _some_triangles(spec: Spec, row_function: RowFunction, chosen: Array, block: RowBlock) -> Triangle:
-    """The identity for the fits that are not chosen."""
+def _some_triangles(spec: Spec, row_function: RowFunction, chosen: Array, size: int, block: RowBlock) -> Triangle:
+    """Return the triangles of the chosen fits, and the identity for the others."""
     backend, count = spec.backend, chosen.shape[0]
-    assert isinstance(row_function, partial)
 
     def of_some(index: Array) -> Array:
-        rows, arguments = take_fits(backend, (block, row_function.args), index, count)
-        some = triangle_of(spec, partial(row_function.func, *arguments, **row_function.keywords), rows)
+        some = triangle_of(spec, *take_fits(backend, (row_function, block), index, count))
         return stretch(some.value, index.shape[0], spec.xp)
 
-    columns = block.design.dense(spec.xp)
-    others = stretch(backend.eye(columns.shape[1], columns)[None, ...], count, spec.xp)
+    others = stretch(backend.eye(size, block.response.y)[None, ...], count, spec.xp)
     return Triangle(backend.redo(of_some, chosen, others, count))
 
 
+def penalised(problem: Problem, sums: Sums, coef: Array) -> Sums:
+    """Add the gradient and the curvature of the penalty at `coef` to the sums."""
+    penalty, arguments = problem.spec.penalty, (coef, problem.strength, problem.spec.xp)
+    if not penalty.has_strength:
+        return sums
+    score = None if sums.score is None else sums.score - penalty.gradient(*arguments)
+    return sums._replace(score=score, diagonal=penalty.curvature(*arguments))
+
+
 def cholesky(problem: Problem, sums: Sums) -> Solved:
-    if sums.gram is None and problem.steering is not None:
-        return Solved(factor=problem.steering, householder=None)
-    spec, gram, diagonal = problem.spec, sums.gram, diagonal_of(problem)
+    """Factorise the Gram matrix. The coefficients that must not move get columns of zeros in R⁻¹."""
+    spec, gram = problem.spec, sums.gram
+    diagonal = sums.diagonal if problem.basis is None else spec.floats(problem.basis.lacking)
     if diagonal is not None:
         gram = gram + diagonal_matrix(diagonal, spec.backend)
-    if (held := immobile(problem)) is not None:
+    if (held := problem.immobile()) is not None:
         gram = restricted(gram, spec.floats(~held), spec.backend)
     return Solved(factor=_without_held(problem, gram_factor(gram, spec.backend)), householder=None)
 
 
 def _without_held(problem: Problem, factor: Factor) -> Factor:
-    held = immobile(problem)
-    return (
-        factor if held is None else factor._replace(r_inverse=factor.r_inverse * problem.spec.floats(~held)[:, None, :])
-    )
+    if (held := problem.immobile()) is None:
+        return factor
+    return factor._replace(r_inverse=factor.r_inverse * problem.spec.floats(~held)[:, None, :])
 
 
 def factorise(
     problem: Problem,
     row_function: RowFunction,
     sums: Sums,
-    householder: Array | None,
+    householder: Array,
     wanted: Array,
-    fit_for: Callable[[Problem, Factor], Array],
+    is_good: Callable[[Problem, Factor], Array],
 ) -> Solved:
-    """Factorise the sums. A `wanted` fit whose Cholesky factor is not `fit_for` its use gets Householder's.
+    """Factorise by Cholesky, and by Householder QR for the `wanted` fits whose factor is not good enough.
 
-    `householder` marks the fits that are known to need it. None rules it out.
+    `householder` marks the fits that are already known to need it.
     """
-    spec, solved = problem.spec, cholesky(problem, sums)
-    if householder is None:
-        return solved
-    needed = wanted if spec.householder else wanted & ~fit_for(problem, solved.factor)
-    rank = _full_rank(problem, solved.factor) if spec.truncates else None
-    solved = Solved(factor=solved.factor, householder=householder | needed, rank=rank)
-    solved = stretch_all(solved, wanted.shape[0], spec.xp)
-    return _by_householder(problem, row_function, solved, solved.householder & wanted, sums.triangle)
+    spec, factor = problem.spec, cholesky(problem, sums).factor
+    xp, backend, held = spec.xp, spec.backend, problem.immobile()
+    needed = wanted if spec.householder else wanted & ~is_good(problem, factor)
+    solved = Solved(factor, householder | needed, _full_rank(spec, factor) if spec.truncates else None)
+    solved = stretch_all(solved, wanted.shape[0], xp)
+    chosen = solved.householder & wanted
 
-
-def _by_householder(
-    problem: Problem, row_function: RowFunction, solved: Solved, chosen: Array, known: Triangle | None
-) -> Solved:
-    """Replace the factors of the chosen fits by those from Householder QR."""
-    spec = problem.spec
-    xp, backend, held = spec.xp, spec.backend, immobile(problem)
-
-    def householder() -> Solved:
+    def by_householder() -> Solved:
         rows = partial(triangle_of, spec, row_function)
-        rows = partial(_some_triangles, spec, row_function, chosen) if _picks_fits(problem, chosen) else rows
-        r, below = (known or problem.rows.map_reduce(rows)).value, problem.ridge
+        if _picks_fits(problem, chosen):
+            rows = partial(_some_triangles, spec, row_function, chosen, factor.lengths.shape[1])
+        r, below = (sums.triangle or problem.rows.map_reduce(rows)).value, sums.diagonal
         if held is not None:
             r = r * spec.floats(~held)[:, None, :]
             below = spec.floats(held) if below is None else xp.where(held, 1.0, below)
         if below is not None:
             r = triangle(join([r, diagonal_matrix(xp.sqrt(below), backend)], 1, xp), backend)
         r = stretch(r, chosen.shape[0], xp)
-        factor, rank = _without_held(problem, triangle_factor(r, backend)), None
+        accurate, rank = _without_held(problem, triangle_factor(r, backend)), None
         if spec.truncates:
             whole = chosen if held is None else ~xp.any(held, axis=1)
             truncated = svd_factor(r, problem.center, spec.rank_cut, backend)
-            factor, rank = choose(whole, truncated, (factor, _full_rank(problem, factor)), xp)
-        return choose(chosen, Solved(factor=factor, householder=chosen, rank=rank), solved, xp)
+            accurate, rank = choose(whole, truncated, (accurate, _full_rank(spec, accurate)), xp)
+        return choose(chosen, Solved(factor=accurate, householder=chosen, rank=rank), solved, xp)
 
-    return backend.when(chosen, householder, solved)
-
-
-def _full_rank(problem: Problem, factor: Factor) -> Rank:
-    xp, root = problem.spec.xp, factor.r_inverse
-    log_det = triangular_log_det(xp, root)
-    return Rank(
-        rank=problem.spec.backend.full(root.shape[:1], root.shape[-1], root, xp.int32),
-        null=xp.zeros_like(root),
-        lengths=factor.lengths,
-        noise=xp.zeros_like(log_det),
-        log_det=log_det,
-    )
+    return backend.when(chosen, by_householder, solved)
 
 
-def triangular_log_det(xp: Any, root: Array) -> Array:
-    pivots = xp.abs(xp.linalg.diagonal(root))
+def _full_rank(spec: Spec, factor: Factor) -> Rank:
+    """Return what the SVD would say of a factor that lacks no rank."""
+    xp, r_inverse = spec.xp, factor.r_inverse
+    log_det = triangular_log_det(xp, r_inverse)
+    rank = spec.backend.full(r_inverse.shape[:1], r_inverse.shape[-1], r_inverse, xp.int32)
+    return Rank(rank, xp.zeros_like(r_inverse), factor.lengths, noise=xp.zeros_like(log_det), log_det=log_det)
+
+
+def triangular_log_det(xp: Any, r_inverse: Array) -> Array:
+    """Return log det RᵀR, leaving out the columns of zeros."""
+    pivots = xp.abs(xp.linalg.diagonal(r_inverse))
     return -2 * xp.sum(xp.log(xp.where(pivots == 0, 1.0, pivots)), axis=1)
 
 
 def log_det(spec: Spec, solved: Solved) -> Array:
-    """log det XᵀWX over the coefficients that are free."""
+    """Return log det XᵀWX over the coefficients that are free."""
     return triangular_log_det(spec.xp, solved.factor.r_inverse) if solved.rank is None else solved.rank.log_det
 
 
-def _within(limit: float, sum_of_vifs: Array, factor: Factor) -> Array:
-    return sum_of_vifs < limit + 4 * factor.r_inverse.shape[-1]  # Even orthogonal columns add 1 each.
+def _vifs_within(spec: Spec, factor: Factor, most: float) -> Array:
+    return factor.sum_of_vifs(spec.xp) < most + 4 * factor.lengths.shape[-1]  # Even orthogonal columns add 1 each.
 
 
 def good_for_steps(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor is good enough for a step, whose errors the next step mends."""
-    return _within(problem.spec.tolerances.cholesky_steps, factor.sum_of_vifs(problem.spec.xp), factor)
+    return _vifs_within(problem.spec, factor, problem.spec.tolerances.cholesky_steps)
 
 
 def shows_rank(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor shows that the columns are independent."""
-    return good_for_steps(problem, factor) & independent(problem, factor)
+    return good_for_steps(problem, factor) & _independent(problem, factor)
 
 
 def good_for_results(problem: Problem, factor: Factor) -> Array:
     """Whether a Cholesky factor is good enough for the covariance."""
-    good = _within(problem.spec.tolerances.cholesky_results, factor.sum_of_vifs(problem.spec.xp), factor)
-    return good if problem.held is not None and not problem.spec.truncates else good & independent(problem, factor)
+    good = _vifs_within(problem.spec, factor, problem.spec.tolerances.cholesky_results)
+    return good if problem.rank_is_known and not problem.spec.truncates else good & _independent(problem, factor)
 
 
 def trusted(problem: Problem, solved: Solved) -> Array:
@@ -236,30 +231,35 @@ def trusted(problem: Problem, solved: Solved) -> Array:
     return good | (solved.householder & (solved.factor.sum_of_vifs(spec.xp) < spec.tolerances.householder_results))
 
 
-def independent(problem: Problem, factor: Factor) -> Array:
-    """Bounds the singular values of the user's own columns, which neither centring nor a basis shows."""
+def keeps_digits(spec: Spec, factor: Factor) -> Array:
+    """Whether no column is so small that its square has lost digits to underflow."""
+    return spec.xp.min(factor.lengths, axis=1) > spec.tolerances.tiny**0.5
+
+
+def _independent(problem: Problem, factor: Factor) -> Array:
+    """Whether the user's own columns are independent beyond rounding, which centring or a basis can hide."""
     spec, center, basis = problem.spec, problem.center, problem.basis
-    xp, (root, lengths), good = spec.xp, factor, True
+    xp, (r_inverse, lengths), good = spec.xp, factor, True
     if basis is not None:
-        root, lengths = xp.matmul(basis.forward, root), apply_transpose(xp.abs(basis.backward), lengths, xp)
+        r_inverse, lengths = xp.matmul(basis.forward, r_inverse), apply_transpose(xp.abs(basis.backward), lengths, xp)
         if spec.bits == 32:  # In float64 the bound below is the stricter.
-            good = Factor(r_inverse=root, lengths=lengths).sum_of_vifs(xp) < spec.tolerances.householder_results
+            good = Factor(r_inverse, lengths).sum_of_vifs(xp) < spec.tolerances.householder_results
     if center is not None:
-        root = uncenter(root, center, xp)
-        lengths = lengths + xp.abs(center) * lengths[:, :1]
+        r_inverse, lengths = uncenter(r_inverse, center, xp), lengths + xp.abs(center) * lengths[:, :1]
     cut = spec.rank_cut if spec.truncates else 2 * spec.tolerances.stored
-    return (Factor(r_inverse=root, lengths=lengths).sum_of_vifs(xp) * (root.shape[-1] * cut**2) < 1) & good
+    return (Factor(r_inverse, lengths).sum_of_vifs(xp) * (lengths.shape[-1] * cut**2) < 1) & good
 
 
-def solve(spec: Spec, root: Array, score: Array, excess: Array | None = None) -> Step:
-    """`excess` is in the coordinates of the root, where the curvature that was factorised is the identity."""
-    xp, backend, convex = spec.xp, spec.backend, None
-    if excess is not None:
-        # Take the excess off wherever the true curvature is positive. Elsewhere the damped step is safe.
-        identity = backend.eye(root.shape[-1], root)
-        correction = inverse_cholesky(identity - excess, backend)
-        flattest = min(_FLATTEST, spec.tolerances.cholesky_steps) + root.shape[-1]
-        convex = xp.sum(xp.vecdot(correction, correction), axis=1) < flattest
-        root = xp.matmul(root, xp.where(convex[:, None, None], correction, identity))
-    turned = apply_transpose(root, score, xp)
-    return Step(change=apply(root, turned, xp), decrement=xp.vecdot(turned, turned), r_inverse=root, convex=convex)
+def solve(spec: Spec, r_inverse: Array, score: Array, hessian_correction: Array | None = None) -> Step:
+    """Return the step. The correction is in the coordinates in which RᵀR is the identity.
+
+    It is applied wherever it leaves the curvature positive. Elsewhere the step without it is safe.
+    """
+    xp, backend, size, convex = spec.xp, spec.backend, r_inverse.shape[-1], None
+    if hessian_correction is not None:
+        identity = backend.eye(size, r_inverse)
+        corrected = inverse_cholesky(identity - hessian_correction, backend)
+        convex = xp.sum(xp.vecdot(corrected, corrected), axis=1) < min(_FLATTEST, spec.tolerances.cholesky_steps) + size
+        r_inverse = xp.matmul(r_inverse, xp.where(convex[:, None, None], corrected, identity))
+    turned = apply_transpose(r_inverse, score, xp)
+    return Step(apply(r_inverse, turned, xp), decrement=xp.vecdot(turned, turned), r_inverse=r_inverse, convex=convex)

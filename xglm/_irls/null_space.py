@@ -1,39 +1,31 @@
-"""The null space of some rows of the design. It decides the rank, and what a separated fit can still estimate.
+"""The null space of some rows of the design: the vectors v with Xv = 0.
 
-Weights play no part, so no column is lost when they underflow. A factorisation only proposes null
-vectors: one counts when every row has been seen to annihilate it, to rounding.
+It decides the rank, and what a separated fit can still estimate. Weights play no part, so no column is lost when
+they underflow. A factorisation only proposes null vectors. Each is improved by iterative refinement, and counts once
+every row has been seen to annihilate it, to rounding.
 """
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from xglm._design.sparse import Sparse
 from xglm._irls.least_squares import Equations, collect, triangle_of
 from xglm._linalg.dependence import NullSpace, diagonal_matrix, eliminate, restricted
 from xglm._linalg.factor import Factor, triangle
-from xglm._linalg.products import apply_transpose, choose, join, norms, stretch, turn
-from xglm._problem.passes import Largest, Remaining, Whole, largest
+from xglm._linalg.products import apply_transpose, choose, join, norms, stretch
+from xglm._problem.passes import Largest, Remaining, Whole
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink
 from xglm_backends import Array
-from xglm_backends.trees import tree_map
+from xglm_backends.trees import leaves, tree_map
 
 _BOLD_TURNS, _MOST_REFINEMENTS = 2, 5  # One refinement nearly always reaches rounding.
 _QR_ERROR = 256  # In units of ε: what Householder QR of many rows can leave of a singular value of 0.
 
 #: 1 for the rows that count and 0 for the others, shape (batch, n) or (1, 1).
 Selection = Callable[[RowBlock], Array]
-
-
-class _Residuals(NamedTuple):
-    """Of the rows times each null vector."""
-
-    excess: Largest  #: Beyond the rounding of the row's own terms.
-    sizes: Array  #: The sum over the rows of those terms' sizes.
-    normal: Array  #: Xᵀ times the residuals, by which a vector is refined.
 
 
 class _Refinement(NamedTuple):
@@ -43,52 +35,38 @@ class _Refinement(NamedTuple):
     turns: Array
 
 
-def live_rows(spec: Spec, block: RowBlock) -> Array:
-    live = block.response.live
-    return spec.backend.full((1, 1), 1.0, block.response.y) if live is None else live
-
-
 def null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
-    """Of the selected rows. A coefficient that is fixed or has a ridge penalty is never part of it."""
-    spec, rows = problem.spec, problem.rows
-    whole = rows.rows if isinstance(rows, Remaining) else rows
-    if (
-        not isinstance(whole, Whole)
-        or not can_shrink(problem._replace(rows=whole), wanted)
-        or _free(problem) is not None
-    ):
-        return _null_space(problem, selection, wanted)
-    xp, block, count = spec.xp, whole.block, wanted.shape[0]
-    if (
-        isinstance(block.design, Sparse)
-        or block.design.dense(xp).shape[0] > 1
-        or (problem.center is not None and problem.center.shape[0] > 1)
-    ):
-        return _null_space(problem, selection, wanted)
-    # On a shared design, fits that select the same rows have the same null space.
-    chosen = xp.broadcast_to(rows.map_reduce(selection), (count, block.response.y.shape[1]))
-    kinds = spec.backend.distinct(xp.concat([chosen > 0, wanted[:, None]], axis=1))
-    if kinds is None:
-        return _null_space(problem, selection, wanted)
-    examples, kind = kinds
-    chosen, wanted = spec.backend.take(chosen, examples), spec.backend.take(wanted, examples)
-    found = _null_space(problem._replace(rows=whole), lambda _: chosen, wanted)
-    return tree_map(lambda a: spec.backend.take(a, kind), found)
+    """Find the null space of the selected rows. A coefficient that is fixed or penalised is never part of it.
+
+    On a shared design, the fits that select the same rows have the same null space, which is found once.
+    """
+    spec, xp, rows = problem.spec, problem.spec.xp, problem.rows
+    whole = problem._replace(rows=rows.rows) if isinstance(rows, Remaining) else problem
+    if isinstance(whole.rows, Whole) and can_shrink(whole, wanted) and _free(problem) is None:
+        design, response = whole.rows.block
+        if all(array.shape[0] == 1 for array in leaves((design, problem.center))):
+            chosen = xp.broadcast_to(rows.map_reduce(selection), (wanted.shape[0], response.y.shape[1]))
+            if kinds := spec.backend.distinct(xp.concat([chosen > 0, wanted[:, None]], axis=1)):
+                examples, kind = kinds
+                chosen, wanted = spec.backend.take(chosen, examples), spec.backend.take(wanted, examples)
+                return tree_map(lambda a: spec.backend.take(a, kind), _null_space(whole, lambda _: chosen, wanted))
+    return _null_space(problem, selection, wanted)
 
 
 def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSpace:
+    """Propose null vectors, and keep those that hold in every row."""
     spec = problem.spec
-    xp, backend, limits = spec.xp, spec.backend, spec.tolerances
+    xp, backend, tolerances = spec.xp, spec.backend, spec.tolerances
     row_function = partial(_unweighted, spec, selection)
     sums = collect(problem, row_function)
     gram, count = stretch(sums.gram, wanted.shape[0], xp), xp.maximum(sums.extra, 1.0)
     free = _free(problem)
     gram = gram if free is None else restricted(gram, free, backend)
     squares = xp.linalg.diagonal(gram)
-    stored = 0.0 if problem.center is None else (2 * limits.stored * problem.center) ** 2 * count[:, None]
+    stored = 0.0 if problem.center is None else (2 * tolerances.stored * problem.center) ** 2 * count[:, None]
 
     def slack(share: float) -> Array:
-        """The squared length below which what remains of each column may be rounding."""
+        """Return the squared length below which what remains of each column may be rounding."""
         total = share * squares + stored
         return xp.where(total > 0, total, share)
 
@@ -96,19 +74,21 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         r = (sums.triangle or problem.rows.map_reduce(partial(triangle_of, spec, row_function))).value
         if free is not None:
             r = triangle(join([r * free[:, None, :], diagonal_matrix(1 - free, backend)], 1, xp), backend)
-        cut = _QR_ERROR * limits.eps if spec.rank_cut >= limits.rank else spec.rank_cut
+        cut = _QR_ERROR * tolerances.eps if spec.rank_cut >= tolerances.rank else spec.rank_cut
         return _proposed_by_svd(spec, r, xp.sqrt(slack(cut**2)) / cut, cut)
 
     def attempt(state: tuple[NullSpace, Array, Array]) -> tuple[NullSpace, Array, Array]:
-        """First from the Gram matrix. That cannot tell nearly dependent columns from dependent ones; the SVD can."""
+        """Try the Gram matrix first. It cannot tell nearly dependent columns from dependent ones, but the SVD can."""
         found, unsure, second = state
-        matrix, uncertain, svd_root = backend.when(second, by_svd, (gram, slack(limits.clear), gram))
+        matrix, uncertain, svd_root = backend.when(second, by_svd, (gram, slack(tolerances.clear), gram))
         null, root = eliminate(matrix, uncertain, backend)
         root = xp.where(second, svd_root, root)
         sum_of_vifs = Factor(r_inverse=root, lengths=xp.sqrt(squares)).sum_of_vifs(xp)
         vectors, exact = _refined(problem, selection, null, root, xp.sqrt(squares + stored), count, unsure)
         dependent = null.dependent & exact
-        sure = xp.all(dependent == null.dependent, axis=1) & (sum_of_vifs < limits.cholesky_steps + 4 * root.shape[-1])
+        sure = xp.all(dependent == null.dependent, axis=1) & (
+            sum_of_vifs < tolerances.cholesky_steps + 4 * root.shape[-1]
+        )
         confirmed = NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent)
         return choose(unsure, confirmed, found, xp), unsure & ~sure & ~second, xp.ones_like(second)
 
@@ -117,10 +97,11 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
 
 
 def _free(problem: Problem) -> Array | None:
-    """1 for the coefficients that a null vector may move. None if all may."""
-    if problem.fixed is None:
-        return None if problem.ridge is None else problem.spec.floats(problem.ridge == 0)
-    return problem.spec.floats(~problem.fixed if problem.ridge is None else ~problem.fixed & (problem.ridge == 0))
+    """Return 1 for the coefficients that a null vector may move, unless all may."""
+    free = None if problem.strength is None else problem.strength == 0
+    if problem.fixed is not None:
+        free = ~problem.fixed if free is None else free & ~problem.fixed
+    return problem.spec.floats(free)
 
 
 def _unweighted(spec: Spec, selection: Selection, block: RowBlock) -> Equations:
@@ -130,7 +111,7 @@ def _unweighted(spec: Spec, selection: Selection, block: RowBlock) -> Equations:
 
 
 def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[Array, Array, Array]:
-    """A perfectly conditioned Gram matrix with the same null space, its slack, and a root of the pseudo-inverse."""
+    """Return a well-conditioned Gram matrix with the same null space, its slack, and a pseudo-inverse of R."""
     xp, scaled = spec.xp, r / lengths[:, None, :]
     _, values, rotation = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0.0))
     kept = values > cut * xp.maximum(values[:, :1], 1.0)
@@ -149,9 +130,9 @@ def _refined(
     count: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """The vectors after iterative refinement, and which of them hold in every row."""
+    """Return the vectors after iterative refinement, and which of them hold in every row."""
     spec = problem.spec
-    xp, limits = spec.xp, spec.tolerances
+    xp, tolerances = spec.xp, spec.tolerances
     spread = xp.where(null.dependent, 0.0, norms(root, xp))
 
     def turn_once(state: _Refinement) -> _Refinement:
@@ -160,15 +141,15 @@ def _refined(
         # dependent. Such traces cancel each other, so if they turn out to mix with real entries, they must stay.
         bold = xp.where((state.turns < _BOLD_TURNS)[:, None], spread, xp.minimum(spread, 1 / lengths))
         bold = xp.where((state.turns + 1 < _MOST_REFINEMENTS)[:, None], bold, 0.0)
-        traces = xp.maximum(limits.rank * apply_transpose(xp.abs(vectors), lengths, xp), limits.tiny)
+        traces = xp.maximum(tolerances.rank * apply_transpose(xp.abs(vectors), lengths, xp), tolerances.tiny)
         real = xp.abs(vectors) / traces[:, None, :] > bold[:, :, None]
         vectors = xp.where(state.exact[:, None, :], state.vectors, xp.where(real, vectors, 0.0))
-        found: _Residuals = problem.rows.map_reduce(partial(_residuals, spec, selection, vectors))
-        allowed = limits.rank * found.sizes / count[:, None]
+        excess, sizes, normal = problem.rows.map_reduce(partial(_residuals, spec, selection, vectors))
+        allowed = tolerances.rank * sizes / count[:, None]
         if problem.center is not None:
-            allowed = allowed + 2 * limits.stored * apply_transpose(xp.abs(vectors), xp.abs(problem.center), xp)
-        exact = (found.excess.value <= allowed) & (xp.linalg.diagonal(vectors) != 0)
-        normal = xp.where(exact[:, None, :], 0.0, found.normal)
+            allowed = allowed + 2 * tolerances.stored * apply_transpose(xp.abs(vectors), xp.abs(problem.center), xp)
+        exact = (excess.value <= allowed) & (xp.linalg.diagonal(vectors) != 0)
+        normal = xp.where(exact[:, None, :], 0.0, normal)
         return _Refinement(vectors=vectors, exact=exact, normal=normal, turns=state.turns + 1)
 
     def unfinished(state: _Refinement) -> Array:
@@ -188,34 +169,14 @@ def _refined(
     return end.vectors, end.exact
 
 
-def _residuals(spec: Spec, selection: Selection, vectors: Array, block: RowBlock) -> _Residuals:
-    if isinstance(block.design, Sparse):
-        each = (
-            _sparse_residuals(spec, block.design, *image) for image in block.design.images(vectors, selection(block))
-        )
-        return spec.backend.joined(each, vectors.shape[0], 0)
-    xp, chosen, columns = spec.xp, selection(block)[:, None, :], block.design.dense(spec.xp)
-    residuals, sizes = turn(vectors, columns, xp) * chosen, turn(xp.abs(vectors), xp.abs(columns), xp) * chosen
-    return _Residuals(
-        excess=largest(xp.abs(residuals) - spec.tolerances.rank * sizes, xp),
-        sizes=xp.sum(sizes, axis=2),
-        normal=xp.matmul(columns, residuals.mT),
-    )
-
-
-def _sparse_residuals(spec: Spec, design: Sparse, residuals: Array, sizes: Array) -> _Residuals:
-    """What is only rounding needs no refining, and leaving it out keeps the residuals sparse."""
-    residuals = residuals * (abs(residuals) > spec.tolerances.rank * sizes)
-    excess = abs(residuals) - spec.tolerances.rank * (sizes * residuals.astype(bool))
-    return _Residuals(
-        excess=Largest(excess.max(axis=0).toarray().reshape(1, -1)),
-        sizes=sizes.sum(axis=0)[None],
-        normal=design.transpose_times_sparse(residuals),
-    )
+def _residuals(spec: Spec, selection: Selection, vectors: Array, block: RowBlock) -> tuple[Largest, Array, Array]:
+    design = block.design.explicit(spec.xp)
+    excess, sizes, normal = design.null_residuals(vectors, selection(block), spec.tolerances.rank, spec.backend)
+    return Largest(excess), sizes, normal
 
 
 def no_null_space(spec: Spec, like: Array) -> NullSpace:
-    """For coefficients of the shape of `like`."""
+    """Return an empty null space, for coefficients of the shape of `like`."""
     xp, (count, size) = spec.xp, like.shape
     return NullSpace(
         vectors=spec.backend.full((count, size, size), 0.0, like), dependent=xp.zeros_like(like, dtype=xp.bool)

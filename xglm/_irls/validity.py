@@ -1,4 +1,8 @@
-"""Whether a fit's data keep the rules. NaN fails every comparison, and whatever is not finite is NaN times 0."""
+"""Whether a fit's data keep the rules.
+
+Each check gives a number that is not 0 for a fault. NaN fails every comparison, and whatever is not finite gives NaN
+when it is multiplied by 0.
+"""
 
 import math
 
@@ -9,7 +13,7 @@ from xglm_backends import Array
 
 
 def response_faults(spec: Spec, response: Response) -> Array:
-    """Non-zero for a fit whose row vectors break a rule."""
+    """Check the range of the response, and the weights."""
     xp, model = spec.xp, spec.model
     low, high = model.family.mean_range
     least, most = xp.min(response.y, axis=1), xp.max(response.y, axis=1)
@@ -21,6 +25,7 @@ def response_faults(spec: Spec, response: Response) -> Array:
 
 
 def weight_faults(spec: Spec, response: Response) -> Array:
+    """Check that weights and trials are not negative, and that frequencies are whole numbers."""
     xp, copies = spec.xp, response.frequencies
     whole = None if copies is None else xp.where(copies == xp.round(copies), copies, -1.0)
     vectors = (vector for vector in (response.prior, response.trials, whole) if vector is not None)
@@ -28,19 +33,19 @@ def weight_faults(spec: Spec, response: Response) -> Array:
 
 
 def block_faults(spec: Spec, block: RowBlock) -> Array:
-    """Non-zero for each fit that has a bad value in this piece."""
+    """Check every value in a block of rows."""
     xp, response = spec.xp, block.response
     vectors = (block.design.squares(xp), response.weights, response.offset)
     return response_faults(spec, response) + sum(0 * xp.sum(v, axis=1) for v in vectors if v is not None)
 
 
 def is_invalid(problem: Problem, faults: Array, count: Array, size: int) -> Array:
-    """Given the faults of the rows, and how many are in use for `size` coefficients."""
+    """Whether a fit has faults in its rows, too few or too many rows for `size` coefficients, or a bad parameter."""
     spec, needed = problem.spec, size
     xp = spec.xp
-    if problem.ridge is not None:
-        needed = xp.maximum(xp.sum(spec.floats(problem.ridge == 0), axis=1), 1.0)
-        faults = faults + 0 * xp.sum(xp.sqrt(problem.ridge), axis=1)
+    if problem.strength is not None:
+        needed = xp.maximum(xp.sum(spec.floats(problem.strength == 0), axis=1), 1.0)
+        faults = faults + 0 * xp.sum(xp.sqrt(problem.strength), axis=1)
     if problem.alpha is not None:
         faults = faults + 0 * xp.sqrt(problem.alpha)
     return (faults != 0) | (count < needed) | (count >= float(MOST_ROWS))

@@ -9,13 +9,14 @@ from xglm_backends import Array, Backend
 
 
 class Factor(NamedTuple):
-    r_inverse: (
-        Array  #: root·rootᵀ is the (pseudo-)inverse of XᵀWX. It has a zero column for each dimension that is lacking.
-    )
+    """The inverse of the R in XᵀWX = RᵀR."""
+
+    #: R⁻¹R⁻ᵀ is the inverse of XᵀWX, or its pseudo-inverse. It has a zero column for each dimension that is lacking.
+    r_inverse: Array
     lengths: Array  #: The norms of the weighted columns.
 
     def sum_of_vifs(self, xp: Any) -> Array:
-        """‖R⁻¹‖²_F for columns of unit length; NaN or huge where Cholesky failed."""
+        """Return the sum of the variance inflation factors, which is NaN or huge where Cholesky failed."""
         return xp.vecdot(xp.vecdot(self.r_inverse, self.r_inverse), self.lengths * self.lengths)
 
 

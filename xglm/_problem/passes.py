@@ -1,4 +1,10 @@
-"""Where the rows live. The iteration only ever asks for the merged answer to a question about pieces."""
+"""Passes over the rows, wherever they live.
+
+All that IRLS needs of the data is sums over the rows, such as the score Xᵀu and the information XᵀWX. A row function
+computes those sums for one `RowBlock`. `Rows.map_reduce` applies it to every block and merges the results, so the
+same algorithm serves rows in memory, in chunks and on Dask. Row functions are made with `partial` and never close
+over arrays, so that they can be sent to another process or traced into a kernel.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
@@ -15,19 +21,19 @@ T = TypeVar("T")
 
 
 class Largest(NamedTuple):
-    """An answer that merges by its maximum."""
+    """A result that is merged by taking the maximum."""
 
     value: Array
 
 
 class Triangle(NamedTuple):
-    """An answer that is the R of some rows. The R of two of them, stacked, is the R of all their rows."""
+    """A result that is the R of a QR factorisation. The R of two of them, stacked, is the R of all their rows."""
 
     value: Array
 
 
 def merge(first: Any, second: Any) -> Any:
-    """The answer for two pieces together. Plain arrays add."""
+    """Merge the results for two blocks of rows. Plain arrays are added."""
     if isinstance(first, Largest):
         return Largest(backend_of(first.value).xp.maximum(first.value, second.value))
     if isinstance(first, Triangle):
@@ -41,7 +47,7 @@ def merge(first: Any, second: Any) -> Any:
 
 
 def merge_batch(answers: Any, xp: Any) -> Any:
-    """The answer for pieces that were asked side by side, as a batch. None of them may hold a triangle."""
+    """Merge the results for blocks of rows that were computed side by side, as a batch. None may hold a triangle."""
     if isinstance(answers, Largest):
         return Largest(xp.max(answers.value, axis=0, keepdims=True))
     if isinstance(answers, tuple):
@@ -61,21 +67,24 @@ def merge_all(answers: Iterable[Any]) -> Any:
 
 
 def largest(values: Array, xp: Any) -> Largest:
+    """Take the maximum over the rows."""
     return Largest(xp.max(values, axis=-1))
 
 
 def both(first: Callable[[RowBlock], Any], second: Callable[[RowBlock], Any], block: RowBlock) -> tuple[Any, Any]:
-    """Two questions as one."""
+    """Apply two row functions in one pass."""
     return first(block), second(block)
 
 
 class Rows(Protocol):
+    """The rows of a block of fits."""
+
     def map_reduce(self, row_function: Callable[[RowBlock], T]) -> T:
-        """One pass over the rows."""
+        """Make one pass: apply the function to each block of rows, and merge the results."""
 
 
 class Whole(NamedTuple):
-    """All rows as one piece, prepared once."""
+    """All the rows as one block, which is prepared once."""
 
     block: RowBlock
 
@@ -84,7 +93,7 @@ class Whole(NamedTuple):
 
 
 def separated_rows(move: Array, xp: Any) -> Array:
-    """Which rows a separating direction takes to their limits. It is scaled to move each of them by 1 or more."""
+    """Find the rows that a separating direction takes to their limits. It moves each of them by 1 or more."""
     return xp.abs(move) > 0.5
 
 
@@ -100,7 +109,7 @@ class Remaining(NamedTuple):
 
 
 def is_whole(rows: Rows) -> bool:
-    """Whether a question sees all the rows at once."""
+    """Whether a row function sees all the rows at once."""
     return isinstance(rows.rows if isinstance(rows, Remaining) else rows, Whole)
 
 

@@ -1,14 +1,18 @@
-"""A block of fits, in the coordinates in which it is best iterated."""
+"""A block of fits, in the coordinates in which it is best iterated.
 
-from collections.abc import Callable
+The core fits η = Zγ + offset. Z is the design X with its columns centred, or for a design that a batch shares, an
+orthonormal basis of them. The coefficients γ are turned back into the user's β at the end.
+"""
+
 from typing import NamedTuple
 
-from xglm._design.dense import Design, Paired, has_pairs
+from xglm._design.dense import Paired, Stacked, has_pairs
+from xglm._design.design import Design
 from xglm._design.sparse_rows import SparseRows
 from xglm._linalg.centring import find_center, recenter
-from xglm._linalg.factor import Factor, Rank, kept_columns
+from xglm._linalg.factor import Rank
 from xglm._linalg.products import apply
-from xglm._problem.passes import Remaining, Rows, Whole
+from xglm._problem.passes import Rows, Whole
 from xglm._problem.row_block import RowBlock, centred, columns_of, response_of, rows_with_holes
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
@@ -17,31 +21,49 @@ _CENTER_ROWS = 1024  # Enough for a centre.
 
 
 class Basis(NamedTuple):
-    """Orthonormal columns Z that span a shared design X. Columns beyond the rank are zero."""
+    """Orthonormal columns Z that span a shared design X. Where X lacks rank, Z has columns of zeros."""
 
     forward: Array  #: Z = X·forward, with X centred.
     backward: Array  #: X = Z·backward.
+    lacking: Array  #: Which columns of Z are zero.
     rank: Rank
     sound: Array  #: Whether the null space holds row by row, and so under any weights.
 
 
 class Problem(NamedTuple):
+    """All that a search needs of a block of fits. What the model does not have is None."""
+
     spec: Spec
     rows: Rows
     with_offset: bool
     center: Array | None = None
     basis: Basis | None = None
-    ridge: Array | None = None
+    strength: Array | None = None  #: Of the penalty.
     start: Array | None = None
     alpha: Array | None = None
-    start_eta: Array | None = None  #: η at the start, where that is cheaper to know than to compute.
+    start_eta: Array | None = None  #: η at the start of a scan, which all its fits share.
     held: Array | None = None  #: (batch, p): the coefficients that the rows do not determine, which stay put.
+    rank_is_known: bool = False  #: Whether the columns that are not held have been shown to be independent.
     fixed: Array | None = None  #: (batch, p): those that a refit keeps at 0. They stay in Firth's penalty.
-    steering: Factor | None = None  #: One to step by, which spares the passes from forming the Gram matrix.
-    passes_left: Callable[[], int] | None = None  #: If passes over the rows are rationed.
+
+    def holding(self, dependent: Array) -> "Problem":
+        """Return the problem in which all the dependent columns are known, and their coefficients are held."""
+        return self._replace(held=dependent, rank_is_known=True)
+
+    def immobile(self) -> Array | None:
+        """Return the coefficients that no step moves."""
+        if self.held is None or self.fixed is None:
+            return self.fixed if self.held is None else self.held
+        return self.held | self.fixed
+
+    def penalty_at(self, coef: Array) -> Array:
+        """Return the penalty on these coefficients, on the scale of the deviance."""
+        return self.spec.penalty.value(coef, self.strength, self.spec.xp)
 
 
 def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: Basis | None = None) -> Problem:
+    """Make the problem for these rows, with the user's start in its coordinates."""
+    assert spec.penalty.has_strength == (data.strength is not None)
     start = spec.floats(data.start)
     if start is not None:
         start = recenter(start, center, spec.xp)
@@ -52,19 +74,19 @@ def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: 
         with_offset=data.offset is not None,
         center=center,
         basis=basis,
-        ridge=spec.floats(data.ridge),
+        strength=spec.floats(data.strength),
         start=start,
         alpha=spec.floats(data.alpha),
     )
 
 
 def own_problem(spec: Spec, data: Data) -> Problem:
-    """Each fit on its own centred columns."""
+    """Make the problem in which each fit has its own centred columns, with all the rows in memory."""
     columns, absent = columns_of(spec, data.x, data.candidate)
     response = response_of(spec, data, absent)
     center = find_center(columns, response.live, spec.backend) if spec.intercept else None
-    design: Design = centred(spec, columns, center)
-    columns = design.dense(spec.xp)
+    columns = centred(spec, columns, center).columns
+    design: Design = Stacked(columns)
     # The pairwise products of the columns repay their making once there are more fits than columns.
     # Leverages by them would square the condition number, and Firth's penalty needs those.
     if columns.shape[0] == 1 and data.batch[0] > columns.shape[1] and not spec.firth and has_pairs(*columns.shape[1:]):
@@ -73,7 +95,7 @@ def own_problem(spec: Spec, data: Data) -> Problem:
 
 
 def rough_center(spec: Spec, data: Data) -> Array | None:
-    """A centre from a thin sample of the rows. Any point amid the data serves."""
+    """Find a centre from a thin sample of the rows. Any point amid the data serves."""
     sample = data.rows(slice(0, data.y.shape[1], max(1, data.y.shape[1] // _CENTER_ROWS)))
     return _sparse_center(spec, sample.x) if isinstance(sample.x, SparseRows) else own_problem(spec, sample).center
 
@@ -82,32 +104,3 @@ def _sparse_center(spec: Spec, x: SparseRows) -> Array | None:
     x, used = x.with_ones(), spec.floats(~rows_with_holes(spec, x))
     found = find_center(x.dense[None], used, spec.backend) if spec.intercept else None
     return None if found is None else found @ (x.dense_columns[:, None] == spec.backend.arange(x.width, used))
-
-
-def can_spare(problem: Problem, passes: int) -> bool:
-    """Whether so many passes may be made.
-
-    At the end, one is needed for the covariance if the link is not canonical, and one for any separated rows.
-    """
-    if problem.passes_left is None:
-        return True
-    return problem.passes_left() >= passes + (not problem.spec.model.canonical) + isinstance(problem.rows, Remaining)
-
-
-def immobile(problem: Problem) -> Array | None:
-    """The coefficients that no step moves."""
-    if problem.held is None or problem.fixed is None:
-        return problem.fixed if problem.held is None else problem.held
-    return problem.held | problem.fixed
-
-
-def unpenalised(problem: Problem) -> Problem:
-    """The problem whose Gram matrix is the information in all the coefficients."""
-    return problem._replace(ridge=None, fixed=None)
-
-
-def diagonal_of(problem: Problem) -> Array | None:
-    """What to add to the diagonal of each Gram matrix: the penalty, or 1 for each zero column of a basis."""
-    if problem.basis is None:
-        return problem.ridge
-    return 1 - kept_columns(problem.basis.rank.rank, problem.basis.forward, problem.spec.backend)

@@ -1,10 +1,15 @@
-"""Some rows of a block of fits, made ready for arithmetic."""
+"""Some rows of a block of fits, made ready for arithmetic.
+
+The user's arrays are converted to the fit's dtype, the column of ones is added, counts of successes become
+proportions, and rows that are missing or have no weight are given harmless values.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xglm._design.dense import Design, InPlace, Stacked
+from xglm._design.dense import InPlace, Stacked
+from xglm._design.design import Design, ExplicitDesign
 from xglm._design.sparse import Sparse
 from xglm._design.sparse_rows import SparseRows
 from xglm._families.likelihood import Likelihood
@@ -14,7 +19,7 @@ from xglm_backends import Array
 
 
 class Response(NamedTuple):
-    """Each array has shape (batch, n). None stands for all ones, or for no offset.
+    """The response and the other vectors, each of shape (batch, n). None stands for all ones, or for no offset.
 
     A row that is out of the model has a harmless y and η, so that its zero weight cancels it exactly.
     """
@@ -32,7 +37,7 @@ class Response(NamedTuple):
         return Likelihood(spec.model, spec.xp, self.y, self.failures, alpha)
 
     def without(self, rows: Array, spec: Spec) -> "Response":
-        """The response with some more rows out of the model."""
+        """Take some more rows out of the model."""
         xp, model = spec.xp, spec.model
         kept = xp.astype(~rows, spec.dtype)
         return self._replace(
@@ -45,24 +50,27 @@ class Response(NamedTuple):
         )
 
     def count(self, xp: Any) -> Array:
-        """The number of rows in use, each as often as it occurs."""
+        """Count the rows in use, each as often as it occurs."""
         return self.distinct_count(xp) if self.frequencies is None else row_sum(self.every_copy(self.live), xp)
 
     def distinct_count(self, xp: Any) -> Array:
+        """Count the rows in use, each once."""
         return xp.full_like(self.y[:1, 0], self.y.shape[1]) if self.live is None else xp.sum(self.live, axis=1)
 
     def every_copy(self, values: Array) -> Array:
-        """The total over the copies of each row, from the value for one."""
+        """Turn the value for one copy of each row into the total over its copies."""
         return values if self.frequencies is None else values * self.frequencies
 
     def one_copy(self, totals: Array, xp: Any) -> Array:
+        """Turn the total over the copies of each row into the value for one."""
         return totals if self.frequencies is None else totals / xp.maximum(self.frequencies, 1.0)
 
     def weigh(self, values: Array) -> Array:
+        """Multiply by the prior weights, the trials and the frequencies."""
         return values if self.weights is None else values * self.weights
 
     def total(self, values: Array, xp: Any) -> Array:
-        """The weighted sum over the rows. `values` of shape (batch, 1) are the same for each."""
+        """Take the weighted sum over the rows. Values of shape (batch, 1) are the same for every row."""
         if self.weights is None:
             return values[:, 0] * self.y.shape[1] if values.shape[1] == 1 else row_sum(values, xp)
         if values.shape[1] == 1:
@@ -71,11 +79,13 @@ class Response(NamedTuple):
 
 
 class RowBlock(NamedTuple):
+    """The design and the response of some rows."""
+
     design: Design
     response: Response
 
     def move(self, step: Array, xp: Any) -> Array:
-        """The change in η that a change in the coefficients makes."""
+        """Return the change in η that a change in the coefficients makes."""
         change, live = self.design.times(step, xp), self.response.live
         return change if live is None else change * live
 
@@ -84,14 +94,20 @@ class RowBlock(NamedTuple):
         return eta if offset is None else eta + offset
 
 
+def live_rows(spec: Spec, block: RowBlock) -> Array:
+    """Return 1 for the rows in use and 0 for the others. The shape is (1, 1) if all are in use."""
+    live = block.response.live
+    return spec.backend.full((1, 1), 1.0, block.response.y) if live is None else live
+
+
 def fill(values: Array, absent: Array, value: float, xp: Any) -> Array:
     return xp.where(absent, value, values)
 
 
 def columns_of(spec: Spec, x: Array, candidate: Array | None, scrub: bool = False) -> tuple[Array, Array | None]:
-    """Xᵀ with its row of ones, and which rows had holes that are now zeros.
+    """Return Xᵀ with its row of ones, and the rows that had holes, which are now zeros.
 
-    Holes are NaN when missing values are dropped, and with `scrub` whatever is not finite.
+    A hole is a NaN when missing values are dropped, and with `scrub` it is whatever is not finite.
     """
     xp, backend = spec.xp, spec.backend
     parts = [spec.floats(x).mT]
@@ -110,10 +126,10 @@ def columns_of(spec: Spec, x: Array, candidate: Array | None, scrub: bool = Fals
 def response_of(
     spec: Spec, data: Data, absent: Array | None, scrub: bool = False, keep: Array | None = None
 ) -> Response:
-    """The row vectors, with the `absent` rows and the missing ones given weight 0.
+    """Prepare the row vectors, giving weight 0 to the `absent` rows and to the missing ones.
 
-    Unless `scrub` is set, bad values survive in some form, for the first pass to notice.
-    Rows in `keep` retain their own y and η even at weight 0, for the sake of derivatives.
+    Unless `scrub` is set, bad values survive in some form, for the first pass to notice. Rows in `keep` retain their
+    own y and η even at weight 0, for the sake of derivatives.
     """
     xp, model = spec.xp, spec.model
     y, trials, prior, offset = map(spec.floats, (data.y, data.trials, data.weights, data.offset))
@@ -157,14 +173,15 @@ def response_of(
 
 
 def centred(spec: Spec, columns: Array, center: Array | None) -> Stacked:
+    """Subtract the centre from each column."""
     if center is None:
         return Stacked(columns)
     unchanged = stretch(columns, max(columns.shape[0], center.shape[0]), spec.xp)
     return Stacked(spec.backend.unless_skipped(center != 0, lambda: columns - center[:, :, None], unchanged))
 
 
-def design_of(spec: Spec, data: Data, center: Array | None) -> tuple[Stacked | Sparse, Array]:
-    """The centred design with zeros for whatever is not finite, and the rows where that was."""
+def design_of(spec: Spec, data: Data, center: Array | None) -> tuple[ExplicitDesign, Array]:
+    """Return the centred design with zeros for whatever is not finite, and the rows where that was."""
     if isinstance(data.x, SparseRows):
         holes = rows_with_holes(spec, data.x)
         if center is None or np.all(center == center[:1]):
@@ -175,7 +192,7 @@ def design_of(spec: Spec, data: Data, center: Array | None) -> tuple[Stacked | S
 
 
 def rows_with_holes(spec: Spec, x: Array) -> Array:
-    """Those in which something is not finite. It makes no copy of an x that has the fit's dtype."""
+    """Find the rows in which something is not finite. It makes no copy of an x that has the fit's dtype."""
     if isinstance(x, SparseRows):
         return np.zeros((1, x.shape[-2]), bool) if x.faults is None else (x.faults.values != 0)[None]
     return ~spec.xp.isfinite(spec.xp.sum(spec.floats(x), axis=2))
@@ -193,7 +210,7 @@ def _sparse_block(spec: Spec, data: Data, center: Array | None) -> RowBlock:
 
 
 def row_block(spec: Spec, data: Data, center: Array | None) -> RowBlock:
-    """A slice of rows for one use. Unless it needs mending, copying it would cost as much as using it."""
+    """Prepare a slice of rows for one use. It is copied only if it needs mending, since that doubles the cost."""
     if isinstance(data.x, SparseRows):
         return _sparse_block(spec, data, center)
     if spec.drop_missing or data.candidate is not None or data.x.shape[2] == 0:

@@ -1,4 +1,7 @@
-"""The result of a block of fits, with nothing in it that grows with the rows."""
+"""The result of a block of fits, with nothing in it that grows with the rows.
+
+The covariance is kept as a root: cov = scale · root · rootᵀ, or root · meat · rootᵀ for a robust one.
+"""
 
 from typing import NamedTuple
 
@@ -12,9 +15,10 @@ _SANDWICH_ROUNDINGS = 16  # In units of ε. Less is no variance: the rows that b
 
 
 class Estimates(NamedTuple):
-    """Free of NaN for invalid fits, which would otherwise spread to the derivatives of shared inputs.
+    """What a fit has found, from which every figure follows.
 
-    For a separated fit it describes the limit: the fit of the remaining rows, and the way out for the others.
+    For a separated fit it describes the limit: the fit of the remaining rows, and the direction in which the others
+    go. An invalid fit has zeros, since NaN would spread to the derivatives of inputs that the batch shares.
     """
 
     coef: Array  #: For the centred columns, in which predictions keep all their digits.
@@ -40,12 +44,12 @@ class Estimates(NamedTuple):
     diverging: Array
     direction: Array | None  #: Moves each separated row outwards by 1 or more, and no other. Else 0.
     distance: Array  #: How far along it the reported coefficients lie. Both are None if the model cannot separate.
-    #: Of a robust covariance, which is root · middle · rootᵀ. None for the model's own, where it is the scale.
+    #: Of a robust covariance, which is root · meat · rootᵀ. None for the model's own, where it is the scale.
     meat: Array | None = None
 
 
 class Solution(NamedTuple):
-    """The core, and what nearly every caller reads."""
+    """The estimates, and the figures that nearly every caller reads."""
 
     estimates: Estimates
     coef: Array
@@ -55,19 +59,22 @@ class Solution(NamedTuple):
 
 
 def flagged(estimates: Estimates, flags: int) -> Array:
+    """Whether the status has any of these flags."""
     return estimates.status & int(flags) != 0
 
 
 def cov_root(spec: Spec, estimates: Estimates) -> Array:
+    """Return a root of the unscaled covariance of the centred coefficients."""
     return estimates.root_and_null * spec.floats(~estimates.unknown)[:, None, :]
 
 
 def null_basis(spec: Spec, estimates: Estimates) -> Array:
+    """Return an orthonormal basis of what the rows do not determine."""
     return estimates.root_and_null * spec.floats(estimates.unknown)[:, None, :]
 
 
 def finite_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
-    """The scale with 1 where there is none, and where that is."""
+    """Return the scale, with 1 where there is none, and where that is."""
     xp = spec.xp
     if spec.scale is not None:
         return xp.full_like(estimates.deviance, spec.scale), flagged(estimates, Status.INVALID_DATA)
@@ -78,12 +85,12 @@ def finite_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
 
 
 def blank(spec: Spec, undefined: Array, values: Array) -> Array:
-    """NaN for the undefined fits."""
+    """Put NaN in the place of the undefined fits."""
     return spec.xp.where(undefined[(..., *[None] * (values.ndim - undefined.ndim))], spec.xp.nan, values)
 
 
 def standard_errors(spec: Spec, estimates: Estimates, spread: Array) -> Array:
-    """Of the functions whose products with the root are the rows of `spread`."""
+    """Return the errors of the linear functions whose products with the root are the rows of `spread`."""
     xp, (scale, undefined) = spec.xp, covariance_scale(spec, estimates)
     turned = spread if estimates.meat is None else xp.matmul(spread, finite_meat(spec, estimates))
     variances = xp.vecdot(turned, spread) * scale[:, None]
@@ -95,7 +102,7 @@ def standard_errors(spec: Spec, estimates: Estimates, spread: Array) -> Array:
 
 
 def covariance_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
-    """Like `finite_scale`, for the factor on the covariance. A sandwich needs none."""
+    """Return the factor on the covariance, as `finite_scale` does. A sandwich needs none."""
     if estimates.meat is None:
         return finite_scale(spec, estimates)
     undefined = flagged(estimates, Status.INVALID_DATA) | ~spec.xp.all(spec.xp.isfinite(estimates.meat), axis=(1, 2))
@@ -107,6 +114,7 @@ def finite_meat(spec: Spec, estimates: Estimates) -> Array:
 
 
 def present(spec: Spec, estimates: Estimates) -> Solution:
+    """Derive the figures that users see, for the columns as they were given."""
     xp = spec.xp
     invalid, (scale, undefined) = flagged(estimates, Status.INVALID_DATA), finite_scale(spec, estimates)
     root = uncenter(cov_root(spec, estimates), estimates.center, xp)
@@ -132,6 +140,6 @@ def present(spec: Spec, estimates: Estimates) -> Solution:
 
 
 def parameters(spec: Spec, estimates: Estimates) -> Array:
-    """The effective number of coefficients that have finite estimates."""
+    """Return the effective number of coefficients that have finite estimates."""
     lost = spec.xp.sum(spec.floats(estimates.unknown & ~estimates.aliased), axis=1)
     return spec.floats(estimates.count) - spec.floats(estimates.df_resid) - lost

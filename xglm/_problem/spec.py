@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from xglm._families.binomial import Binomial
 from xglm._families.model import Model
+from xglm._problem.penalty import NO_PENALTY, Penalty
 from xglm._problem.tolerances import Tolerances, tolerances_of
 from xglm_backends import Array, Backend
 from xglm_backends.caching import cached_property
@@ -26,14 +27,14 @@ class Data(NamedTuple):
     weights: Array | None = None
     offset: Array | None = None
     candidate: Array | None = None
-    ridge: Array | None = None  #: (..., p), with an entry for the intercept
+    strength: Array | None = None  #: (..., p): that of the penalty on each coefficient, with 0 for the intercept
     start: Array | None = None  #: (..., p)
     alpha: Array | None = None  #: (...): 1/θ of the negative binomial
     groups: Array | None = None  #: (..., n): the clusters of a robust covariance
     frequencies: Array | None = None  #: (..., n)
 
     def rows(self, which: Any) -> "Data":
-        """Some rows of data with one batch axis."""
+        """Return some of the rows, for data with one batch axis."""
         vectors = {name: getattr(self, name) for name in ROW_VECTORS}
         cut = {name: vector[:, which] for name, vector in vectors.items() if vector is not None}
         return self._replace(x=self.x[:, which, :], **cut)
@@ -62,7 +63,7 @@ class Spec:
     max_iter: int = MAX_ITER
     rank_tol: float | None = None
     householder: bool = False
-    firth: bool = False
+    penalty: Penalty = NO_PENALTY
     estimate_alpha: bool = False
     drop_missing: bool = False
     engine: str = "arrays"  #: "auto" or "compiled" only if the backend can make kernels.
@@ -93,12 +94,27 @@ class Spec:
 
     @property
     def rank_cut(self) -> float:
+        """The share of the largest singular value below which another counts as 0."""
         return self.tolerances.rank if self.rank_tol is None else max(self.rank_tol, self.tolerances.eps)
 
     @property
     def truncates(self) -> bool:
         """Whether the caller's `rank_tol` cuts off more than the exact dependencies."""
         return self.rank_tol is not None and self.rank_tol > self.tolerances.rank
+
+    @property
+    def firth(self) -> bool:
+        return self.penalty.uses_information
+
+    @property
+    def converges_quadratically(self) -> bool:
+        """Whether Newton's steps use the exact curvature of a convex objective."""
+        return self.model.convex and not self.has_several_optima
+
+    @property
+    def has_several_optima(self) -> bool:
+        """Whether the search is run from several starts."""
+        return self.firth or self.estimate_alpha
 
     @property
     def can_separate(self) -> bool:
@@ -109,15 +125,18 @@ class Spec:
         return isinstance(self.model.family, Binomial)
 
     def in_blocks(self, number: int) -> "Spec":
+        """Note that the data at hand are one of so many blocks of the job."""
         return self if number == 1 else replace(self, blocks=self.blocks * number)
 
     def coefficients(self, data: Data) -> int:
+        """Count the coefficients, with the intercept and the candidate of a scan."""
         return data.x.shape[-1] + self.intercept + (data.candidate is not None)
 
     def floats(self, array: Array | None) -> Array:
+        """Convert an array to the fit's dtype."""
         return array if array is None or array.dtype == self.dtype else self.xp.astype(array, self.dtype)
 
     def doses(self, candidate: Array) -> Array:
-        """Candidates as floating-point numbers, with NaN for those that are missing."""
+        """Convert candidates to floating-point numbers, with NaN for those that are missing."""
         values = self.floats(candidate)
         return values if self.missing_code is None else self.xp.where(values == self.missing_code, self.xp.nan, values)

@@ -1,4 +1,8 @@
-"""Work that only some fits of a block need."""
+"""Work that only some fits of a block need.
+
+Where the library allows it cheaply, those fits are taken out of the block. Elsewhere all the fits do the work, and
+masks discard it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +12,8 @@ from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend
-from xglm_backends.trees import tree_map
+from xglm_backends.protocol import Index
+from xglm_backends.trees import rebuild, tree_map
 
 T = TypeVar("T")
 _SHRINK_AT = 3  # A block goes on without its finished fits once only one in so many is left.
@@ -27,13 +32,17 @@ def can_shrink(problem: Problem, flags: Array) -> bool:
     )
 
 
-def take_fits(backend: Backend, tree: T, index: Array, count: int) -> T:
-    """Some of a block's `count` fits. What they share stays as it is."""
-    return tree_map(lambda a: backend.take(a, index) if a.shape[0] == count else a, tree)
+def take_fits(backend: Backend, tree: Any, index: Index, count: int) -> Any:
+    """Take some of a block's `count` fits from arrays, tuples or row functions. What they share stays as it is."""
+    if isinstance(tree, partial):
+        return partial(tree.func, *take_fits(backend, tree.args, index, count), **tree.keywords)
+    if isinstance(tree, tuple):
+        return rebuild(tree, [take_fits(backend, part, index, count) for part in tree])
+    return backend.take(tree, index) if getattr(tree, "shape", ())[:1] == (count,) else tree
 
 
 def for_some(flags: Array, function: Callable[..., T], problem: Problem, arguments: tuple[Any, ...], otherwise: T) -> T:
-    """`function(problem, *arguments)` for the flagged fits. It must give `otherwise` for any others that it sees."""
+    """Compute `function(problem, *arguments)` for the flagged fits. It must give `otherwise` for any others."""
     backend, count = problem.spec.backend, flags.shape[0]
     if not can_shrink(problem, flags) or 2 * int(backend.xp.count_nonzero(flags)) > count:
         return backend.when(flags, lambda: function(problem, *arguments), otherwise)

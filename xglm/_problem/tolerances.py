@@ -3,7 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
-#: The inflation of a factor's dummies grows with its levels, and QR would need the rows dense. This leaves the
+#: The VIFs of a factor's dummies grow with its levels, and QR would need the rows dense. This leaves the
 #: covariance seven digits.
 _SPARSE_RESULTS = 1e9
 
@@ -11,7 +11,8 @@ _SPARSE_RESULTS = 1e9
 class Tolerances(NamedTuple):
     """Each comment gives the value in float64, then in float32.
 
-    The inflation of a factor is ‖R⁻¹‖²_F for columns of unit length: about the squared condition number.
+    The conditioning of a factor R is measured by ‖R⁻¹‖²_F for columns of unit length. That is the sum of their
+    variance inflation factors (VIFs), and about the squared condition number.
     """
 
     eps: float
@@ -27,11 +28,11 @@ class Tolerances(NamedTuple):
     information_change: float
     #: 2e-5, 1e-2. A change in the information so small that the standard errors keep their promised digits.
     negligible_change: float
-    #: 1e5, 1e3. Up to this inflation, a Cholesky factor gives the covariance to 1e-11 or 1e-4.
+    #: 1e5, 1e3. Up to this sum of VIFs, a Cholesky factor gives the covariance to 1e-11 or 1e-4.
     cholesky_results: float
-    #: 5e11, 1e3. Up to this inflation, it gives a step to four digits, and the next step mends the rest.
+    #: 5e11, 1e3. Up to this sum of VIFs, it gives a step to four digits, and the next step mends the rest.
     cholesky_steps: float
-    #: 2e23, 7e9. Up to this inflation, a Householder factor gives the covariance to four digits, or two.
+    #: 2e23, 7e9. Up to this sum of VIFs, a Householder factor gives the covariance to four digits, or two.
     householder_results: float
     #: 6e-14, 2e-6. The default `rank_tol`: what computing a combination of the columns can leave of an exact 0.
     rank: float
@@ -44,6 +45,7 @@ class Tolerances(NamedTuple):
 
 @cache
 def tolerances_of(bits: int, sparse: bool = False) -> Tolerances:
+    """Return the tolerances for floating-point numbers of so many bits."""
     wide = bits == 64
     eps, smallest = (2.0**-52, 2.0**-1022) if wide else (2.0**-23, 2.0**-126)
     cholesky_results = _SPARSE_RESULTS if sparse else 25 * eps**-0.23

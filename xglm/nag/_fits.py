@@ -230,7 +230,7 @@ def _fit(
         fit = fit_data(options, spec, data, About(layout))
     status = Status(int(fit.status))
     if Status.NOT_CONVERGED in status and (spec.model.boundaries or spec.can_separate):
-        # An optimum on an edge takes more steps than NAG's usual allowance, and more steps are no cure for it.
+        # An optimum on a boundary takes more steps than NAG's usual allowance, and more steps are no cure for it.
         patient = replace(spec, tol=None, max_iter=max(spec.max_iter, MAX_ITER))
         status |= (
             Status(int(fit_data(replace(options, monitor=None), patient, data, About(layout)).status)) & _AT_AN_END

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from xglm._inputs.options import Options
 from xglm._status import Status
 from xglm.nag._arguments import BINOMIAL_LINKS, at_least_zero, finite_cov, letter, pack, rank_tolerance, scalar
 from xglm.nag._codes import NagError, NagWarning, coded
+from xglm.nag._passes import within_passes
 
 DataFunction = Callable[[int, int, Any], Any]
 _BLOCK_RECORDS = 2**17
@@ -190,7 +192,7 @@ def binomial_reg(
             totals[first] = used.sum(), int(np.count_nonzero(used))
             yield chunk
 
-    fit = solve_chunks(chunks, options, most_passes=steps + 1)[0]
+    fit = solve_chunks(chunks, options, search=partial(within_passes, steps + 1), null_fit=False)[0]
     info = _outcome(fit, *np.sum(list(totals.values()), axis=0))
     cov = finite_cov(fit)
     return RegResult(

@@ -1,0 +1,293 @@
+"""Carries out the plan for data in memory.
+
+Every fit first tries full Newton. What that leaves unfinished goes through the presolves, and then safeguarded Newton.
+Each stage takes its fits a block at a time.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from xglm import _progress
+from xglm._design.dense import has_pairs
+from xglm._execution.batch import Flat, as_block, block_length, dense_elements, over_fits
+from xglm._execution.device import by_device_kernel, finish_on_host, unfinished_fits
+from xglm._execution.kernels import fit_block, full_newton_block
+from xglm._execution.plan import SLOW_COST, Form, Plan, Presolve, StartFrom, logged, plan_of
+from xglm._execution.tall import fit_tall, sliced_problem
+from xglm._irls.full_newton import for_full_newton
+from xglm._irls.loop import State, Watcher
+from xglm._irls.safeguards.search import safeguarded_newton
+from xglm._irls.separation.detect import Separation
+from xglm._irls.separation.presolve import cells_of, from_carriers, from_cells, from_smaller_model, outward_if_constant
+from xglm._irls.separation.verify import fit_constant_responses, fit_remaining_rows
+from xglm._linalg.centring import uncenter
+from xglm._linalg.products import join
+from xglm._problem.problem import Problem, own_problem, rough_center
+from xglm._problem.row_block import response_of
+from xglm._problem.shared import SharedDesign, block_problem, shared_design
+from xglm._problem.solution import Solution, flagged
+from xglm._problem.spec import Data, Spec
+from xglm._problem.subsets import shrinks_cheaply
+from xglm._status import Status
+from xglm_backends import Array
+from xglm_backends.protocol import LANES, Index
+from xglm_backends.trees import tree_map
+
+Monitor = Callable[[int, Array, Array, Array], Any]
+_FEW_BLOCKS = 4  # Among which a few hard fits are shared. It is fixed, so that results do not depend on the threads.
+
+
+def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solution:
+    """Fit a batch, without derivatives."""
+    backend, data = spec.backend, spec.backend.stop_gradient(data)
+    plan = logged(plan_of(spec, data, monitored=monitor is not None))
+    if monitor is not None:
+        return _monitored(spec, plan, data, monitor)
+    if not plan.full_newton:
+        return backend.compiled(_safeguard_all)((spec, plan), data)
+    solution = _by_full_newton(spec, plan, data)
+    if backend.traced(solution):  # Which fits are hard is not known until the program runs.
+        return _safeguard_unfinished(spec, plan, data, solution)
+    hard = unfinished_fits(spec, solution)
+    if (
+        plan.kernel
+        and plan.design is Form.SHARED
+        and not backend.on_host(data.y)
+        and hard.size == math.prod(data.batch)
+    ):
+        # A GPU's kernel goes without the basis. If no fit has ended, the design may be why, and its basis mends that.
+        solution = _by_full_newton(spec, plan._replace(no_kernel="the design needs a basis"), data)
+        hard = unfinished_fits(spec, solution)
+    if hard.size <= plan.on_host_up_to:
+        return finish_on_host(spec, data, solution, hard, fit_in_memory) if hard.size else solution
+    for presolve, stage in ((Presolve.CONSTANT, _finish_constant), (Presolve.CARRIERS, _finish_carriers)):
+        if presolve in plan.presolves and _count_unfinished(spec, solution):
+            solution = stage(spec, plan, data, solution)
+    return _safeguard_unfinished(spec, plan, data, solution) if _count_unfinished(spec, solution) else solution
+
+
+def fit_easy_ones(spec: Spec, data: Data) -> Solution:
+    """Fit a batch as `fit_in_memory` does, except that the hard fits may be left as not converged."""
+    plan = plan_of(spec, data)
+    easy = plan.full_newton and spec.backend.on_host(data.y)
+    return _by_full_newton(spec, logged(plan), data) if easy else fit_in_memory(spec, data)
+
+
+def _count_unfinished(spec: Spec, solution: Solution) -> int:
+    return int(unfinished_fits(spec, solution).size)
+
+
+def _by_full_newton(spec: Spec, plan: Plan, data: Data) -> Solution:
+    """Run full Newton on every fit, from the start and with the presolves that the plan has for it."""
+    spec, backend, count, proposed = for_full_newton(spec), spec.backend, math.prod(data.batch), None
+    if plan.kernel and not backend.on_host(data.y):
+        if solution := by_device_kernel(spec, data):
+            return solution
+        plan = plan._replace(no_kernel="the kernel has failed")
+    if plan.start is StartFrom.COVARIATES:
+        data, proposed = _from_covariates(spec, plan, data)
+    lanes = backend.lanes(data, count // _block_length(spec, plan, data))
+    if lanes == 1:
+        return backend.compiled(_in_one_lane)((spec, plan), data, proposed)
+    length = -(-count // lanes)
+    parts = backend.side_by_side(_lane, (spec, plan, length), (data, proposed), range(0, count, length))
+    return backend.compiled(_joined)((spec, data.batch), parts)
+
+
+def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separation | None]:
+    """Start a scan from the fit without a candidate, which is nearly that of most. Propose its separation too."""
+    xp, base, proposed = spec.xp, data._replace(candidate=None), None
+    own = plan_of(spec, base)
+    if Presolve.COVARIATES in plan.presolves:
+        estimates = Flat(spec.backend, fit_in_memory(spec, base).estimates, base.batch).tree
+        proposed = from_smaller_model(
+            spec, estimates, spec.backend.eye(spec.coefficients(data), estimates.coef)[:, :-1]
+        )
+        if proposed is not None or xp.all(estimates.status == 0):
+            coef = Flat(spec.backend, None, base.batch).restore(uncenter(estimates.coef, estimates.center, xp))
+            return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), proposed
+    # In the shared basis, a design that lacks rank is no obstacle to full Newton.
+    own = own._replace(design=plan.design, no_kernel=own.no_kernel or plan.no_kernel)
+    coef = spec.backend.compiled(_in_one_lane)((spec, own), base, None).coef
+    return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), None
+
+
+def _block_length(spec: Spec, plan: Plan, data: Data) -> int:
+    """Return the number of fits in a block of full Newton."""
+    size, rows = spec.coefficients(data), data.y.shape[-1]
+    paired = plan.design is Form.SHARED and has_pairs(size - (data.candidate is not None), rows)
+    length = block_length(spec, data.y, 3 * rows + 2 * size * size if paired else dense_elements(spec, data))
+    # Firth's fits are slow, and a long block of them would keep the other threads waiting.
+    return max(length // SLOW_COST if spec.firth else length, LANES) if plan.kernel else length
+
+
+def _in_one_lane(static: tuple[Spec, Plan], data: Data, proposed: Separation | None) -> Solution:
+    return _joined((static[0], data.batch), [_lane((*static, math.prod(data.batch)), (data, proposed), None)])
+
+
+def _lane(static: tuple[Spec, Plan, int], arrays: tuple[Data, Separation | None], first: Array | None) -> Solution:
+    """Run full Newton on so many fits, or on so many from the `first` on. Past the end, the last fit repeats."""
+    (spec, plan, length), (data, proposed) = static, arrays
+    flat, from_base = Flat(spec.backend, data, data.batch), plan.start is StartFrom.COVARIATES
+    shared, cells = _shared(spec, plan, flat.tree), None
+    if Presolve.CELLS in plan.presolves and shared and shared.basis and not spec.xp.any(shared.basis.lacking):
+        cells = cells_of(spec, flat.tree)
+    # A proposal is for the columns as given, and so its fits go without a basis.
+    as_given = shared_design(spec, flat.tree, with_basis=False) if cells or proposed else None
+
+    def block(index: Index) -> Solution:
+        some, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
+        separation = proposed if cells is None else from_cells(spec, cells, some, count)
+        if separation is None:
+            solution = fit_block(spec, plan.kernel, full_newton_block, some, count, shared, from_base)
+        else:
+            solution = fit_block(spec, plan.kernel, _presolved_block, some, count, as_given, from_base, separation)
+        _progress.advance("fit", count)
+        return solution
+
+    return spec.backend.map(block, length, _block_length(spec, plan, data))
+
+
+def _shared(spec: Spec, plan: Plan, data: Data) -> SharedDesign | None:
+    """Prepare the design if it is shared. A penalty rules out a basis, being diagonal only in the given columns."""
+    return shared_design(spec, data, with_basis=not spec.penalty.has_strength) if plan.design is Form.SHARED else None
+
+
+def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> Solution:
+    (spec, batch), solution = static, parts[0]
+    if len(parts) > 1:
+        solution = tree_map(lambda *arrays: spec.xp.concat(arrays, axis=0)[: math.prod(batch), ...], *parts)
+    return Flat(spec.backend, None, batch).restore(solution)
+
+
+def _presolved_block(
+    spec: Spec, data: Data, count: int, shared: SharedDesign | None, from_base: bool, proposed: Separation
+) -> Solution:
+    if (
+        from_base
+    ):  # Written as a constant, the candidate's 0 shows a compiler that all the fits leave out the same rows.
+        shared_part = proposed.direction[:, :-1]
+        proposed = proposed._replace(direction=join([shared_part, spec.xp.zeros_like(shared_part[:, :1])], 1, spec.xp))
+    return fit_remaining_rows(block_problem(spec, data, shared, from_base), count, proposed)
+
+
+def _refit(
+    spec: Spec, function: Callable[[Data, int], Solution], data: Data, earlier: Solution, chosen: Array, length: int
+) -> Solution:
+    """Replace the `chosen` fits by `function` of their data and their number, in blocks of that length."""
+    flat, (results, flags) = (
+        Flat(spec.backend, data, data.batch),
+        Flat(spec.backend, (earlier, chosen), data.batch).tree,
+    )
+    return flat.restore(spec.backend.redo(lambda index: function(*flat.block(index)), flags, results, length))
+
+
+def _finish_constant(spec: Spec, plan: Plan, data: Data, solution: Solution) -> Solution:
+    """Finish the fits whose response is constant. A library that compiles does so for them only if there are any."""
+    constant = spec.backend.compiled(_unfinished_and_constant)(spec, data, solution)
+    if not spec.xp.any(constant):
+        return solution
+    return spec.backend.compiled(_refit_constant)((spec, plan), data, solution, constant)
+
+
+def _unfinished_and_constant(spec: Spec, data: Data, solution: Solution) -> Array:
+    def is_constant(spec: Spec, data: Data) -> Array:
+        return outward_if_constant(spec, response_of(spec, data, None)) != 0
+
+    constant = over_fits(spec, is_constant, (data._replace(candidate=None),), data.batch, data.y.shape[-1])
+    return constant & flagged(solution.estimates, Status.NOT_CONVERGED)
+
+
+def _refit_constant(static: tuple[Spec, Plan], data: Data, solution: Solution, constant: Array) -> Solution:
+    spec, plan = static
+    shared = _shared(spec, plan, Flat(spec.backend, data, data.batch).tree)
+
+    def block(some: Data, count: int) -> Solution:
+        return fit_constant_responses(block_problem(spec, some, shared), count)
+
+    return _refit(spec, block, data, solution, constant, _block_length(spec, plan, data))
+
+
+def _finish_carriers(spec: Spec, plan: Plan, data: Data, solution: Solution) -> Solution:
+    """Finish the fits of a scan in which the candidate alone separates."""
+    spec, kernel = for_full_newton(spec), _count_unfinished(spec, solution) >= plan.presolve_kernel_from
+
+    def block(some: Data, count: int) -> Solution:
+        proposed = from_carriers(spec, some)
+        return fit_block(spec, kernel, _presolved_block, some._replace(start=None), count, None, False, proposed)
+
+    length = block_length(spec, data.y, 3 * data.y.shape[-1] if kernel else dense_elements(spec, data))
+    return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
+
+
+def _safeguard_unfinished(spec: Spec, plan: Plan, data: Data, solution: Solution) -> Solution:
+    """Fit by safeguarded Newton what the earlier stages have left."""
+    length, kernel = block_length(spec, data.y, 2 * dense_elements(spec, data)), False
+    if not spec.backend.traced(solution) and shrinks_cheaply(spec, data.y):
+        count = _count_unfinished(spec, solution)
+        kernel = count >= plan.safeguarded_kernel_from
+        # Shorter blocks let a few long fits fill the threads. Below half the length, the time goes into Python.
+        length = max(length, LANES) if kernel else max(1, length // 2, min(length, -(-count // _FEW_BLOCKS)))
+    return spec.backend.compiled(_refit_safeguarded)((spec, kernel, length), data, solution)
+
+
+def _refit_safeguarded(static: tuple[Spec, bool, int], data: Data, solution: Solution) -> Solution:
+    spec, kernel, length = static
+
+    def block(some: Data, count: int) -> Solution:
+        # The kernel's program is long and serves few fits, so it is compiled in haste.
+        found = fit_block(spec, kernel, _safeguarded_block, some, count, hasty=True)
+        if not kernel:
+            return found
+        # It abandons the fits that need Householder QR.
+        return _refit(
+            spec, partial(_safeguarded_block, spec), some, found, flagged(found.estimates, Status.NOT_CONVERGED), count
+        )
+
+    return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
+
+
+def _safeguarded_block(spec: Spec, data: Data, count: int) -> Solution:
+    return safeguarded_newton(own_problem(spec, data), count)
+
+
+def _safeguard_all(static: tuple[Spec, Plan], data: Data) -> Solution:
+    """Fit a batch for which the plan has no full Newton."""
+    (spec, plan), flat = static, Flat(static[0].backend, data, data.batch)
+    whole = plan.design is Form.OWN
+
+    def block(index: Index) -> Solution:
+        some, count = flat.block(index)
+        solution = _safeguarded_block(spec, some, count) if whole else fit_tall(spec, plan, some)
+        _progress.advance("fit", count)
+        return solution
+
+    length = block_length(spec, data.y, 2 * dense_elements(spec, data)) if whole else 1
+    return flat.restore(spec.backend.map(block, flat.count, length))
+
+
+def _monitored(spec: Spec, plan: Plan, data: Data, monitor: Monitor) -> Solution:
+    """Fit the batch as one block, and show each step to the user's function."""
+    flat, data = Flat(spec.backend, None, data.batch), as_block(spec, tree_map(spec.backend.unsharded, data))
+    whole = plan.design is Form.OWN
+    problem = own_problem(spec, data) if whole else sliced_problem(spec, data, rough_center(spec, data), plan.kernel)
+    return flat.restore(safeguarded_newton(problem, flat.count, watcher(problem, monitor, flat.restore)))
+
+
+def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -> Watcher:
+    """Call the user's `monitor` after each step, with arrays that `restore` puts in the batch's shape."""
+    xp, calls = problem.spec.xp, 0
+
+    def watch(before: State, state: State) -> None:
+        nonlocal calls
+        if xp.any(state.n_iter > before.n_iter):
+            calls += 1
+            held, truncated = state.search.separation.null_space.dependent, state.point.solved.rank
+            rank = held.shape[1] if truncated is None else truncated.rank
+            rank = rank - xp.sum(xp.astype(held, xp.int32), axis=1, dtype=xp.int32)
+            coef = uncenter(state.point.coef, problem.center, xp)
+            monitor(calls, *restore((state.search.goodness.deviance + 0, coef + 0, rank)))
+
+    return watch

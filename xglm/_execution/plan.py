@@ -1,0 +1,220 @@
+"""How a call will run. That follows from its shapes, its options and its library, and never from what ran before.
+
+`plan_of` makes every such choice, and the other modules here carry it out. No choice changes what is reported beyond
+rounding. The logger "xglm" prints each call's plan at the level DEBUG.
+"""
+
+import logging
+import math
+from enum import Enum
+from typing import NamedTuple
+
+from xglm._irls.separation.presolve import has_plain_limits
+from xglm._problem.penalty import NO_PENALTY
+from xglm._problem.shared import shares_design
+from xglm._problem.spec import Data, Spec
+from xglm._problem.subsets import shrinks_cheaply
+from xglm_backends.protocol import LANES
+
+_LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it. Less does not repay compiling.
+_HARD_COST = 8  # Of a hard fit in array code, beside one by full Newton.
+SLOW_COST = 4  # The same for a fit with Firth's penalty or an estimated theta.
+_MOST_ROWS = 2**16  # A kernel keeps a copy of the rows of each lane's fit.
+_MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
+_MOST_SAFEGUARDED = 6  # The same with a line search and the proof of separation, which have five times as much.
+_WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
+_LEAST_WORK_ON_DEVICE = 2**20  # There, array code takes hundreds of launches however small the job.
+_MOST_ON_DEVICE = 12  # Coefficients. The Gram matrix of more does not fit in a thread's registers.
+_FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has about a hundred.
+_MOST_ROWS_FOR_FEW = 2**15  # One multiprocessor takes about as long over these as array code over its launches.
+_MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it is prepared once and whole.
+_FEWEST_CANDIDATES = 32  # With fewer, a full fit of a scan's covariates costs more than it is likely to save.
+SAMPLE_STRIDE = (
+    23  # Every so many rows of a tall fit make its sample. A prime does not fall in step with periodic data.
+)
+_SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the response.
+_CHORD_ROWS_PER_COLUMN = 1000  # With fewer in all, the sample's factor is too rough to step by.
+_CHORD_FROM_COLUMNS = 12  # With fewer, a Gram matrix is a small part of a pass.
+_CHORD_ITERATIONS = 20  # Chord steps are not counted, so a smaller `max_iter` is taken as a wish for few passes.
+
+
+class Form(Enum):
+    """How the design is held."""
+
+    OWN = "a design for each fit"
+    SHARED = "one design, prepared once"
+    SLICED = "rows in slices"
+    SPARSE = "sparse rows in slices"
+
+
+class StartFrom(Enum):
+    RESPONSE = "the response"
+    GIVEN = "the caller's coefficients"
+    COVARIATES = "the fit without a candidate"
+    SAMPLE = "the fit of a sample of the rows"
+    CHORDS = "the fit of a sample of the rows, and chord steps"
+
+
+class Presolve(Enum):
+    """Where a separation is foreseen. The first two are tried before full Newton, and the others after it."""
+
+    COVARIATES = "covariates"
+    CELLS = "cells"
+    CONSTANT = "constant responses"
+    CARRIERS = "carriers"
+
+
+class Plan(NamedTuple):
+    """How a call will run. The fits that full Newton leaves unfinished are called hard."""
+
+    design: Form
+    start: StartFrom
+    no_kernel: str  #: Why full Newton, or a pass over slices, runs as array code. It is empty if that is a kernel.
+    full_newton: bool = False  #: Whether it comes first. Otherwise every fit counts as hard.
+    presolves: tuple[Presolve, ...] = ()
+    presolve_kernel_from: float = math.inf  #: From so many hard fits on, the presolve for carriers is a kernel.
+    safeguarded_kernel_from: float = math.inf  #: The same for safeguarded Newton.
+    on_host_up_to: int = 0  #: On a GPU, up to so many hard fits are finished on the host.
+
+    @property
+    def kernel(self) -> bool:
+        return not self.no_kernel
+
+    def __str__(self) -> str:
+        first = "full Newton" if self.full_newton else "safeguarded Newton"
+        parts = [self.design.value, f"start from {self.start.value}"]
+        parts.append(f"{first} in kernels" if self.kernel else f"{first} in array code, because {self.no_kernel}")
+        if self.presolves:
+            parts.append(f"presolves for {', '.join(presolve.value for presolve in self.presolves)}")
+        if self.on_host_up_to:
+            parts.append(f"up to {self.on_host_up_to} hard fits on the host")
+        if self.full_newton:
+            kernel = f"a kernel if there are {self.safeguarded_kernel_from} or more"
+            engine = "array code" if self.safeguarded_kernel_from == math.inf else kernel
+            parts.append(f"hard fits by safeguarded Newton, in {engine}")
+        return "; ".join(parts)
+
+
+def logged(plan: Plan) -> Plan:
+    logging.getLogger("xglm").debug("Plan: %s.", plan)
+    return plan
+
+
+def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
+    """Plan the fit of data in memory. Only their shapes and their device are looked at."""
+    count, start = math.prod(data.batch), StartFrom.RESPONSE if data.start is None else StartFrom.GIVEN
+    if is_tall(spec, data):  # Its fits are made one at a time, unless they are watched together.
+        plan = plan_of_passes(spec, data, count if monitored else 1, sample=-(-data.y.shape[-1] // SAMPLE_STRIDE))
+        chords = plan.start is StartFrom.SAMPLE and _repays_chords(spec, data)
+        return plan._replace(start=start if monitored else StartFrom.CHORDS if chords else plan.start)
+    if monitored:
+        return Plan(Form.OWN, start, no_kernel="monitor is shown every step")
+    if spec.householder:
+        return Plan(Form.OWN, start, no_kernel="a kernel has no Householder QR")
+    if spec.tol is not None and spec.tol < spec.tolerances.step**2 and spec.has_several_optima:
+        return Plan(Form.OWN, start, no_kernel="tol asks for more than full Newton reaches where it converges slowly")
+
+    on_host, size, candidate = spec.backend.on_host(data.y), spec.coefficients(data), data.candidate is not None
+    design = Form.SHARED if shares_design(data) and size > candidate else Form.OWN
+    base = data._replace(candidate=None)
+    if candidate and size > 1 and data.start is None and not spec.penalty.has_strength and base.batch != data.batch:
+        start = StartFrom.COVARIATES
+    # The work of one hard fit. The counts below say how many of them make up enough to repay a kernel.
+    hard = _HARD_COST * _work(spec, data, 1)
+    plan = Plan(design, start, why_no_kernel(spec, data), True, _presolves(spec, data, design, start))
+    if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
+        return plan._replace(on_host_up_to=(_LEAST_WORK - 1) // hard if spec.model.built_in and count >= LANES else 0)
+    fewest = 1 if spec.engine == "compiled" else max(LANES, -(-_LEAST_WORK // hard))
+    if count < fewest or _beyond_kernels(spec, data) or _without_compiler(spec):
+        return plan
+    # A kernel has no SVD, and with the search for other optima its program would be too long.
+    safeguarded = size <= _MOST_SAFEGUARDED and not (spec.truncates or spec.has_several_optima)
+    return plan._replace(presolve_kernel_from=fewest, safeguarded_kernel_from=fewest if safeguarded else math.inf)
+
+
+def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: float = 1) -> Plan:
+    """Plan `count` fits whose rows are passed over in slices. They have `chunks` times the rows of this data.
+
+    A start could come from a `sample` of so many rows.
+    """
+    size, start = spec.coefficients(data), StartFrom.RESPONSE if data.start is None else StartFrom.GIVEN
+    if spec.sparse:  # A sample would lack the rare levels.
+        return Plan(Form.SPARSE, start, no_kernel="the design is sparse")
+    linear = spec.model.canonical and spec.model.mean_range[0] < 0  # One step then solves it from anywhere.
+    if data.start is None and not linear and sample >= _SAMPLE_ROWS_PER_COLUMN * size:
+        start = StartFrom.SAMPLE
+    reason = _without_kernels(spec) or ("" if spec.backend.on_host(data.y) else "a GPU has none for slices")
+    if not reason and size > _WIDEST_PASS:
+        reason = f"there are more than {_WIDEST_PASS} coefficients"
+    repays = chunks * _work(spec, data, count) >= 2 * _LEAST_WORK  # It takes several kernels.
+    return Plan(Form.SLICED, start, reason or _too_small(spec, repays) or _without_compiler(spec))
+
+
+def is_tall(spec: Spec, data: Data) -> bool:
+    """Whether one fit's rows are too many to prepare at once."""
+    most = spec.backend.slice_elements(data.y)
+    if most is None or spec.sparse:
+        return spec.sparse
+    return data.y.shape[-1] * spec.coefficients(data) > (max(most, _MOST_SHARED) if shares_design(data) else most)
+
+
+def _repays_chords(spec: Spec, data: Data) -> bool:
+    """Whether a tall fit gains from steps that reuse a factor."""
+    size, plain = spec.coefficients(data), spec.converges_quadratically and not spec.householder
+    large = size >= _CHORD_FROM_COLUMNS and data.y.shape[-1] >= _CHORD_ROWS_PER_COLUMN * size
+    return plain and large and spec.max_iter > _CHORD_ITERATIONS
+
+
+def _presolves(spec: Spec, data: Data, design: Form, start: StartFrom) -> tuple[Presolve, ...]:
+    count, scan = math.prod(data.batch), data.candidate is not None
+    plain = has_plain_limits(spec) and shrinks_cheaply(spec, data.y)
+    many = count >= _FEWEST_CANDIDATES and math.prod(data._replace(candidate=None).batch) == 1
+    wanted = {
+        Presolve.COVARIATES: plain and start is StartFrom.COVARIATES and many,
+        Presolve.CELLS: plain and design is Form.SHARED and start is StartFrom.RESPONSE and not scan and count >= LANES,
+        Presolve.CONSTANT: bool(spec.model.asymptotes) and spec.penalty == NO_PENALTY and count > 1,
+        Presolve.CARRIERS: plain and scan and spec.intercept,
+    }
+    return tuple(presolve for presolve in Presolve if wanted[presolve])
+
+
+def why_no_kernel(spec: Spec, data: Data) -> str:
+    """Say why whole fits by full Newton cannot go through a kernel. The text is empty if they can."""
+    count = math.prod(data.batch)
+    least = _LEAST_WORK if spec.backend.on_host(data.y) else _LEAST_WORK_ON_DEVICE
+    repays = count >= LANES and _work(spec, data, count) >= least
+    return _beyond_kernels(spec, data) or _too_small(spec, repays) or _without_compiler(spec)
+
+
+def _without_kernels(spec: Spec) -> str:
+    if spec.engine != "arrays":
+        return ""
+    return 'engine is "arrays"' if spec.backend.has_kernels else f"there are no kernels for {spec.backend.name} arrays"
+
+
+def _beyond_kernels(spec: Spec, data: Data) -> str:
+    on_host, rows = spec.backend.on_host(data.y), data.y.shape[-1]
+    if spec.engine == "arrays":
+        return _without_kernels(spec)
+    if spec.coefficients(data) > (most := _MOST_COEFFICIENTS if on_host else _MOST_ON_DEVICE):
+        return f"there are more than {most} coefficients"
+    if on_host:
+        return f"there are more than {_MOST_ROWS} rows" if rows > _MOST_ROWS else ""
+    few = rows > _MOST_ROWS_FOR_FEW and math.prod(data.batch) < _FILLS_A_CARD
+    return "a few long fits would leave most of the GPU idle" if few else ""
+
+
+def _too_small(spec: Spec, repays: bool) -> str:
+    return "" if repays or spec.engine == "compiled" else "the job is too small to repay compiling"
+
+
+def _without_compiler(spec: Spec) -> str:
+    """Ask this last, since it loads the compiler."""
+    missing = spec.backend.missing_compiler()
+    return f"{missing} is not installed" if missing else spec.backend.kernel_obstacle() or ""
+
+
+def _work(spec: Spec, data: Data, count: int) -> int:
+    """Estimate the cost in array code, where a row costs as much as six more columns and a column as four more rows."""
+    size, cost = spec.coefficients(data), SLOW_COST if spec.has_several_optima else 1
+    return spec.blocks * cost * count * (data.y.shape[-1] + 4 * size) * (size + 6)

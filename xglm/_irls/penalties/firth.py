@@ -1,0 +1,106 @@
+"""The penalty of Firth (1993): P(β) = −log det XᵀWX, with the expected weights W.
+
+With hᵢ a row's leverage and sᵢ = d log Wᵢ/dη, it adds hᵢsᵢ/2 to the row's working score. For the curvature there is an
+upper bound that costs nothing. The exact one costs p more Gram matrices, so it is taken only for the fits that are slow
+without it.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from xglm._families.links import slope_of
+from xglm._irls.least_squares import Equations, cholesky, collect, factorise, good_for_results, log_det
+from xglm._irls.newton import Trial
+from xglm._irls.working import information
+from xglm._problem.passes import is_whole
+from xglm._problem.penalty import Penalty
+from xglm._problem.problem import Problem
+from xglm._problem.row_block import RowBlock
+from xglm._problem.spec import Spec
+from xglm_backends import Array
+
+_CHEAP_STEPS = 3  # Most fits end before the exact curvature would pay.
+_MOST_IN_BLOCKS = 100  # Coefficients. Each block of rows gives their cube in sums, so more must do with the bound.
+
+
+class Firth(Penalty):
+    uses_information = True
+
+    def of_rows(self, problem: Problem, trial: Trial) -> tuple[Array, Callable[..., Equations]]:
+        """Factorise the information at the trial, in a pass of its own, for the leverages."""
+        spec, problem = problem.spec, problem._replace(fixed=None)
+        row_function = partial(information, spec, trial.coef, None, False)
+        sums = collect(problem, row_function, trial.householder)
+        if not trial.safeguarded:
+            return 0.0, partial(_bounded, spec, cholesky(problem, sums).factor.r_inverse)
+        solved = factorise(problem, row_function, sums, trial.householder, trial.active, good_for_results)
+        r_inverse, slow = solved.factor.r_inverse, trial.n_iter >= _CHEAP_STEPS
+        if is_whole(problem.rows):
+            terms = partial(_exact, spec, r_inverse, slow)
+        elif r_inverse.shape[-1] <= _MOST_IN_BLOCKS and spec.xp.any(slow):
+            terms = partial(exact_in_blocks, spec, r_inverse, slow)
+        else:
+            terms = partial(_uncorrected, spec, r_inverse)
+        return -log_det(spec, solved), terms
+
+
+FIRTH = Firth()
+
+
+def _row_terms(spec: Spec, r_inverse: Array, block: RowBlock, eta: Array, weights: Array) -> tuple[Array, ...]:
+    """Return each row's leverage h, its slope s, and −s′/2, which times h bounds what it adds to the curvature."""
+    xp, model = spec.xp, spec.model
+    leverage, slope = weights * block.design.quadratic(r_inverse, xp), model.weight_slope(eta, xp)
+    if model.canonical and spec.counts_successes:
+        return leverage, slope, (1 - slope * slope) / 4
+    size = xp.abs(eta) if model.boundaries else 1 + xp.abs(eta)
+    return leverage, slope, -slope_of(model.weight_slope, eta, size, xp) / 2
+
+
+def _bounded(spec: Spec, r_inverse: Array, block: RowBlock, eta: Array, weights: Array) -> Equations:
+    leverage, slope, bound = _row_terms(spec, r_inverse, block, eta, weights)
+    return Equations(score=leverage * slope / 2, weights=leverage * spec.xp.maximum(bound, 0.0))
+
+
+def _uncorrected(spec: Spec, r_inverse: Array, *rows: Any) -> Equations:
+    """Use the bound, in a search that has room for a correction."""
+    return _bounded(spec, r_inverse, *rows)._replace(hessian_correction=spec.xp.zeros_like(r_inverse))
+
+
+def _exact(spec: Spec, r_inverse: Array, slow: Array, block: RowBlock, eta: Array, weights: Array) -> Equations:
+    """Correct the bound for the `slow` fits, where the block has all the rows."""
+    xp, equations = spec.xp, _uncorrected(spec, r_inverse, block, eta, weights)
+    if r_inverse.shape[-1] > _MOST_IN_BLOCKS and block.design.explicit(xp).is_sparse:
+        return equations
+
+    def corrected() -> Array:
+        correction, sums = _correction(spec, r_inverse, block, eta, weights)
+        for part in sums:
+            correction = correction - xp.matmul(part, part.mT) / 2
+        return xp.where(slow[:, None, None], correction, 0.0)
+
+    return equations._replace(hessian_correction=spec.backend.when(slow, corrected, equations.hessian_correction))
+
+
+def exact_in_blocks(
+    spec: Spec, r_inverse: Array, slow: Array, block: RowBlock, eta: Array, weights: Array
+) -> Equations:
+    """Like `_exact`, but the sums are handed back, to be squared once those of all the blocks have been added."""
+    xp, (correction, sums) = spec.xp, _correction(spec, r_inverse, block, eta, weights)
+    correction, outer = (
+        xp.where(slow[:, None, None], part, 0.0) for part in (correction, xp.concat(list(sums), axis=2))
+    )
+    return _bounded(spec, r_inverse, block, eta, weights)._replace(hessian_correction=correction, extra=outer)
+
+
+def _correction(
+    spec: Spec, r_inverse: Array, block: RowBlock, eta: Array, weights: Array
+) -> tuple[Array, Iterator[Array]]:
+    """Return C and the p sums Sₖ over the rows, where the bound overstates the curvature by C − Σ SₖSₖᵀ/2."""
+    xp, design = spec.xp, block.design.explicit(spec.xp)
+    leverage, slope, bound = _row_terms(spec, r_inverse, block, eta, weights)
+    columns = design.dense(xp)
+    q = xp.matmul(r_inverse.mT, columns) * xp.sqrt(weights)[:, None, :]
+    sums = (xp.matmul(columns * (slope * q[:, k, :])[:, None, :], q.mT) for k in range(r_inverse.shape[-1]))
+    return design.gram(leverage * (xp.maximum(bound, 0.0) + slope * slope / 2 - bound), xp), sums

@@ -1,0 +1,1 @@
+"""Newton's method for hard fits. Start at `search.py`."""

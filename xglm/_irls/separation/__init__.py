@@ -1,0 +1,1 @@
+"""Fits in which some coefficients are infinite: finding that out, and proving it."""
