@@ -4,6 +4,7 @@ A backend has four jobs: arrays, control flow, batching and derivatives. Each is
 any library. A library's own backend overrides those that it can do better.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -39,6 +40,8 @@ class KernelOptions(NamedTuple):
     era: Hashable  #: A call is traced anew in each.
     hasty: bool  #: Whether to compile quickly, for slower code.
     long: bool = False  #: Whether each fit is so long that a call should share them out among the threads.
+    widest: float = math.inf  #: With more columns, arrays are worked on by loops. Only a CPU's kernels have those.
+    stores: bool = True  #: Whether a CPU's kernel keeps a copy of the rows that it will pass over again.
 
 
 class Namespace:
@@ -61,6 +64,8 @@ class ArrayFunctions:
     xp: Any
     #: Whether arrays can be written to, so that a result must guard against later changes.
     mutable = True
+    #: Whether a long sum in float32 keeps its digits in every layout.
+    sums_accurately = False
 
     def device(self, like: Array) -> Any:
         return compat.device(like)
@@ -134,6 +139,10 @@ class ArrayFunctions:
         """R⁻¹ where RᵀR is the matrix, with NaN for a failure; None where elimination is the better way."""
         return None
 
+    def gram(self, columns: Array, weights: Array) -> Array:
+        """XᵀWX, from Xᵀ and the diagonal of W."""
+        return self.xp.matmul(columns * weights[:, None, :], columns.mT)
+
     def column_squares(self, matrices: Array) -> Array:
         """The sum of squares of each column, without a temporary where the library can."""
         return self.xp.sum(matrices * matrices, axis=-2)
@@ -156,8 +165,6 @@ class ControlFlow(ArrayFunctions):
 
     #: Whether `kernel` is implemented.
     has_kernels = False
-    #: Whether a loop goes on for only a few fits at a time, and not for a whole block.
-    ends_fits_apart = False
 
     def compiled(self, function: Callable[..., T]) -> Callable[..., T]:
         """`function`, whose first argument is hashable and whose others are trees of arrays."""

@@ -36,7 +36,7 @@ class Stacked(NamedTuple):
         return apply(self.columns, values, xp)
 
     def gram(self, weights: Array, xp: Any) -> Array:
-        return xp.matmul(self.columns * weights[:, None, :], self.columns.mT)
+        return backend_of(self.columns).gram(self.columns, weights)
 
     def squares(self, xp: Any) -> Array:
         return xp.vecdot(self.columns, self.columns)

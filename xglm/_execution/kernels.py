@@ -6,17 +6,19 @@ from functools import partial
 from typing import Any, TypeVar
 
 from xglm._design.dense import Stacked
-from xglm._execution.batch import over_fits
+from xglm._execution.batch import block_length, dense_elements, over_fits
 from xglm._execution.plan import why_no_kernel
 from xglm._irls.convergence import with_abandoned
 from xglm._irls.full_newton import full_newton
 from xglm._problem.shared import SharedDesign, block_problem
 from xglm._problem.solution import Solution
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
+from xglm._problem.subsets import take_fits
 from xglm_backends import Array, Backend
-from xglm_backends.protocol import ByRow, Check, KernelOptions
+from xglm_backends.protocol import LANES, ByRow, Check, Index, KernelOptions
 
 T = TypeVar("T")
+_FEW_VECTORS = 8  # With fewer, whole blocks would share the work unevenly, so the threads take a vector at a time.
 
 
 def by_kernel(
@@ -38,11 +40,24 @@ def fit_block(
     spec: Spec, kernel: bool, function: Callable[..., Solution], data: Data, count: int, *more: Any, hasty: bool = False
 ) -> Solution:
     """Compute `function(spec, data, count, *more)`, by a `kernel` of one fit if that is wanted and can be traced."""
-    if kernel:
-        marked = (_design_with_rows(spec, part) if isinstance(part, SharedDesign) else part for part in more)
-        if found := by_kernel(spec, partial(function, spec, with_rows(data), 1, *marked), count, hasty):
-            return with_abandoned(spec, *found)
-    return function(spec, data, count, *more)
+    if not kernel:
+        return function(spec, data, count, *more)
+    marked = (_design_with_rows(spec, part) if isinstance(part, SharedDesign) else part for part in more)
+    length = block_length(spec, data.y, dense_elements(spec, data))
+    call = partial(function, spec, with_rows(data), 1, *marked)
+    if found := by_kernel(spec, call, count, hasty, long=length < LANES):
+        return with_abandoned(spec, *found)
+
+    def by_arrays(part: Index) -> Solution:
+        some, rest = take_fits(spec.backend, (data, more), part, count)
+        return function(spec, some, part.stop - part.start, *rest)
+
+    return spec.backend.map(by_arrays, count, length)
+
+
+def kernel_block(length: int, count: int) -> int:
+    """Return the fits in a kernel's block, given those whose data make one. A few long fits are all one block."""
+    return length if length >= LANES else count if count < _FEW_VECTORS * LANES else LANES
 
 
 def full_newton_block(spec: Spec, data: Data, count: int, shared: SharedDesign | None, from_base: bool) -> Solution:
@@ -75,7 +90,7 @@ def with_rows(data: Data) -> Data:
 
 
 def _design_with_rows(spec: Spec, shared: SharedDesign) -> SharedDesign:
-    """Pass the columns alone, since a kernel forms their products faster than it could read them."""
+    """Mark the axis that runs over the rows of a shared design."""
     columns = shared.design.explicit(spec.xp).dense(spec.xp)
     absent = None if shared.absent is None else ByRow(shared.absent, 1)
     return shared._replace(design=Stacked(ByRow(columns, 2)), absent=absent)

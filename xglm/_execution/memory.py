@@ -6,15 +6,14 @@ Each stage takes its fits a block at a time.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from xglm import _progress
 from xglm._design.dense import has_pairs
 from xglm._execution.batch import Flat, as_block, block_length, dense_elements, over_fits
 from xglm._execution.device import by_device_kernel, finish_on_host, unfinished_fits
-from xglm._execution.kernels import fit_block, full_newton_block
-from xglm._execution.plan import SLOW_COST, Form, Plan, Presolve, StartFrom, logged, plan_of
+from xglm._execution.kernels import fit_block, full_newton_block, kernel_block
+from xglm._execution.plan import SLOW_COST, Form, Plan, Presolve, StartFrom, is_tall, logged, plan_of
 from xglm._execution.tall import fit_tall, sliced_problem
 from xglm._irls.full_newton import for_full_newton
 from xglm._irls.loop import State, Watcher
@@ -117,10 +116,10 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
 def _block_length(spec: Spec, plan: Plan, data: Data) -> int:
     """Return the number of fits in a block of full Newton."""
     size, rows = spec.coefficients(data), data.y.shape[-1]
-    paired = plan.design is Form.SHARED and has_pairs(size - (data.candidate is not None), rows)
+    paired = plan.design is Form.SHARED and (plan.kernel or has_pairs(size - (data.candidate is not None), rows))
     length = block_length(spec, data.y, 3 * rows + 2 * size * size if paired else dense_elements(spec, data))
     # Firth's fits are slow, and a long block of them would keep the other threads waiting.
-    return max(length // SLOW_COST if spec.firth else length, LANES) if plan.kernel else length
+    return kernel_block(length // SLOW_COST if spec.firth else length, math.prod(data.batch)) if plan.kernel else length
 
 
 def _in_one_lane(static: tuple[Spec, Plan], data: Data, proposed: Separation | None) -> Solution:
@@ -135,7 +134,9 @@ def _lane(static: tuple[Spec, Plan, int], arrays: tuple[Data, Separation | None]
     if Presolve.CELLS in plan.presolves and shared and shared.basis and not spec.xp.any(shared.basis.lacking):
         cells = cells_of(spec, flat.tree)
     # A proposal is for the columns as given, and so its fits go without a basis.
-    as_given = shared_design(spec, flat.tree, with_basis=False) if cells or proposed else None
+    as_given = (
+        shared_design(spec, flat.tree, with_basis=False, with_pairs=not plan.kernel) if cells or proposed else None
+    )
 
     def block(index: Index) -> Solution:
         some, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
@@ -151,8 +152,13 @@ def _lane(static: tuple[Spec, Plan, int], arrays: tuple[Data, Separation | None]
 
 
 def _shared(spec: Spec, plan: Plan, data: Data) -> SharedDesign | None:
-    """Prepare the design if it is shared. A penalty rules out a basis, being diagonal only in the given columns."""
-    return shared_design(spec, data, with_basis=not spec.penalty.has_strength) if plan.design is Form.SHARED else None
+    """Prepare the design if it is shared. A penalty rules out a basis, being diagonal only in the given columns.
+
+    A kernel forms the products of the columns faster than it could read them.
+    """
+    if plan.design is not Form.SHARED:
+        return None
+    return shared_design(spec, data, with_basis=not spec.penalty.has_strength, with_pairs=not plan.kernel)
 
 
 def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> Solution:
@@ -168,6 +174,7 @@ def _presolved_block(
     if (
         from_base
     ):  # Written as a constant, the candidate's 0 shows a compiler that all the fits leave out the same rows.
+        assert proposed.direction is not None
         shared_part = proposed.direction[:, :-1]
         proposed = proposed._replace(direction=join([shared_part, spec.xp.zeros_like(shared_part[:, :1])], 1, spec.xp))
     return fit_remaining_rows(block_problem(spec, data, shared, from_base), count, proposed)
@@ -201,7 +208,7 @@ def _unfinished_and_constant(spec: Spec, data: Data, solution: Solution) -> Arra
 
 
 def _refit_constant(static: tuple[Spec, Plan], data: Data, solution: Solution, constant: Array) -> Solution:
-    spec, plan = static
+    spec, plan = static[0], static[1]._replace(no_kernel="it takes no iteration")
     shared = _shared(spec, plan, Flat(spec.backend, data, data.batch).tree)
 
     def block(some: Data, count: int) -> Solution:
@@ -212,39 +219,38 @@ def _refit_constant(static: tuple[Spec, Plan], data: Data, solution: Solution, c
 
 def _finish_carriers(spec: Spec, plan: Plan, data: Data, solution: Solution) -> Solution:
     """Finish the fits of a scan in which the candidate alone separates."""
-    spec, kernel = for_full_newton(spec), _count_unfinished(spec, solution) >= plan.presolve_kernel_from
+    spec, kernel = for_full_newton(spec), _count_unfinished(spec, solution) >= plan.hard_kernel_from
 
     def block(some: Data, count: int) -> Solution:
         proposed = from_carriers(spec, some)
         return fit_block(spec, kernel, _presolved_block, some._replace(start=None), count, None, False, proposed)
 
     length = block_length(spec, data.y, 3 * data.y.shape[-1] if kernel else dense_elements(spec, data))
+    length = max(length, LANES) if kernel else length
     return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
 
 
 def _safeguard_unfinished(spec: Spec, plan: Plan, data: Data, solution: Solution) -> Solution:
-    """Fit by safeguarded Newton what the earlier stages have left."""
-    length, kernel = block_length(spec, data.y, 2 * dense_elements(spec, data)), False
+    """Fit by safeguarded Newton what the earlier stages have left. Array code takes over what a kernel gives up."""
+    length = block_length(spec, data.y, 2 * dense_elements(spec, data))
     if not spec.backend.traced(solution) and shrinks_cheaply(spec, data.y):
-        count = _count_unfinished(spec, solution)
-        kernel = count >= plan.safeguarded_kernel_from
+        if (count := _count_unfinished(spec, solution)) >= plan.hard_kernel_from and not spec.truncates:
+            shorter = min(length, max(LANES, -(-count // _FEW_BLOCKS)))
+            solution = _refit_safeguarded((spec, True, kernel_block(shorter, count)), data, solution)
         # Shorter blocks let a few long fits fill the threads. Below half the length, the time goes into Python.
-        length = max(length, LANES) if kernel else max(1, length // 2, min(length, -(-count // _FEW_BLOCKS)))
-    return spec.backend.compiled(_refit_safeguarded)((spec, kernel, length), data, solution)
+        length = max(1, length // 2, min(length, -(-_count_unfinished(spec, solution) // _FEW_BLOCKS)))
+    length = 1 if is_tall(spec, data) else length
+    return spec.backend.compiled(_refit_safeguarded)((spec, False, length), data, solution)
 
 
 def _refit_safeguarded(static: tuple[Spec, bool, int], data: Data, solution: Solution) -> Solution:
     spec, kernel, length = static
 
     def block(some: Data, count: int) -> Solution:
+        if not kernel and is_tall(spec, data):
+            return fit_tall(spec, plan_of(spec, some), some)
         # The kernel's program is long and serves few fits, so it is compiled in haste.
-        found = fit_block(spec, kernel, _safeguarded_block, some, count, hasty=True)
-        if not kernel:
-            return found
-        # It abandons the fits that need Householder QR.
-        return _refit(
-            spec, partial(_safeguarded_block, spec), some, found, flagged(found.estimates, Status.NOT_CONVERGED), count
-        )
+        return fit_block(spec, kernel, _safeguarded_block, some, count, hasty=True)
 
     return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
 

@@ -19,10 +19,10 @@ from xglm_backends.protocol import LANES
 _LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it. Less does not repay compiling.
 _HARD_COST = 8  # Of a hard fit in array code, beside one by full Newton.
 SLOW_COST = 4  # The same for a fit with Firth's penalty or an estimated theta.
-_MOST_ROWS = 2**16  # A kernel keeps a copy of the rows of each lane's fit.
-_MOST_COEFFICIENTS = 16  # The small algebra is written out entry by entry, so its code grows with the cube.
-_MOST_SAFEGUARDED = 6  # The same with a line search and the proof of separation, which have five times as much.
-_WIDEST_PASS = 100  # Coefficients. Beyond that a pass is all Gram matrix, which BLAS does best.
+_MOST_COEFFICIENTS = 128  # Beyond that nearly all the work is in Gram matrices, which BLAS does best.
+_FEWEST_FITS = 4  # Fewer would leave most lanes of a vector idle.
+_FEWEST_LONG_FITS = 8  # Fewer would leave a thread idle. They are made one at a time, with runs of rows as lanes.
+_FEWEST_TO_SHARE = 32  # Long fits in a kernel. Preparing their design costs about as much as two of them.
 _LEAST_WORK_ON_DEVICE = 2**20  # There, array code takes hundreds of launches however small the job.
 _MOST_ON_DEVICE = 12  # Coefficients. The Gram matrix of more does not fit in a thread's registers.
 _FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has about a hundred.
@@ -72,8 +72,7 @@ class Plan(NamedTuple):
     no_kernel: str  #: Why full Newton, or a pass over slices, runs as array code. It is empty if that is a kernel.
     full_newton: bool = False  #: Whether it comes first. Otherwise every fit counts as hard.
     presolves: tuple[Presolve, ...] = ()
-    presolve_kernel_from: float = math.inf  #: From so many hard fits on, the presolve for carriers is a kernel.
-    safeguarded_kernel_from: float = math.inf  #: The same for safeguarded Newton.
+    hard_kernel_from: float = math.inf  #: From so many hard fits on, their stages go through kernels.
     on_host_up_to: int = 0  #: On a GPU, up to so many hard fits are finished on the host.
 
     @property
@@ -89,8 +88,8 @@ class Plan(NamedTuple):
         if self.on_host_up_to:
             parts.append(f"up to {self.on_host_up_to} hard fits on the host")
         if self.full_newton:
-            kernel = f"a kernel if there are {self.safeguarded_kernel_from} or more"
-            engine = "array code" if self.safeguarded_kernel_from == math.inf else kernel
+            kernel = f"a kernel if there are {self.hard_kernel_from} or more"
+            engine = "array code" if self.hard_kernel_from == math.inf else kernel
             parts.append(f"hard fits by safeguarded Newton, in {engine}")
         return "; ".join(parts)
 
@@ -103,19 +102,20 @@ def logged(plan: Plan) -> Plan:
 def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     """Plan the fit of data in memory. Only their shapes and their device are looked at."""
     count, start = math.prod(data.batch), StartFrom.RESPONSE if data.start is None else StartFrom.GIVEN
-    if is_tall(spec, data):  # Its fits are made one at a time, unless they are watched together.
+    tall = is_tall(spec, data)
+    if tall and (monitored or count < _FEWEST_LONG_FITS or _without_full_newton(spec) or _slices_instead(spec, data)):
+        # Its fits are made one at a time, unless they are watched together.
         plan = plan_of_passes(spec, data, count if monitored else 1, sample=-(-data.y.shape[-1] // SAMPLE_STRIDE))
         chords = plan.start is StartFrom.SAMPLE and _repays_chords(spec, data)
         return plan._replace(start=start if monitored else StartFrom.CHORDS if chords else plan.start)
     if monitored:
         return Plan(Form.OWN, start, no_kernel="monitor is shown every step")
-    if spec.householder:
-        return Plan(Form.OWN, start, no_kernel="a kernel has no Householder QR")
-    if spec.tol is not None and spec.tol < spec.tolerances.step**2 and spec.has_several_optima:
-        return Plan(Form.OWN, start, no_kernel="tol asks for more than full Newton reaches where it converges slowly")
+    if reason := _without_full_newton(spec):
+        return Plan(Form.OWN, start, no_kernel=reason)
 
     on_host, size, candidate = spec.backend.on_host(data.y), spec.coefficients(data), data.candidate is not None
-    design = Form.SHARED if shares_design(data) and size > candidate else Form.OWN
+    shared = shares_design(data) and size > candidate and (count >= _FEWEST_TO_SHARE or not tall)
+    design = Form.SHARED if shared else Form.OWN
     base = data._replace(candidate=None)
     if candidate and size > 1 and data.start is None and not spec.penalty.has_strength and base.batch != data.batch:
         start = StartFrom.COVARIATES
@@ -124,12 +124,23 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     plan = Plan(design, start, why_no_kernel(spec, data), True, _presolves(spec, data, design, start))
     if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
         return plan._replace(on_host_up_to=(_LEAST_WORK - 1) // hard if spec.model.built_in and count >= LANES else 0)
-    fewest = 1 if spec.engine == "compiled" else max(LANES, -(-_LEAST_WORK // hard))
+    fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
     if count < fewest or _beyond_kernels(spec, data) or _without_compiler(spec):
         return plan
-    # A kernel has no SVD, and with the search for other optima its program would be too long.
-    safeguarded = size <= _MOST_SAFEGUARDED and not (spec.truncates or spec.has_several_optima)
-    return plan._replace(presolve_kernel_from=fewest, safeguarded_kernel_from=fewest if safeguarded else math.inf)
+    return plan._replace(hard_kernel_from=fewest)
+
+
+def _without_full_newton(spec: Spec) -> str:
+    """Say why every fit must go to safeguarded Newton in array code, if it must."""
+    if spec.householder:
+        return "a kernel has no Householder QR"
+    slow = spec.tol is not None and spec.tol < spec.tolerances.step**2 and spec.has_several_optima
+    return "tol asks for more than full Newton reaches where it converges slowly" if slow else ""
+
+
+def _slices_instead(spec: Spec, data: Data) -> bool:
+    """Whether a batch of long fits has no kernel on the host, which alone takes them whole without large temporaries."""
+    return not spec.backend.on_host(data.y) or bool(why_no_kernel(spec, data))
 
 
 def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: float = 1) -> Plan:
@@ -144,8 +155,8 @@ def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: floa
     if data.start is None and not linear and sample >= _SAMPLE_ROWS_PER_COLUMN * size:
         start = StartFrom.SAMPLE
     reason = _without_kernels(spec) or ("" if spec.backend.on_host(data.y) else "a GPU has none for slices")
-    if not reason and size > _WIDEST_PASS:
-        reason = f"there are more than {_WIDEST_PASS} coefficients"
+    if not reason and size > _MOST_COEFFICIENTS:
+        reason = f"there are more than {_MOST_COEFFICIENTS} coefficients"
     repays = chunks * _work(spec, data, count) >= 2 * _LEAST_WORK  # It takes several kernels.
     return Plan(Form.SLICED, start, reason or _too_small(spec, repays) or _without_compiler(spec))
 
@@ -181,8 +192,8 @@ def _presolves(spec: Spec, data: Data, design: Form, start: StartFrom) -> tuple[
 def why_no_kernel(spec: Spec, data: Data) -> str:
     """Say why whole fits by full Newton cannot go through a kernel. The text is empty if they can."""
     count = math.prod(data.batch)
-    least = _LEAST_WORK if spec.backend.on_host(data.y) else _LEAST_WORK_ON_DEVICE
-    repays = count >= LANES and _work(spec, data, count) >= least
+    least, fewest = (_LEAST_WORK, _FEWEST_FITS) if spec.backend.on_host(data.y) else (_LEAST_WORK_ON_DEVICE, LANES)
+    repays = count >= fewest and _work(spec, data, count) >= least
     return _beyond_kernels(spec, data) or _too_small(spec, repays) or _without_compiler(spec)
 
 
@@ -198,9 +209,7 @@ def _beyond_kernels(spec: Spec, data: Data) -> str:
         return _without_kernels(spec)
     if spec.coefficients(data) > (most := _MOST_COEFFICIENTS if on_host else _MOST_ON_DEVICE):
         return f"there are more than {most} coefficients"
-    if on_host:
-        return f"there are more than {_MOST_ROWS} rows" if rows > _MOST_ROWS else ""
-    few = rows > _MOST_ROWS_FOR_FEW and math.prod(data.batch) < _FILLS_A_CARD
+    few = not on_host and rows > _MOST_ROWS_FOR_FEW and math.prod(data.batch) < _FILLS_A_CARD
     return "a few long fits would leave most of the GPU idle" if few else ""
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any, TypeVar
 
-from xglm_backends import Array
+from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map
 
 T = TypeVar("T")
@@ -70,7 +70,7 @@ def turn(matrix: Array, columns: Array, xp: Any) -> Array:
 def row_sum(values: Array, xp: Any) -> Array:
     """The sum along axis 1. In float32 it is taken in pairs, which not every library does in every layout."""
     odd = 0.0
-    while values.shape[1] > _SHORT_SUM and values.dtype != xp.float64:
+    while values.shape[1] > _SHORT_SUM and values.dtype != xp.float64 and not backend_of(values).sums_accurately:
         half, left = divmod(values.shape[1], 2)
         odd = odd + values[:, -1] if left else odd
         values = values[:, :half] + values[:, half : 2 * half]

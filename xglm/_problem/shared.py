@@ -32,7 +32,7 @@ def shares_design(data: Data) -> bool:
     return all(size == 1 for size in data.x.shape[:-2]) and any(size > 1 for size in data.batch)
 
 
-def shared_design(spec: Spec, data: Data, with_basis: bool) -> SharedDesign:
+def shared_design(spec: Spec, data: Data, with_basis: bool, with_pairs: bool) -> SharedDesign:
     """Prepare the x of data that have one batch axis. Rows that no fit uses take no part in its rank."""
     xp, backend = spec.xp, spec.backend
     columns, absent = columns_of(spec, data.x, None)
@@ -55,7 +55,7 @@ def shared_design(spec: Spec, data: Data, with_basis: bool) -> SharedDesign:
             sound=_null_holds(spec, given, rank),
         )
         columns = orthonormal
-    design = Paired.of(columns) if has_pairs(*columns.shape[1:]) else Stacked(columns)
+    design = Paired.of(columns) if with_pairs and has_pairs(*columns.shape[1:]) else Stacked(columns)
     return SharedDesign(design=design, absent=absent, center=center, basis=basis)
 
 

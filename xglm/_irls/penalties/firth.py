@@ -5,7 +5,7 @@ upper bound that costs nothing. The exact one costs p more Gram matrices, so it 
 without it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from xglm._families.links import slope_of
 from xglm._irls.least_squares import Equations, cholesky, collect, factorise, good_for_results, log_det
 from xglm._irls.newton import Trial
 from xglm._irls.working import information
+from xglm._linalg.products import apply_transpose
 from xglm._problem.passes import is_whole
 from xglm._problem.penalty import Penalty
 from xglm._problem.problem import Problem
@@ -76,8 +77,14 @@ def _exact(spec: Spec, r_inverse: Array, slow: Array, block: RowBlock, eta: Arra
 
     def corrected() -> Array:
         correction, sums = _correction(spec, r_inverse, block, eta, weights)
-        for part in sums:
-            correction = correction - xp.matmul(part, part.mT) / 2
+        size, places = r_inverse.shape[-1], spec.floats(spec.backend.arange(r_inverse.shape[-1], r_inverse))
+
+        def less_square(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            part = sums(spec.floats(places == state[1][:, None]))
+            return state[0] - xp.matmul(part, part.mT) / 2, state[1] + 1
+
+        first = correction, spec.backend.full((1,), 0.0, places)
+        correction = spec.backend.loop(lambda state: xp.any(state[1] < size), less_square, first)[0]
         return xp.where(slow[:, None, None], correction, 0.0)
 
     return equations._replace(hessian_correction=spec.backend.when(slow, corrected, equations.hessian_correction))
@@ -88,19 +95,22 @@ def exact_in_blocks(
 ) -> Equations:
     """Like `_exact`, but the sums are handed back, to be squared once those of all the blocks have been added."""
     xp, (correction, sums) = spec.xp, _correction(spec, r_inverse, block, eta, weights)
-    correction, outer = (
-        xp.where(slow[:, None, None], part, 0.0) for part in (correction, xp.concat(list(sums), axis=2))
-    )
+    units = spec.backend.eye(r_inverse.shape[-1], r_inverse)
+    outer = xp.concat([sums(units[k : k + 1, :]) for k in range(units.shape[0])], axis=2)
+    correction, outer = (xp.where(slow[:, None, None], part, 0.0) for part in (correction, outer))
     return _bounded(spec, r_inverse, block, eta, weights)._replace(hessian_correction=correction, extra=outer)
 
 
 def _correction(
     spec: Spec, r_inverse: Array, block: RowBlock, eta: Array, weights: Array
-) -> tuple[Array, Iterator[Array]]:
-    """Return C and the p sums Sₖ over the rows, where the bound overstates the curvature by C − Σ SₖSₖᵀ/2."""
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Return C and the function from the k-th unit vector to Sₖ. The bound exceeds the curvature by C − Σ SₖSₖᵀ/2."""
     xp, design = spec.xp, block.design.explicit(spec.xp)
     leverage, slope, bound = _row_terms(spec, r_inverse, block, eta, weights)
     columns = design.dense(xp)
     q = xp.matmul(r_inverse.mT, columns) * xp.sqrt(weights)[:, None, :]
-    sums = (xp.matmul(columns * (slope * q[:, k, :])[:, None, :], q.mT) for k in range(r_inverse.shape[-1]))
+
+    def sums(unit: Array) -> Array:
+        return xp.matmul(columns * (slope * apply_transpose(q, unit, xp))[:, None, :], q.mT)
+
     return design.gram(leverage * (xp.maximum(bound, 0.0) + slope * slope / 2 - bound), xp), sums

@@ -32,12 +32,12 @@ class _Call(NamedTuple):
 def kernel_of(call: partial[Any], options: KernelOptions, kind: Any) -> tuple[Any, list[ByRow]]:
     """A kernel for the call, or None if it cannot be traced; and the call's arrays.
 
-    The `kind` has `processor()` and `write(program)`, and is made from a `Recipe` and `hasty`.
+    The `kind` has `processor()`, `suited(options, arrays)` and `write(program, options)`, and is made from a `Recipe`.
     """
     arrays: list[ByRow] = []
     structure = _without_arrays(call, arrays)
     with making:
-        return _kernel(structure, options, kind), arrays
+        return _kernel(structure, kind.suited(options, arrays), kind), arrays
 
 
 def rows_of(arrays: list[ByRow], count: int) -> int:
@@ -90,21 +90,21 @@ class Recipe(NamedTuple):
 @lru_cache(MOST_KEPT)
 def _kernel(structure: Any, options: KernelOptions, kind: Any) -> Any:
     make = partial(_recipe, structure, options, kind.write)
-    description = structure, options.bits, kind.processor()
+    description = structure, options.bits, options.hasty, options.widest, options.stores, kind.processor()
     recipe = make() if options.package is None else remembered(options.package, description, make)
-    return None if recipe is None else kind(recipe, options.hasty)
+    return None if recipe is None else kind(recipe)
 
 
-def _recipe(structure: Any, options: KernelOptions, write: Callable[[Program], Any]) -> Recipe | None:
+def _recipe(structure: Any, options: KernelOptions, write: Callable[[Program, KernelOptions], Any]) -> Recipe | None:
     def call(arrays: list[Any]) -> Any:
         return _with_arrays(structure, iter(arrays), options.rebind)()
 
     program, collecting = None, gc.isenabled()
     gc.disable()  # It would search the growing graph again and again, for a third of the time.
     try:
-        program = trace(call, _forms(structure), options.bits)
+        program = trace(call, _forms(structure), options.bits, options.widest)
         pattern = tree_map(lambda a: np.empty((0, *a.shape[1:]), a.dtype), program.result)
-        return Recipe(source=write(program), forms=program.forms, bits=program.bits, pattern=pattern)
+        return Recipe(source=write(program, options), forms=program.forms, bits=program.bits, pattern=pattern)
     except Exception as error:
         # A user's family can fail on traced arrays in any way. If it is at fault, array code says so.
         if program is not None and not isinstance(error, UntraceableError):

@@ -9,6 +9,7 @@ import numpy as np
 from xglm_backends import threads
 from xglm_backends.compiler.cache.calls import MOST_KEPT, Recipe, kernel_of, rows_of
 from xglm_backends.compiler.cpu.emit import Source, emit
+from xglm_backends.compiler.cpu.loops import OVERRUN
 from xglm_backends.compiler.ir.schedule import plan
 from xglm_backends.compiler.llvm import machine
 from xglm_backends.compiler.trace.tracer import Program
@@ -16,6 +17,9 @@ from xglm_backends.protocol import Array, ByRow, KernelOptions
 from xglm_backends.trees import leaves, tree_map
 
 _ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
+_WIDEST = 10  # Columns. Written out, more would be hardly faster than loops, and their code grows with the cube.
+_WIDEST_IF_HASTY = 2  # The same for a long program that serves few fits.
+_MOST_STORED = 2**22  # Bytes of the rows of a vector of fits. More would leave the cache, and be as slow as the inputs.
 
 
 def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
@@ -40,12 +44,24 @@ class _Kernel:
         return machine.host()
 
     @staticmethod
-    def write(program: Program) -> Source:
-        return emit(program, plan(program.outputs), machine.host().vectors)
+    def suited(options: KernelOptions, arrays: list[ByRow]) -> KernelOptions:
+        """Choose between loops and written-out arithmetic, and whether to store the rows."""
+        lanes = machine.host().vectors.bits // options.bits
+        numbers = sum(array[0].size * (lanes if len(array) > 1 else 1) for array, axis in arrays if axis)
+        import os
 
-    def __init__(self, recipe: Recipe, hasty: bool) -> None:
+        widest = int(os.environ.get("W", _WIDEST_IF_HASTY if options.hasty else _WIDEST))
+        return options._replace(
+            widest=widest, stores=numbers * options.bits // 8 <= int(os.environ.get("S", _MOST_STORED))
+        )
+
+    @staticmethod
+    def write(program: Program, options: KernelOptions) -> Source:
+        return emit(program, plan(program.outputs, options.stores), machine.host().vectors, options.hasty)
+
+    def __init__(self, recipe: Recipe) -> None:
         source: Source = recipe.source
-        self.function, self.source = _function_of(source.text, hasty), source._replace(text="")
+        self.function, self.source = _function_of(source.text, False), source._replace(text="")
         self.forms, self.dtype, self.pattern = recipe.forms, np.dtype(f"float{recipe.bits}"), recipe.pattern
         widths = np.array([math.prod(like.shape[1:]) for like in leaves(self.pattern)])
         starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
@@ -70,7 +86,7 @@ class _Kernel:
             common = [array.ctypes.data for array in (addresses, self.places, out)]
             frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
             frame[: len(numbers)] = numbers[:, None]
-            stored = allocate(source.row_bytes * rows)
+            stored = allocate(source.row_bytes * (rows + OVERRUN))
             self.function(frame.ctypes.data, stored.ctypes.data, *common, count, rows, first, min(first + step, count))
 
         threads.each(run, range(0, count, step))

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xglm_backends.compiler.ir.graph import Node
+from xglm_backends.compiler.ir.graph import Node, Op
 from xglm_backends.compiler.ir.schedule import Pass, Repeat, Step, factors
 from xglm_backends.compiler.llvm.assembly import Function
 from xglm_backends.compiler.llvm.control import Emitter
@@ -89,7 +89,7 @@ class _Emitter(Emitter):
         with f.only_if(f.new(f"icmp slt i64 {self.fit}, %fits")):
             for step in steps:
                 self.run([step])
-                if isinstance(step, Node) and step.op != "input":
+                if isinstance(step, Node) and step.op != Op.INPUT:
                     self.write(step)
             for node in list(self.outputs):
                 self.write(node)
@@ -127,7 +127,7 @@ class _Emitter(Emitter):
             self.f.lines.append("")
 
     def get(self, node: Node, k: int = 0) -> str:
-        if node.op == "input" and not node.sources:
+        if node.op == Op.INPUT and not node.sources:
             return self.load(node)
         f, origin = self.f, self.origins.get(node)
         if origin is None or origin.stage == self.stage:
@@ -138,9 +138,13 @@ class _Emitter(Emitter):
         f.lines[origin.line] = f"%line{origin.line} = {address}\n{store}"
         return f.once(f"load volatile {f.vector}, ptr addrspace(3) %line{origin.line}")
 
-    def compute(self, node: Node) -> list[str]:
+    def arithmetic(self, node: Node) -> list[str]:
         """No fit waits for another, so within a loop it is known to be going."""
-        return [self.get(node.args[1])] if node.op == "select" and node.args[0] in self.going else super().compute(node)
+        return (
+            [self.get(node.args[1])]
+            if node.op == Op.SELECT and node.args[0] in self.going
+            else super().arithmetic(node)
+        )
 
     def repeat(self, repeat: Repeat) -> None:
         self.going.add(repeat.loop.going)

@@ -41,10 +41,14 @@ class _Kernel:
         return machine.NVIDIA
 
     @staticmethod
-    def write(program: Program) -> str:
+    def suited(options: KernelOptions, arrays: list[ByRow]) -> KernelOptions:
+        return options
+
+    @staticmethod
+    def write(program: Program, options: KernelOptions) -> str:
         return emit_cuda(program, plan_without_stores(program.outputs))
 
-    def __init__(self, recipe: Recipe, hasty: bool) -> None:
+    def __init__(self, recipe: Recipe) -> None:
         self.text, self.pattern = recipe.source, recipe.pattern
         self.functions: dict[int, Any] = {}  #: For each device.
         self.trusted: set[tuple[int, int]] = set()  #: Devices and sizes of teams.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from xglm_backends.compiler.ir.graph import Node, apply, constant, current, maximum, reinterpret, select
+from xglm_backends.compiler.ir.graph import Node, Op, apply, constant, current, maximum, reinterpret, select
 from xglm_backends.series import erfcx, polynomial
 
 _LN2_HIGH = {64: 0.6931471803691238, 32: 0.693359375}  # Short enough that a multiple of it is exact.
@@ -59,8 +59,8 @@ def _exp_parts(x: Node) -> tuple[Node, Node, Node]:
     taylor = tuple(1 / math.factorial(n) for n in range(2, 16))
     excess = r + r * r * _series(_economised(taylor, -0.347, 0.347, 11 if bits == 64 else 5), r)
     both = reinterpret(shifted)
-    half = apply("lshr", both, 1)
-    return excess, reinterpret(apply("shl", half, fraction)), reinterpret(apply("shl", both - half, fraction))
+    half = apply(Op.LSHR, both, 1)
+    return excess, reinterpret(apply(Op.SHL, half, fraction)), reinterpret(apply(Op.SHL, both - half, fraction))
 
 
 def exp(x: Node) -> Node:
@@ -77,7 +77,7 @@ def expm1(x: Node) -> Node:
 
 
 def tanh(x: Node) -> Node:
-    less = expm1(-2 * apply("abs", x))
+    less = expm1(-2 * apply(Op.ABS, x))
     size = -less / (less + 2)
     return select(x < 0, -size, size)
 
@@ -87,15 +87,15 @@ def _log(x: Node, normal: Node, doublings: Node | float, correction: Node | floa
     bits, fraction, bias = _format()
     root_half = int(np.array(math.sqrt(0.5), f"float{bits}").view(f"int{bits}"))
     raised = reinterpret(normal) + ((bias << fraction) - root_half)
-    exponent = apply("or", apply("lshr", raised, fraction), (bias + fraction) << fraction)
+    exponent = apply(Op.OR, apply(Op.LSHR, raised, fraction), (bias + fraction) << fraction)
     k = reinterpret(exponent) - (2.0**fraction + bias) - doublings
-    f = reinterpret(apply("and", raised, 2**fraction - 1) + root_half) - 1
+    f = reinterpret(apply(Op.AND, raised, 2**fraction - 1) + root_half) - 1
     s = f / (f + 2)  # log(1 + f) = 2 atanh s.
     taylor = tuple(2 / (2 * n + 3) for n in range(12))
     rest = s * s * _series(_economised(taylor, 0.0, 0.0295, 7 if bits == 64 else 4), s * s)
     value = k * _LN2_HIGH[bits] + (f - (s * (f - rest) - (k * _LN2_LOW[bits] + correction)))
-    extreme = select(apply("eq", x, 0.0), -math.inf, select(x < 0, math.nan, x))
-    return select(apply("and", x > 0, x < math.inf), value, extreme)
+    extreme = select(apply(Op.EQ, x, 0.0), -math.inf, select(x < 0, math.nan, x))
+    return select(apply(Op.AND, x > 0, x < math.inf), value, extreme)
 
 
 def log(x: Node) -> Node:
@@ -117,22 +117,22 @@ def power(x: Node, exponent: Node) -> Node:
     if value < 0 and (2 * value).is_integer():
         return 1 / power(x, -exponent)
     if value in (0, 0.5):
-        return apply("sqrt", x) if value else constant(1.0)
+        return apply(Op.SQRT, x) if value else constant(1.0)
     if value.is_integer():
         half = power(x, constant(value // 2))
         return half * half * x if value % 2 else half * half
-    return power(x, exponent - 0.5) * apply("sqrt", x) if (2 * value).is_integer() else exp(log(x) * value)
+    return power(x, exponent - 0.5) * apply(Op.SQRT, x) if (2 * value).is_integer() else exp(log(x) * value)
 
 
 def atan2(y: Node, x: Node) -> Node:
     """With NumPy's values at zeros of either sign, and at infinities."""
-    up, across = apply("abs", y), apply("abs", x)
+    up, across = apply(Op.ABS, y), apply(Op.ABS, x)
     steep = up > across
     low, high = select(steep, across, up), select(steep, up, across)
-    turned, equal = low > high * 0.5, apply("eq", low, high)
+    turned, equal = low > high * 0.5, apply(Op.EQ, low, high)
     halves = low * 0.5, high * 0.5  # Their sum cannot overflow.
     t = select(turned, halves[0] - halves[1], low) / select(turned, halves[0] + halves[1], high)
-    t, turned = select(equal, 0.0, t), apply("or", turned, apply("eq", low, math.inf))
+    t, turned = select(equal, 0.0, t), apply(Op.OR, turned, apply(Op.EQ, low, math.inf))
     taylor = tuple((-1) ** (n + 1) / (2 * n + 3) for n in range(28))
     angle = t + t * (t * t) * _series(_economised(taylor, 0.0, 0.25, 13 if _format().bits == 64 else 6), t * t)
     angle = angle + select(turned, math.pi / 4, 0.0)
@@ -144,7 +144,7 @@ def atan2(y: Node, x: Node) -> Node:
 def _has_minus_sign(x: Node) -> Node:
     """Unlike x < 0, it is true of −0. The sign's bit is put on the number 1."""
     bits, fraction, bias = _format()
-    return reinterpret(apply("or", apply("and", reinterpret(x), -(2 ** (bits - 1))), bias << fraction)) < 0
+    return reinterpret(apply(Op.OR, apply(Op.AND, reinterpret(x), -(2 ** (bits - 1))), bias << fraction)) < 0
 
 
 def tan(x: Node) -> Node:
@@ -156,9 +156,9 @@ def tan(x: Node) -> Node:
         r = r - k * part
     sine = r + r * (r * r) * _series([(-1) ** (n + 1) / math.factorial(2 * n + 3) for n in range(8)], r * r)
     cosine = 1 + r * r * _series([(-1) ** (n + 1) / math.factorial(2 * n + 2) for n in range(8)], r * r)
-    even = apply("eq", (k * 0.5 + rounder) - rounder, k * 0.5)
+    even = apply(Op.EQ, (k * 0.5 + rounder) - rounder, k * 0.5)
     value = select(even, sine, -cosine) / select(even, cosine, sine)
-    return select(apply("abs", k) < _MOST_QUARTER_TURNS, value, math.nan)
+    return select(apply(Op.ABS, k) < _MOST_QUARTER_TURNS, value, math.nan)
 
 
 def gammaln(x: Node) -> Node:
@@ -177,11 +177,11 @@ def ndtri(p: Node) -> Node:
     tail = select(upper, 1 - p, p)
     wanted = log(tail)
     square = -2 * wanted - 2 * math.log(2)
-    x = apply("sqrt", maximum(square - log1p(square * 0.57), constant(0.0)))
+    x = apply(Op.SQRT, maximum(square - log1p(square * 0.57), constant(0.0)))
     for _ in range(4):
         scaled = erfcx(x * math.sqrt(0.5), _format().bits)
         x = x + (log(scaled / 2) - x * x / 2 - wanted) * scaled * math.sqrt(math.pi / 2)
-    x = select(apply("eq", tail, 0.0), math.inf, x)
+    x = select(apply(Op.EQ, tail, 0.0), math.inf, x)
     return select(upper, x, -x)
 
 

@@ -4,10 +4,10 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from xglm_backends.compiler.ir.graph import Node
+from xglm_backends.compiler.ir.graph import Node, Op
 
 _FLOATS = {4: "float", 8: "double"}  # By their bytes.
-_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_COMPARISONS = {Op.LT: "olt", Op.LE: "ole", Op.EQ: "oeq", Op.NE: "une"}
 
 
 class Function:
@@ -22,13 +22,13 @@ class Function:
         self.lines, self.block = ["start:"], "start"
         self._done: dict[tuple[str, str], str] = {}
 
-    def text(self, name: str, parameters: list[str], convention: str = "") -> str:
+    def text(self, name: str, parameters: list[str], convention: str = "", attributes: str = "#0") -> str:
         return "\n".join(
-            [f"define {convention} void @{name}({', '.join(parameters)}) #0 {{", *self.lines, "ret void\n}"]
+            [f"define {convention} void @{name}({', '.join(parameters)}) {attributes} {{", *self.lines, "ret void\n}"]
         )
 
     def intrinsics(self) -> str:
-        names = (f"llvm.{name}.v{self.lanes}f{self.bits}" for name in ("sqrt", "fabs"))
+        names = (f"llvm.{name}.v{self.lanes}f{self.bits}" for name in (Op.SQRT, "fabs"))
         declared = [f"declare {self.vector} @{name}({self.vector})" for name in names]
         return "\n".join([*declared, "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"])
 
@@ -52,15 +52,17 @@ class Function:
     def operation(self, node: Node, args: list[str]) -> str:
         op, kind = node.op, node.args[-1].kind
         typed = f"{self.types[kind]} {', '.join(args)}"
-        if op in ("select", "when"):
+        if op in (Op.SELECT, Op.WHEN):
             return self.select(*args)
         if op in _COMPARISONS:
             return self.new(f"fcmp {_COMPARISONS[op]} {typed}")
-        if op in ("sqrt", "abs"):
-            return self.new(f"call {self.vector} @llvm.{op.replace('abs', 'fabs')}.v{self.lanes}f{self.bits}({typed})")
-        if op == "reinterpret":
+        if op in (Op.SQRT, Op.ABS):
+            return self.new(
+                f"call {self.vector} @llvm.{'fabs' if op is Op.ABS else op}.v{self.lanes}f{self.bits}({typed})"
+            )
+        if op == Op.REINTERPRET:
             return self.new(f"bitcast {typed} to {self.types[node.kind]}")
-        if op == "not":
+        if op == Op.NOT:
             return self.new(f"xor {typed}, {self.constant(True, 'bool')}")
         return self.new(f"f{op} contract {typed}" if kind == "float" else f"{op} {typed}")
 

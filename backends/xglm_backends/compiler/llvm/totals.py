@@ -2,17 +2,15 @@
 
 import math
 from functools import cache
-from itertools import groupby
 from typing import Any, NamedTuple
 
-from xglm_backends.compiler.ir.graph import Node
+from xglm_backends.compiler.ir.graph import Node, Op
 from xglm_backends.compiler.ir.schedule import factors
 from xglm_backends.compiler.llvm.assembly import Function
 from xglm_backends.protocol import blocks
 
-EMPTY = {"sum": 0.0, "max": -math.inf}  #: The total of no rows.
+EMPTY = {Op.SUM: 0.0, Op.MAX: -math.inf}  #: The total of no rows.
 _LEFT_FACTORS = 3  # In a block of products. They stay in registers, while the right ones pass through another.
-_REGULAR_FROM = 400  # Totals. With so many, blocks of a few shapes matter more than that all are full.
 _TAKING_TURNS = 2  # Sets of left factors whose blocks alternate, so that the right ones are fetched once for both.
 
 
@@ -24,12 +22,11 @@ class Operand(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Equal blocks share their code, so the code of a Gram matrix hardly grows with its size."""
+    """Totals that are added up together. Equal blocks share their code."""
 
     operands: tuple[Operand, ...]
     #: Each one's operation and its factors. A factor is one operand, or the product of two.
-    totals: tuple[tuple[str, tuple[tuple[int, ...], ...]], ...]
-    fetches: bool  #: Whether it also asks for memory that the next tile will need.
+    totals: tuple[tuple[Op, tuple[tuple[int, ...], ...]], ...]
 
 
 def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
@@ -42,23 +39,16 @@ def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
         return lefts[factors(total)[0]]
 
     ordered, size = sorted(totals, key=lambda t: (left(t), factors(t)[-1].number)), registers - _LEFT_FACTORS - 1
-    if len(totals) < _REGULAR_FROM:
-        found = [ordered[part] for part in blocks(len(ordered), size)]
-    else:
-        sets = [list(own) for _, own in groupby(ordered, left)]
-        found = [own[max(stop - size, 0) : stop] for own in sets for stop in range(len(own), 0, -size)]
+    found = [ordered[part] for part in blocks(len(ordered), size)] if totals else []
     return sorted(found, key=lambda own: (left(own[0]) // _TAKING_TURNS, factors(own[0])[-1].number))
 
 
-def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
+def block_function(block: Block, name: str, f: Function) -> str:
     """It adds `rows` rows to the totals, or starts them if `first`. Until the `last`, float32 adds up in float64."""
-    f, wide = Function(bits, lanes), f"<{lanes} x double>"
+    bits, wide = f.bits, f"<{f.lanes} x double>"
     with f.counting(0, "%rows", 1) as row:
         places = [len(f.lines) + k for k in range(len(block.totals))]
         sums = [f.new("") for _ in block.totals]
-
-        if block.fetches:
-            f.prefetch(f.at("%ahead", row, "%stride"), level=2)
 
         @cache
         def value(part: Any) -> str:
@@ -83,7 +73,7 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
     unrounded = {}
     for k, ((op, _), total) in enumerate(zip(block.totals, sums, strict=True)):
         address = f.at("%totals", k * f.size)
-        if bits == 64 or op == "max":
+        if bits == 64 or op == Op.MAX:
             f.store(address, combine(f, op, f.load(address), total))
             continue
         kept, widened = f.at("%wide", 2 * k * f.size), f.new(f"fpext {f.vector} {total} to {wide}")
@@ -94,12 +84,11 @@ def block_function(name: str, block: Block, bits: int, lanes: int) -> str:
         for k, total in unrounded.items():
             f.store(f.at("%totals", k * f.size), f.new(f"fptrunc {wide} {total} to {f.vector}"))
     pointers = [f"ptr %p{j}" for j in range(len(block.operands))]
-    pointers += ["ptr %ahead", "i64 %stride"] * block.fetches
     return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", "i1 %last", *pointers])
 
 
-def combine(f: Function, op: str, total: str, term: str) -> str:
-    if op == "sum":
+def combine(f: Function, op: Op, total: str, term: str) -> str:
+    if op == Op.SUM:
         return f.new(f"fadd contract {f.vector} {total}, {term}")
     larger = f.select(f.new(f"fcmp ogt {f.vector} {term}, {total}"), term, total)
     return f.select(f.new(f"fcmp uno {f.vector} {term}, {term}"), term, larger)

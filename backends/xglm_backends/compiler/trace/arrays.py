@@ -1,35 +1,31 @@
-"""Arrays whose entries are nodes, and the functions of the Array API on them.
+"""Arrays that record what is done with them.
 
-They describe one fit, so the batch axis has length 1. The rows are one axis, which repeats a single node.
+They describe one fit, so the batch axis has length 1. The rows are one axis, along which a single node is repeated.
+A small array is written out, with a node for each entry. A large one is a single node, and is worked on by loops.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, partialmethod, reduce
-from types import SimpleNamespace
+from functools import partial, partialmethod
 from typing import Any, NoReturn
 
 import numpy as np
 
-from xglm_backends.compiler.ir import elementary
+from xglm_backends.compiler.ir import elementary, nests
 from xglm_backends.compiler.ir.graph import (
     Node,
+    Op,
     UntraceableError,
     apply,
     as_number,
     as_truth,
     constant,
     current,
-    maximum,
     reinterpret,
-    row_max,
-    row_sum,
     select,
 )
-from xglm_backends.protocol import Namespace
 
 BOOL, INT = np.dtype(bool), np.dtype(np.int32)  # Integers are held as whole floating-point numbers.
-_CHAIN = 12  # Terms that are added one after another. More would keep the processor waiting.
 
 
 def refuse(what: str, *_: Any, **__: Any) -> NoReturn:
@@ -51,17 +47,40 @@ class _RowCount(int):
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refused
 
 
-ROWS = _RowCount(127)
+ROWS = _RowCount(2**31 - 1)  # No other axis can be so long. It takes no memory, since its stride is 0.
 
 
 class Traced:
     __array_ufunc__ = None  # NumPy's own functions must fail on it.
 
-    def __init__(self, cells: Any, dtype: Any, shape: Sequence[int] | None = None) -> None:
-        cells = np.asarray(cells, dtype=object)
-        self.cells: Any = cells if shape is None or cells.shape == tuple(shape) else np.broadcast_to(cells, shape)
-        self.dtype, self.ndim = np.dtype(dtype), self.cells.ndim
-        self.shape = tuple(ROWS if length == ROWS else length for length in self.cells.shape)
+    def __init__(self, cells: Any, dtype: Any, shape: Sequence[int] | None = None, node: Node | None = None) -> None:
+        """The `cells` are the nodes of the entries, or their places in the `node` of a large array."""
+        cells = np.asarray(cells, dtype=object if node is None else None)
+        shape = cells.shape if shape is None else tuple(shape)
+        if node is not None and (node.size == 1 or _distinct(cells).size <= current.get().most_written_out):
+            cells, node = np.asarray(np.frompyfunc(partial(_entry, node, dtype), 1, 1)(_distinct(cells)), object), None
+        self.cells: Any = cells if cells.shape == shape else np.broadcast_to(cells, shape)
+        self.node, self.dtype, self.ndim = node, np.dtype(dtype), len(shape)
+        self.shape = tuple(ROWS if length == ROWS else length for length in shape)
+
+    def seen_as(self, cells: Any) -> "Traced":
+        """Return the array of which these are the cells: a view of this one's."""
+        return Traced(cells, self.dtype, node=self.node)
+
+    def located(self, shape: Sequence[int]) -> nests.Located:
+        """Return the array as one node of numbers, for loops over that shape."""
+        if self.node is not None:
+            return self.node, np.broadcast_to(self.cells, shape)
+        cells = _distinct(self.cells)
+        where = nests.places(cells.shape)
+        parts = [((as_number(cells[at]), nests.places(())), where[(*at, ...)]) for at in np.ndindex(cells.shape)]
+        return parts[0][0][0] if cells.size == 1 else nests.assembled(parts, cells.size), np.broadcast_to(where, shape)
+
+    def as_one_node(self, shape: Sequence[int]) -> Node:
+        """Return a node that has just the entries of that shape, in order. There must be no rows."""
+        (node, where), order = self.located(shape), nests.places(shape)
+        in_order = node.size == order.size and np.array_equal(where, order)
+        return node if in_order else nests.assembled([((node, where), order)], order.size)
 
     @property
     def one_row(self) -> Any:
@@ -70,13 +89,15 @@ class Traced:
 
     @property
     def mT(self) -> "Traced":
-        return Traced(self.cells.swapaxes(-1, -2), self.dtype)
+        return self.seen_as(self.cells.swapaxes(-1, -2))
 
     def __getitem__(self, index: Any) -> "Traced":
-        part = Traced(self.cells[index], self.dtype)
+        if not all(key is None or key is ... or type(key) in (int, slice) for key in np.index_exp[index]):
+            refuse("indexing by an array")
+        part = self.seen_as(self.cells[index])
         if ROWS in self.shape and ROWS not in part.shape:  # Some rows alone can serve only as a pattern.
             return Traced(
-                current.get().node("unknown", (), "bool" if self.dtype == BOOL else "float"), self.dtype, part.shape
+                current.get().node(Op.UNKNOWN, (), "bool" if self.dtype == BOOL else "float"), self.dtype, part.shape
             )
         return part
 
@@ -88,25 +109,58 @@ class Traced:
 
     def __mul__(self, other: Any) -> "Traced":
         if type(other) in (int, float) and other == 0:  # A written 0 is meant to pass NaN on.
-            return arithmetic(lambda a: current.get().node("mul", (a, constant(0))), self)
-        return arithmetic(partial(apply, "mul"), self, other)
+            return arithmetic(lambda a: current.get().node(Op.MUL, (a, constant(0))), self)
+        return arithmetic(partial(apply, Op.MUL), self, other)
 
     __rmul__ = __mul__
 
     def __neg__(self) -> "Traced":
-        return arithmetic(partial(apply, "neg"), self)
+        return arithmetic(partial(apply, Op.NEG), self)
 
     def __pos__(self) -> "Traced":
         return self
 
     def __abs__(self) -> "Traced":
-        return arithmetic(partial(apply, "abs"), self)
+        return arithmetic(partial(apply, Op.ABS), self)
 
     def __invert__(self) -> "Traced":
-        return elementwise(partial(apply, "not"), BOOL, self) if self.dtype == BOOL else refuse("~ of a number")
+        return elementwise(partial(apply, Op.NOT), BOOL, self) if self.dtype == BOOL else refuse("~ of a number")
 
     def __pow__(self, exponent: Any) -> "Traced":
         return arithmetic(elementary.power, self, exponent) if not isinstance(exponent, Traced) else refuse("power")
+
+
+def _distinct(cells: Any) -> Any:
+    """Cut to length 1 the axes along which the cells only repeat, such as that of the rows."""
+    return cells[(*(slice(None if stride else 1) for stride in cells.strides), ...)] if 0 in cells.strides else cells
+
+
+def _entry(node: Node, dtype: Any, place: int) -> Node:
+    entry = node if node.size == 1 else current.get().node(Op.ENTRY, (node,), value=int(place))
+    return as_truth(entry) if dtype == BOOL else entry
+
+
+def is_large(shape: Sequence[int]) -> bool:
+    """Whether an array of this shape has too many entries, in a row, to be written out."""
+    return math.prod(length for length in shape if length != ROWS) > current.get().most_written_out
+
+
+def looped(
+    function: Callable[..., Node], dtype: Any, arrays: Sequence[Traced], axes: Sequence[int] = (), **how: Any
+) -> Traced:
+    """Apply the function to each entry by loops, and combine the results along the `axes`, which keep length 1."""
+    shape = np.broadcast_shapes(*(array.cells.shape for array in arrays))
+    operands, rows = [array.located(shape) for array in arrays], shape.index(ROWS) if ROWS in shape else None
+    if shape.count(ROWS) > 1:
+        refuse("products of rows with rows")
+
+    def typed(*elements: Node) -> Node:
+        return function(*(as_truth(x) if a.dtype == BOOL else x for x, a in zip(elements, arrays, strict=True)))
+
+    alike = rows in axes and not any(node.sources for node, _ in operands)  # Every row has the same terms.
+    node, where = nests.looped(typed, operands, rows, [axis for axis in axes if not (alike and axis == rows)], **how)
+    result = Traced(where, dtype, [1 if axis in axes else length for axis, length in enumerate(shape)], node)
+    return result * ROWS if alike and how.get("combine") is not Op.MAX else result
 
 
 def traced(value: Any) -> Traced:
@@ -114,7 +168,7 @@ def traced(value: Any) -> Traced:
     if isinstance(value, Traced):
         return value
     if value is ROWS:
-        return Traced(current.get().node("rows", ()), INT)
+        return Traced(current.get().node(Op.ROWS, ()), INT)
     if isinstance(value, bool | np.bool_):
         return Traced(constant(bool(value), "bool"), BOOL)
     if np.ndim(value) > 0:
@@ -123,13 +177,16 @@ def traced(value: Any) -> Traced:
 
 
 def elementwise(function: Callable[..., Node], dtype: Any, *arrays: Traced) -> Traced:
-    cells = np.frompyfunc(function, len(arrays), 1)(*[array.one_row for array in arrays])
+    parts = [_distinct(array.cells) for array in arrays]
+    if current.get().most_written_out < math.inf and is_large(np.broadcast_shapes(*(part.shape for part in parts))):
+        return looped(function, dtype, arrays)
     shapes = {array.cells.shape for array in arrays}
+    cells = np.frompyfunc(function, len(arrays), 1)(*parts)
     return Traced(cells, dtype, shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes))
 
 
-def _is_fraction(cell: Node) -> bool:
-    return cell.op == "constant" and not cell.value.is_integer()
+def _is_fraction(cell: Any) -> bool:
+    return isinstance(cell, Node) and cell.op == Op.CONSTANT and not cell.value.is_integer()
 
 
 def astype(array: Traced, dtype: Any, copy: bool = True) -> Traced:
@@ -139,8 +196,8 @@ def astype(array: Traced, dtype: Any, copy: bool = True) -> Traced:
         refuse(f"dtype {dtype}")
     if dtype == INT and array.dtype.kind == "f" and (ROWS in array.shape or any(map(_is_fraction, array.cells.flat))):
         refuse("conversion of a fraction to an integer")
-    if (array.dtype == BOOL) == (dtype == BOOL):
-        return Traced(array.cells, dtype)
+    if (array.dtype == BOOL) == (dtype == BOOL) or (array.node and array.dtype == BOOL):  # Large arrays hold 0 and 1.
+        return Traced(array.cells, dtype, node=array.node)
     return elementwise(as_truth if dtype == BOOL else as_number, dtype, array)
 
 
@@ -162,7 +219,7 @@ def real_function(name: str, *values: Any) -> Traced:
     return arithmetic(function, *values, dtype=current.get().dtype)
 
 
-def _bitwise(op: str, first: Any, second: Any) -> Traced:
+def _bitwise(op: Op, first: Any, second: Any) -> Traced:
     if any(isinstance(value, int) and value < 0 for value in (first, second)):
         refuse("bits of a negative number")
     a, b = _promoted((first, second))
@@ -176,12 +233,12 @@ def _bitwise(op: str, first: Any, second: Any) -> Traced:
     )
 
 
-def _operator(op: str, swapped: bool) -> Callable[[Traced, Any], Traced]:
+def _operator(op: Op, swapped: bool) -> Callable[[Traced, Any], Traced]:
     def method(self: Traced, other: Any) -> Traced:
         a, b = (other, self) if swapped else (self, other)
-        if op in ("and", "or"):
+        if op in (Op.AND, Op.OR):
             return _bitwise(op, a, b)
-        dtype = None if op in ("add", "sub") else current.get().dtype if op == "div" else BOOL
+        dtype = None if op in (Op.ADD, Op.SUB) else current.get().dtype if op == Op.DIV else BOOL
         return arithmetic(partial(apply, op), a, b, dtype=dtype)
 
     return method
@@ -191,8 +248,8 @@ for _op, _plain, _swapped in (
     *((op, op, "r" + op) for op in ("add", "sub", "and", "or")),
     *(("div", "truediv", "rtruediv"), ("lt", "lt", "gt"), ("le", "le", "ge"), ("eq", "eq", "eq"), ("ne", "ne", "ne")),
 ):
-    setattr(Traced, f"__{_plain}__", _operator(_op, swapped=False))
-    setattr(Traced, f"__{_swapped}__", _operator(_op, swapped=True))
+    setattr(Traced, f"__{_plain}__", _operator(Op(_op), swapped=False))
+    setattr(Traced, f"__{_swapped}__", _operator(Op(_op), swapped=True))
 
 
 def _in_place(array: Traced, name: str, other: Any) -> Traced:
@@ -204,11 +261,6 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
     setattr(Traced, f"__i{_name}__", partialmethod(_in_place, _name))
 
 
-def _clip(array: Traced, min: Any = None, max: Any = None) -> Traced:
-    array = array if min is None else XP.maximum(array, min)
-    return array if max is None else XP.minimum(array, max)
-
-
 def where(flags: Traced, chosen: Any, other: Any) -> Traced:
     a, b = _promoted((chosen, other))
     return elementwise(select, a.dtype, astype(traced(flags), BOOL), a, b)
@@ -216,94 +268,3 @@ def where(flags: Traced, chosen: Any, other: Any) -> Traced:
 
 def full(shape: Sequence[int], value: Any, dtype: Any) -> Traced:
     return Traced(astype(traced(value), dtype).cells, dtype, shape)
-
-
-def _reduced(
-    pair: Callable[[Node, Node], Node],
-    over_rows: Callable[[Node], Node],
-    array: Traced,
-    axis: Any = None,
-    keepdims: bool = False,
-    dtype: Any = None,
-) -> Traced:
-    def combine(cells: Sequence[Node]) -> Node:
-        if len(cells) > _CHAIN:
-            return pair(combine(cells[: len(cells) // 2]), combine(cells[len(cells) // 2 :]))
-        return reduce(pair, cells) if len(cells) else constant(0, "bool" if array.dtype == BOOL else "float")
-
-    axes = tuple(range(array.ndim)) if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, array.ndim)
-    kept = [a for a in range(array.ndim) if a not in axes]
-    cells = array.one_row.transpose(*kept, *axes)
-    outer = cells.shape[: len(kept)]
-    found = [combine(run) for run in cells.reshape(math.prod(outer), math.prod(cells.shape[len(kept) :])).tolist()]
-    if any(array.shape[a] is ROWS for a in axes):
-        found = [over_rows(node) for node in found]
-    result = Traced(np.array(found, dtype=object).reshape(outer), array.dtype, [array.shape[a] for a in kept])
-    return Traced(np.expand_dims(result.cells, axes), array.dtype) if keepdims else result
-
-
-_sum = partial(_reduced, partial(apply, "add"), row_sum)
-any_of = partial(_reduced, partial(apply, "or"), lambda flag: row_sum(as_number(flag)) > 0)
-_minimum = partial(maximum, sign=-1)
-
-
-def _matmul(a: Traced, b: Traced) -> Traced:
-    return _sum(a[..., None] * b[..., None, :, :], axis=-2)
-
-
-def _joined(function: Callable[..., Any], parts: Sequence[Traced], axis: int = 0) -> Traced:
-    if function is np.concatenate and any(part.shape[axis] is ROWS for part in parts):
-        refuse("joining of rows")
-    return Traced(function([part.cells for part in parts], axis=axis), parts[0].dtype)
-
-
-class _Missing(SimpleNamespace):
-    def __getattr__(self, name: str) -> Any:
-        return partial(refuse, name)
-
-
-def _round(a: Any) -> Any:
-    rounder = 1 / float(np.finfo(current.get().dtype).eps)  # From here on, every number is whole.
-    return where(abs(a) < rounder, XP.sign(a) * ((abs(a) + rounder) - rounder), a)
-
-
-XP: Any = Namespace(
-    _Missing(),
-    **{
-        name: getattr(np, name)
-        for name in ("bool", "int32", "int64", "float32", "float64", "finfo", "e", "inf", "nan", "pi")
-    },
-    **{name: partial(real_function, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "tan", "atan2")},
-    abs=abs,
-    pow=pow,
-    logaddexp=lambda a, b: XP.maximum(a, b) + XP.log1p(XP.exp(where(a == b, 0.0, -abs(a - b)))),
-    where=where,
-    astype=astype,
-    asarray=lambda value, dtype=None: traced(value) if dtype is None else astype(traced(value), dtype),
-    sqrt=lambda a: arithmetic(partial(apply, "sqrt"), a, dtype=current.get().dtype),
-    square=lambda a: a * a,
-    sign=lambda a: where(a > 0, 1, where(a < 0, -1, a)),
-    atan=lambda a: real_function("atan2", a, 1.0),
-    isnan=lambda a: a != a,
-    isinf=lambda a: abs(a) == math.inf,
-    isfinite=lambda a: abs(a) < math.inf,
-    maximum=partial(arithmetic, maximum),
-    minimum=partial(arithmetic, _minimum),
-    clip=_clip,
-    round=_round,
-    full_like=lambda a, value, dtype=None: full(a.shape, value, dtype or a.dtype),
-    zeros_like=lambda a, dtype=None: full(a.shape, 0, dtype or a.dtype),
-    ones_like=lambda a, dtype=None: full(a.shape, 1, dtype or a.dtype),
-    broadcast_to=lambda a, shape: Traced(a.cells, a.dtype, shape),
-    permute_dims=lambda a, axes: Traced(a.cells.transpose(axes), a.dtype),
-    concat=partial(_joined, np.concatenate),
-    stack=partial(_joined, np.stack),
-    sum=_sum,
-    max=partial(_reduced, maximum, row_max),
-    min=partial(_reduced, _minimum, lambda node: -row_max(-node)),
-    any=any_of,
-    all=lambda a, axis=None: ~any_of(~a, axis),
-    vecdot=lambda a, b: _sum(a * b, axis=-1),
-    matmul=_matmul,
-    linalg=Namespace(_Missing(), diagonal=lambda a: Traced(a.cells.diagonal(0, -2, -1), a.dtype)),
-)
