@@ -243,6 +243,10 @@ class Batching(ControlFlow):
         parts = self.each(function, blocks(count, block))
         return parts[0] if len(parts) == 1 else tree_map(lambda *a: self.xp.concat(a, axis=0), *parts)
 
+    def map_rows(self, function: Callable[[slice], T], length: int, block: int) -> T:
+        """Run `function` on slices of so many rows, and join the results along their last axis."""
+        return tree_map(lambda *a: self.xp.concat(a, axis=-1), *self.each(function, blocks(length, block)))
+
     def joined(self, parts: Iterable[T], length: int, axis: int) -> T:
         """Trees of arrays, joined to so long an axis. The parts may be made as they are asked for."""
         return tree_map(lambda *arrays: self.xp.concat(arrays, axis=axis), *parts)

@@ -119,6 +119,11 @@ def allowed_threads() -> int:
     return max(1, int(min(limits)))
 
 
+def are_free() -> bool:
+    """Whether `each` would share its items out, as it does unless it is within another."""
+    return not _nested.get()
+
+
 def each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`function` of each item, in order. The first error, or Ctrl-C, stops every thread after its item."""
     count = 1 if len(items) < 2 or _nested.get() else min(allowed_threads(), len(items))

@@ -275,7 +275,7 @@ def test_maxit_bounds_the_passes(link):
     separated = RECORDS.copy()
     separated[:, 3] = RECORDS[:, 3] > 0.5
     separated[:, 4] *= 1 - separated[:, 3]
-    for maxit in (1, 2, 3, 5, 7, 10):
+    for maxit in range(1, 16):
         assert max(len(passes(records, link=link, maxit=maxit)) for records in (RECORDS, separated)) <= maxit + 1
     rng = np.random.default_rng(0)
     for _ in range(10):

@@ -59,5 +59,23 @@ def test_a_batch(more, kernels):
     assert bool(kernels) == (more.get("engine") != "arrays" and "method" not in more)
 
 
+def test_a_parameter_of_a_penalty_is_never_stale(kernels):
+    class Scaled(PseudoHuber):
+        def __init__(self, factor):
+            self.factor = factor
+
+        def gradient(self, coef, strength, xp):
+            return self.factor * super().gradient(coef, strength, xp)
+
+        def curvature(self, coef, strength, xp):
+            return self.factor * super().curvature(coef, strength, xp)
+
+    for factor in (2.0, 4.0):
+        fit = fit_arrays(
+            Options(family="binomial", link=None, penalty=Scaled(factor), ridge=0.4 / factor), x=X, y=Y[1:]
+        )
+        check(fit[0], Y[1])
+
+
 def test_chunks():
     check(solve_chunks([(X[:25], Y[0, :25]), (X[25:], Y[0, 25:])], options())[0], Y[0])

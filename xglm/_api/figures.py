@@ -291,9 +291,10 @@ class Figures:
     def _for_leverages(self, source: Source) -> Estimates:
         if not isinstance(source, InMemory | InPanels):
             return self._estimates
-        return self._estimates._replace(
-            root_and_null=source.per_fit(self._spec, Task(per_row.refreshed), self._estimates)
-        )
+        turned = source.summed(self._spec, Task(per_row.turned_information), self._estimates)
+        strength = (source.dense if isinstance(source, InPanels) else source).data.strength
+        refreshed = Task(per_row.refreshed).run(self._spec, len(self._batch), self._estimates, turned, strength)
+        return self._estimates._replace(root_and_null=refreshed)
 
 
 def confidence_level(level: float) -> float:

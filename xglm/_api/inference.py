@@ -156,7 +156,9 @@ class Inference(Predictions):
         if groups is None:
             meat = source.summed(self._spec, task, solution.estimates)
         else:
-            meat = source.per_fit(self._spec, task, self._estimates, self._clusters(groups))
+            meat = source.per_fit(
+                self._spec, robust.Clustered(robust.clustered_meat), self._estimates, self._clusters(groups)
+            )
         return Task(robust.with_sandwich, (kind, groups is not None)).run(self._spec, len(self._batch), solution, meat)
 
     def _warn_if_robust(self, what: str) -> None:

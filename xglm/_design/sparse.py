@@ -173,10 +173,13 @@ class Sparse:
             turned = matrix[rows] @ mixing
             weighted = turned * weights[rows, None]
             upper, corner = upper + alone[rows].T @ weighted, corner + turned.T @ weighted
-        block = (alone.T @ scipy.sparse.csr_array(alone * weights[:, None])).tocoo()
-        place = (split.first[block.row], split.first[block.col])
-        own = Arrow.of_sparse(scipy.sparse.coo_array((block.data, place), (width, width)), split)
-        return own + Arrow(split, np.zeros((1, split.first.size, 1)), upper, upper.T, corner)
+        if np.diff(alone.indptr).max(initial=0) <= 1:  # No row ties two of those columns together.
+            return Arrow(split, ((alone * alone).T @ weights)[None, :, None], upper, upper.T, corner)
+        gram = np.asarray(Arrow(split, np.zeros((1, split.first.size, 1)), upper, upper.T, corner))
+        weighted = scipy.sparse.csc_array(alone * weights[:, None])
+        for some in blocks(split.first.size, max(1, _MOST_DENSE // (4 * width))):
+            gram[0][np.ix_(split.first[some], split.first)] = (weighted[:, some].T @ alone).toarray()
+        return gram
 
     def images(self, vectors: Array, chosen: Array = None) -> Iterator[tuple[Any, Any]]:
         """For each fit, X·vectors and |X|·|vectors| as sparse arrays. Rows that are not `chosen` give zeros."""
@@ -202,11 +205,14 @@ class Sparse:
 
         return backend.joined((of_one_fit(*image) for image in self.images(vectors, chosen)), vectors.shape[0], 0)
 
-    def cluster_totals(self, values: Array, groups: Array) -> "Sparse":
-        """With a row for each cluster: the sum of its rows times `values`."""
-        codes = np.unique(groups, return_inverse=True)[1]
-        totals = scipy.sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
-        return Sparse(SparseRows.of(totals, dense_columns=[]))
+    def cluster_meat(self, values: Array, groups: Array, root: Array) -> Array:
+        """Return rootᵀ·TᵀT·root for one fit, where T has the sum of each cluster's rows times `values`."""
+        codes, ones = np.unique(groups, return_inverse=True)[1], np.ones(1)
+        matrix = scipy.sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
+        totals = Sparse(SparseRows.of(matrix, dense_columns=[]))
+        if _scales_only(root) or not isinstance(root, Arrow):
+            return totals._gram_of_turned(root[0, ...], ones)
+        return root.mT @ (totals._gram_of_turned(Arrow.of_diagonal(np.ones(self.x.width), root.split), ones) @ root)
 
     def triangle(self, weights: Array, backend: Backend) -> Array:
         """Make only a few rows dense at a time, and stack them under the R of those before."""

@@ -18,7 +18,7 @@ from xglm_backends import Array, Backend
 from xglm_backends.protocol import LANES, ByRow, Check, Index, KernelOptions
 
 T = TypeVar("T")
-_FEW_VECTORS = 8  # With fewer, whole blocks would share the work unevenly, so the threads take a vector at a time.
+_EVEN_BLOCKS = 8  # With fewer, some threads would wait long for the last.
 
 
 def by_kernel(
@@ -45,7 +45,7 @@ def fit_block(
     marked = (_design_with_rows(spec, part) if isinstance(part, SharedDesign) else part for part in more)
     length = block_length(spec, data.y, dense_elements(spec, data))
     call = partial(function, spec, with_rows(data), 1, *marked)
-    if found := by_kernel(spec, call, count, hasty, long=length < LANES):
+    if found := by_kernel(spec, call, count, hasty, long=_EVEN_BLOCKS * count > length):
         return with_abandoned(spec, *found)
 
     def by_arrays(part: Index) -> Solution:
@@ -56,8 +56,11 @@ def fit_block(
 
 
 def kernel_block(length: int, count: int) -> int:
-    """Return the fits in a kernel's block, given those whose data make one. A few long fits are all one block."""
-    return length if length >= LANES else count if count < _FEW_VECTORS * LANES else LANES
+    """Return the fits in a kernel's block, which is `length` unless that would share the work unevenly.
+
+    A few fits are all one block, from which the threads take a vector at a time.
+    """
+    return count if count < _EVEN_BLOCKS * LANES else max(LANES, min(length, count // _EVEN_BLOCKS))
 
 
 def full_newton_block(spec: Spec, data: Data, count: int, shared: SharedDesign | None, from_base: bool) -> Solution:

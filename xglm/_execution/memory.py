@@ -4,6 +4,7 @@ Every fit first tries full Newton. What that leaves unfinished goes through the 
 Each stage takes its fits a block at a time.
 """
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -31,10 +32,11 @@ from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
 from xglm._status import Status
 from xglm_backends import Array
-from xglm_backends.protocol import LANES, Index
+from xglm_backends.protocol import Index
 from xglm_backends.trees import tree_map
 
 Monitor = Callable[[int, Array, Array, Array], Any]
+_LOG = logging.getLogger("xglm")
 _FEW_BLOCKS = 4  # Among which a few hard fits are shared. It is fixed, so that results do not depend on the threads.
 
 
@@ -45,7 +47,7 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     if monitor is not None:
         return _monitored(spec, plan, data, monitor)
     if not plan.full_newton:
-        return backend.compiled(_safeguard_all)((spec, plan), data)
+        return backend.compiled(_without_full_newton)((spec, plan), data)
     solution = _by_full_newton(spec, plan, data)
     if backend.traced(solution):  # Which fits are hard is not known until the program runs.
         return _safeguard_unfinished(spec, plan, data, solution)
@@ -61,9 +63,11 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
         hard = unfinished_fits(spec, solution)
     if hard.size <= plan.on_host_up_to:
         return finish_on_host(spec, data, solution, hard, fit_in_memory) if hard.size else solution
+    _LOG.debug("Full Newton has left %d hard fits.", hard.size)
     for presolve, stage in ((Presolve.CONSTANT, _finish_constant), (Presolve.CARRIERS, _finish_carriers)):
         if presolve in plan.presolves and _count_unfinished(spec, solution):
             solution = stage(spec, plan, data, solution)
+            _LOG.debug("After the presolve for %s, %d are left.", presolve.value, _count_unfinished(spec, solution))
     return _safeguard_unfinished(spec, plan, data, solution) if _count_unfinished(spec, solution) else solution
 
 
@@ -100,6 +104,7 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
     xp, base, proposed = spec.xp, data._replace(candidate=None), None
     own = plan_of(spec, base)
     if Presolve.COVARIATES in plan.presolves:
+        _LOG.debug("The next plan is for the fit without a candidate.")
         estimates = Flat(spec.backend, fit_in_memory(spec, base).estimates, base.batch).tree
         proposed = from_smaller_model(
             spec, estimates, spec.backend.eye(spec.coefficients(data), estimates.coef)[:, :-1]
@@ -109,7 +114,10 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
             return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), proposed
     # In the shared basis, a design that lacks rank is no obstacle to full Newton.
     own = own._replace(design=plan.design, no_kernel=own.no_kernel or plan.no_kernel)
-    coef = spec.backend.compiled(_in_one_lane)((spec, own), base, None).coef
+    if own.full_newton:
+        coef = spec.backend.compiled(_in_one_lane)((spec, own), base, None).coef
+    else:
+        coef = fit_in_memory(spec, base).coef
     return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), None
 
 
@@ -226,7 +234,7 @@ def _finish_carriers(spec: Spec, plan: Plan, data: Data, solution: Solution) -> 
         return fit_block(spec, kernel, _presolved_block, some._replace(start=None), count, None, False, proposed)
 
     length = block_length(spec, data.y, 3 * data.y.shape[-1] if kernel else dense_elements(spec, data))
-    length = max(length, LANES) if kernel else length
+    length = kernel_block(length, _count_unfinished(spec, solution)) if kernel else length
     return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
 
 
@@ -235,8 +243,7 @@ def _safeguard_unfinished(spec: Spec, plan: Plan, data: Data, solution: Solution
     length = block_length(spec, data.y, 2 * dense_elements(spec, data))
     if not spec.backend.traced(solution) and shrinks_cheaply(spec, data.y):
         if (count := _count_unfinished(spec, solution)) >= plan.hard_kernel_from and not spec.truncates:
-            shorter = min(length, max(LANES, -(-count // _FEW_BLOCKS)))
-            solution = _refit_safeguarded((spec, True, kernel_block(shorter, count)), data, solution)
+            solution = _refit_safeguarded((spec, True, kernel_block(length, count)), data, solution)
         # Shorter blocks let a few long fits fill the threads. Below half the length, the time goes into Python.
         length = max(1, length // 2, min(length, -(-_count_unfinished(spec, solution) // _FEW_BLOCKS)))
     length = 1 if is_tall(spec, data) else length
@@ -259,8 +266,8 @@ def _safeguarded_block(spec: Spec, data: Data, count: int) -> Solution:
     return safeguarded_newton(own_problem(spec, data), count)
 
 
-def _safeguard_all(static: tuple[Spec, Plan], data: Data) -> Solution:
-    """Fit a batch for which the plan has no full Newton."""
+def _without_full_newton(static: tuple[Spec, Plan], data: Data) -> Solution:
+    """Fit a batch by safeguarded Newton alone. Long fits go through `fit_tall`, one at a time."""
     (spec, plan), flat = static, Flat(static[0].backend, data, data.batch)
     whole = plan.design is Form.OWN
 

@@ -22,7 +22,8 @@ SLOW_COST = 4  # The same for a fit with Firth's penalty or an estimated theta.
 _MOST_COEFFICIENTS = 128  # Beyond that nearly all the work is in Gram matrices, which BLAS does best.
 _FEWEST_FITS = 4  # Fewer would leave most lanes of a vector idle.
 _FEWEST_LONG_FITS = 8  # Fewer would leave a thread idle. They are made one at a time, with runs of rows as lanes.
-_FEWEST_TO_SHARE = 32  # Long fits in a kernel. Preparing their design costs about as much as two of them.
+_FEWEST_TO_SHARE = 32  # Fits in a kernel. Preparing their design costs about as much as five of them.
+_CHEAP_TO_SHARE = 2**16  # Numbers in a design, up to which preparing it takes no time to speak of.
 _LEAST_WORK_ON_DEVICE = 2**20  # There, array code takes hundreds of launches however small the job.
 _MOST_ON_DEVICE = 12  # Coefficients. The Gram matrix of more does not fit in a thread's registers.
 _FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has about a hundred.
@@ -84,7 +85,9 @@ class Plan(NamedTuple):
         parts = [self.design.value, f"start from {self.start.value}"]
         parts.append(f"{first} in kernels" if self.kernel else f"{first} in array code, because {self.no_kernel}")
         if self.presolves:
-            parts.append(f"presolves for {', '.join(presolve.value for presolve in self.presolves)}")
+            parts.append(
+                f"presolves, where the data allow, for {', '.join(presolve.value for presolve in self.presolves)}"
+            )
         if self.on_host_up_to:
             parts.append(f"up to {self.on_host_up_to} hard fits on the host")
         if self.full_newton:
@@ -114,14 +117,15 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
         return Plan(Form.OWN, start, no_kernel=reason)
 
     on_host, size, candidate = spec.backend.on_host(data.y), spec.coefficients(data), data.candidate is not None
-    shared = shares_design(data) and size > candidate and (count >= _FEWEST_TO_SHARE or not tall)
+    no_kernel, small = why_no_kernel(spec, data), data.y.shape[-1] * size <= _CHEAP_TO_SHARE
+    shared = shares_design(data) and size > candidate and bool(no_kernel or small or count >= _FEWEST_TO_SHARE)
     design = Form.SHARED if shared else Form.OWN
     base = data._replace(candidate=None)
     if candidate and size > 1 and data.start is None and not spec.penalty.has_strength and base.batch != data.batch:
         start = StartFrom.COVARIATES
     # The work of one hard fit. The counts below say how many of them make up enough to repay a kernel.
     hard = _HARD_COST * _work(spec, data, 1)
-    plan = Plan(design, start, why_no_kernel(spec, data), True, _presolves(spec, data, design, start))
+    plan = Plan(design, start, no_kernel, True, _presolves(spec, data, design, start))
     if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
         return plan._replace(on_host_up_to=(_LEAST_WORK - 1) // hard if spec.model.built_in and count >= LANES else 0)
     fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
@@ -139,7 +143,7 @@ def _without_full_newton(spec: Spec) -> str:
 
 
 def _slices_instead(spec: Spec, data: Data) -> bool:
-    """Whether a batch of long fits has no kernel on the host, which alone takes them whole without large temporaries."""
+    """Whether long fits have no kernel on the host, which alone takes them whole without large temporaries."""
     return not spec.backend.on_host(data.y) or bool(why_no_kernel(spec, data))
 
 

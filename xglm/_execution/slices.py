@@ -51,21 +51,15 @@ class Sliced:
             return tuple(map(self._merged, row_function.args))
         count, length = max(data.batch[0], fits_in(row_function)), slice_length(spec, data)
         if count > 1 or (spec.engine == "compiled" and data.y.shape[1] < LANES * _SHORTEST_RUN):
-            return self._on_threads(partial(self._by_kernel, row_function, count), data, _KERNEL_SLICES * length)
+            return merged_slices(
+                self.spec, partial(self._by_kernel, row_function, count), data, _KERNEL_SLICES * length
+            )
         parts = _in_runs(data.y.shape[1], length // _RUNS_IN_A_SLICE)
         return merge_all(self._by_runs(row_function, runs, data.rows(rows)) for rows, runs in parts)
 
-    def _on_threads(self, answer: Callable[[Data], T], data: Data, length: int) -> T:
-        slices = blocks(data.y.shape[1], length)
-
-        def answer_all(group: slice) -> T:
-            return merge_all(answer(data.rows(rows)) for rows in slices[group])
-
-        return merge_all(self.spec.backend.each(answer_all, blocks(len(slices), -(-len(slices) // _GROUPS))))
-
     def _by_arrays(self, row_function: Callable[[RowBlock], T], data: Data) -> T:
         answer = partial(_answer, self.spec, row_function, center=self.center)
-        return self._on_threads(answer, data, slice_length(self.spec, data))
+        return merged_slices(self.spec, answer, data, slice_length(self.spec, data))
 
     def _by_kernel(self, row_function: Callable[[RowBlock], T], count: int, data: Data) -> T:
         """Run a kernel in which each lane is a fit."""
@@ -82,6 +76,16 @@ class Sliced:
         call = partial(_answer, self.spec, row_function, with_rows(data), self.center)
         found = by_kernel(self.spec, call, count, long=long)
         return None if found is None or self.spec.xp.any(found[1]) else found[0]
+
+
+def merged_slices(spec: Spec, function: Callable[[Data], T], data: Data, length: int) -> T:
+    """Apply the function to slices of the rows, on the threads, and merge the results."""
+    slices = blocks(data.y.shape[-1], length)
+
+    def of_group(group: slice) -> T:
+        return merge_all(function(data.rows(rows)) for rows in slices[group])
+
+    return merge_all(spec.backend.each(of_group, blocks(len(slices), -(-len(slices) // _GROUPS))))
 
 
 def _is_routine(row_function: Any) -> bool:

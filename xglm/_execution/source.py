@@ -9,6 +9,7 @@ import numpy as np
 from xglm._design.sparse_rows import SparseRows
 from xglm._errors import InputError
 from xglm._execution.batch import Flat, dense_elements, over_fits
+from xglm._execution.slices import merged_slices
 from xglm._inputs.shapes import ARGUMENTS, align
 from xglm._linalg.products import stretch
 from xglm._problem.solution import Estimates
@@ -17,6 +18,7 @@ from xglm_backends import Array, Backend, backend_of
 from xglm_backends.trees import leaves, tree_map
 
 _MOST_COPIED = 2**20  # Numbers in an input, up to which a copy costs little.
+_VECTORS = 4  # The temporaries of a row that are no copy of its x count as so many columns.
 _SECTION = 2**16  # Numbers, whose checksum takes less time than making a member does.
 
 
@@ -34,6 +36,33 @@ class Task(NamedTuple):
         """On arrays that each have `axes` batch axes."""
         with spec.backend.running(next(leaves(arrays))):
             return spec.backend.compiled(_run)((spec, self, axes), arrays)
+
+    def per_row(self, spec: Spec, axes: int, data: Data, estimates: Estimates) -> Any:
+        """Like `run`, for a task that treats each row alone. Long fits go a slice at a time, on the threads."""
+        if (length := rows_in_a_slice(spec, data, estimates)) >= data.y.shape[-1]:
+            return self.run(spec, axes, data, estimates)
+        return spec.backend.map_rows(
+            lambda rows: self.run(spec, axes, data.rows(rows), estimates), data.y.shape[-1], length
+        )
+
+    def summed(self, spec: Spec, axes: int, data: Data, estimates: Estimates) -> Any:
+        """The same for a task whose results add over the rows."""
+        if (length := rows_in_a_slice(spec, data, estimates)) >= data.y.shape[-1]:
+            return self.run(spec, axes, data, estimates)
+        with spec.backend.running(data.y):
+            return merged_slices(spec, lambda some: self.run(spec, axes, some, estimates), data, length)
+
+
+def rows_in_a_slice(spec: Spec, data: Data, estimates: Estimates) -> int:
+    """Return how many rows of a fit to take at a time, so that the temporaries stay in the cache.
+
+    A sparse design has no large temporaries, and differentiation would keep those of every slice.
+    """
+    backend, size = spec.backend, spec.coefficients(data)
+    elements = backend.slice_elements(data.y)
+    if elements is None or spec.sparse or backend.tracks((data, estimates)):
+        return data.y.shape[-1]
+    return max(8 * size, elements // (2 * size + _VECTORS))
 
 
 def _run(static: tuple[Spec, Task, int], arrays: tuple[Any, ...]) -> Any:
@@ -105,7 +134,9 @@ class InMemory(NamedTuple):
         return None
 
     def checked(self, spec: Spec) -> Data:
-        if (name := self._changed(spec.backend)) is not None:
+        with spec.backend.running(self.data.y):
+            name = self._changed(spec.backend)
+        if name is not None:
             raise InputError(
                 f"{name} has been changed since the fit, which keeps a reference to an array this large. "
                 "Read what you need before you reuse the array, or fit a copy."
@@ -136,17 +167,14 @@ class InMemory(NamedTuple):
             return (InMemory, (self.data,)) if self._changed(backend) is None else (InMemory, self[:2])
 
     def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
-        return self.per_fit(spec, task, estimates)
+        return task.per_row(spec, estimates.status.ndim, self.checked(spec), estimates)
 
     def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
-        with spec.backend.running(self.data.y):
-            data = self.checked(spec)
-        if groups is not None:
-            data = with_groups(spec, data, groups)
+        data = self.checked(spec) if groups is None else with_groups(spec, self.checked(spec), groups)
         return task.run(spec, estimates.status.ndim, data, estimates)
 
     def summed(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
-        return self.per_fit(spec, task, estimates)
+        return task.summed(spec, estimates.status.ndim, self.checked(spec), estimates)
 
     def rows_of(self, index: Any) -> Any:
         return slice(None)

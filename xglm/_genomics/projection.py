@@ -58,9 +58,10 @@ def without_candidate(spec: Spec, data: Data) -> Data:
 
 def metric_of(spec: Spec, data: Data, estimates: Estimates) -> Metric:
     rows = InModel.of(spec, data, estimates)
-    weights, design = rows.score_and_weights()[1], rows.block.design
-    root = refreshed_root(spec, design, weights, cov_root(spec, estimates), None)
-    return Metric(weights=weights, basis=turn(root, design.explicit(spec.xp).dense(spec.xp), spec.xp))
+    weights, design = rows.score_and_weights()[1], rows.block.design.explicit(spec.xp)
+    root = cov_root(spec, estimates)
+    root = refreshed_root(spec, design.turned_gram(root, weights, spec.xp), root, None)
+    return Metric(weights=weights, basis=turn(root, design.dense(spec.xp), spec.xp))
 
 
 def scores_of(spec: Spec, data: Data, estimates: Estimates) -> Scores:

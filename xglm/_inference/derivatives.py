@@ -54,7 +54,9 @@ def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
         rows = response.weigh(terms.score)
         if spec.firth:
             weights = response.weigh(terms.expected)
-            leverage = weights * design.quadratic(refreshed_root(spec, design, weights, root, None), xp)
+            leverage = weights * design.quadratic(
+                refreshed_root(spec, design.explicit(xp).turned_gram(root, weights, xp), root, None), xp
+            )
             rows = rows + leverage * model.weight_slope(eta, xp) / 2
         total = design.transpose_times(rows, xp)
         total = apply_transpose(root, total - spec.penalty.gradient(beta, strength, xp), xp)
@@ -75,7 +77,7 @@ def _newton_step(spec: Spec, data: Data, estimates: Estimates) -> Solution:
     eta = block.eta(beta, xp)
     weights = response.weigh(response.likelihood(spec, shape).terms(eta).expected)
     diagonal = penalty_diagonal(spec, beta, strength)
-    root = refreshed_root(spec, design, weights, root, diagonal)
+    root = refreshed_root(spec, design.explicit(xp).turned_gram(root, weights, xp), root, diagonal)
     measured = goodness_of_fit(spec, shape, response, eta)
     smooth = estimates._replace(
         coef=beta,

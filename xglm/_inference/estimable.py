@@ -41,9 +41,18 @@ def is_estimable(spec: Spec, estimates: Estimates, functions: Array) -> Array:
     return vanishes & ~flagged(estimates, Status.INVALID_DATA)[:, None]
 
 
+def estimable_coefficients(spec: Spec, estimates: Estimates) -> Array:
+    """Return what `is_estimable` gives for the identity, without forming the projector."""
+    shares = norms(spec.backend.stop_gradient(null_basis(spec, estimates)), spec.xp)
+    return (shares <= estimates.noise[:, None]) & ~flagged(estimates, Status.INVALID_DATA)[:, None]
+
+
 def estimable_rows(spec: Spec, data: Data, estimates: Estimates) -> Array:
     """Whether each row's η is estimable. A sparse design is tried on the null vectors, since the projector is dense."""
-    xp, design = spec.xp, design_of(spec, data, None)[0]
+    xp = spec.xp
+    if spec.backend.known_zero(estimates.unknown):
+        return ~flagged(estimates, Status.INVALID_DATA)[:, None] & xp.ones_like(data.y[:1, :], dtype=xp.bool)
+    design = design_of(spec, data, None)[0]
     if not isinstance(design, Sparse):
         return is_estimable(spec, estimates, design.dense(xp).mT)
     null = null_basis(spec, estimates)

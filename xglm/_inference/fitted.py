@@ -49,17 +49,17 @@ def _could_join(spec: Spec, data: Data, estimates: Estimates, design: Design, ab
     return good & (block.response.live != 0)
 
 
-def refreshed_root(spec: Spec, design: Design, weights: Array, root: Array, diagonal: Array | None) -> Array:
-    """A root of the inverse information under `weights` and a penalty's `diagonal`, from a nearby one.
+def refreshed_root(spec: Spec, turned: Array, root: Array, diagonal: Array | None) -> Array:
+    """Return a root of the inverse information, from a nearby one and the information `turned` by that.
 
-    It is smooth in the data, as the SVD is not: the matrix that it factorises is close to the identity.
+    A penalty adds the `diagonal`. The result is smooth in the data, as an SVD is not, since the matrix that is
+    factorised is close to the identity.
     """
     xp, backend = spec.xp, spec.backend
-    gram = design.explicit(xp).turned_gram(root, weights, xp)
     if diagonal is not None:
-        gram = gram + xp.matmul(root.mT, root * diagonal[:, :, None])
+        turned = turned + xp.matmul(root.mT, root * diagonal[:, :, None])
     unused = xp.astype(xp.all(root == 0, axis=1), spec.dtype)
-    return xp.matmul(root, inverse_cholesky(gram + unused[:, None, :] * backend.eye(root.shape[-1], root), backend))
+    return xp.matmul(root, inverse_cholesky(turned + unused[:, None, :] * backend.eye(root.shape[-1], root), backend))
 
 
 def penalty_diagonal(spec: Spec, coef: Array, strength: Array | None) -> Array | None:

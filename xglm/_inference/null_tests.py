@@ -137,7 +137,8 @@ def score_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, .
     score, weights = rows.score_and_weights()
     block = RowBlock(fitted_block(spec, data, estimates, invalid).design, rows.block.response)
     root, accurate = _information_root(spec, *spec.backend.stop_gradient((block, weights, estimates.center)), ~invalid)
-    root = refreshed_root(spec, block.design, weights, xp.where(accurate[:, None, None], root, 0.0), None)
+    root = xp.where(accurate[:, None, None], root, 0.0)
+    root = refreshed_root(spec, block.design.explicit(xp).turned_gram(root, weights, xp), root, None)
     turned = apply_transpose(root, block.design.transpose_times(score, xp), xp)
 
     scale, undefined = finite_scale(spec, estimates)

@@ -180,15 +180,17 @@ def cooks_distance(spec: Spec, data: Data, estimates: Estimates) -> Array:
     return blank(spec, undefined, deleted * deleted * rows.leverage() / (scale * size)[:, None])
 
 
-def refreshed(spec: Spec, data: Data, estimates: Estimates) -> Array:
-    """`estimates.packed` under the weights of the very last coefficients, so that leverages sum exactly to the rank."""
-    xp, rows, before = spec.xp, InModel.of(spec, data, estimates), cov_root(spec, estimates)
-    strength = (
-        None if data.strength is None else fill(spec.floats(data.strength), estimates.rank[:, None] == 0, 0.0, xp)
-    )
-    after = refreshed_root(
-        spec, rows.block.design, rows.score_and_weights()[1], before, penalty_diagonal(spec, estimates.coef, strength)
-    )
+def turned_information(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    """Return the information at the very last coefficients, where the fit's own is the identity."""
+    rows, root = InModel.of(spec, data, estimates), cov_root(spec, estimates)
+    return rows.block.design.explicit(spec.xp).turned_gram(root, rows.score_and_weights()[1], spec.xp)
+
+
+def refreshed(spec: Spec, estimates: Estimates, turned: Array, strength: Array | None) -> Array:
+    """Return `root_and_null` for that information, so that the leverages sum exactly to the rank."""
+    xp, before = spec.xp, cov_root(spec, estimates)
+    strength = None if strength is None else fill(spec.floats(strength), estimates.rank[:, None] == 0, 0.0, xp)
+    after = refreshed_root(spec, turned, before, penalty_diagonal(spec, estimates.coef, strength))
     return xp.where(xp.isfinite(after), after, before) + null_basis(spec, estimates)
 
 

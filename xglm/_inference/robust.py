@@ -1,19 +1,24 @@
 """Sandwich covariances, with the expected information as the bread."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xglm._design.sparse import Sparse
+from xglm._execution.batch import Flat
+from xglm._execution.source import Task, rows_in_a_slice
 from xglm._inference.per_row import InModel
 from xglm._linalg.products import apply_transpose
+from xglm._problem.passes import merge_all
 from xglm._problem.solution import Estimates, Solution, blank, cov_root, flagged, parameters, present
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
+from xglm_backends.protocol import blocks
 
 KINDS = ("HC0", "HC1", "HC2", "HC3")
 _ROUNDINGS = 32  # In units of ε: what an exact fit leaves of its η in the residuals.
+_SLICES_AT_A_TIME = 8  # Enough to keep the threads busy, and their scores are few beside the data.
 _MOSTLY = 0.9  # A share of Pearson's χ².
 
 
@@ -27,13 +32,22 @@ class Meat(NamedTuple):
 
 
 def meat(spec: Spec, data: Data, estimates: Estimates, kind: str) -> Meat:
-    """In coordinates where the bread is the identity."""
+    """Sum the rows' own squares, in coordinates where the bread is the identity."""
     xp, rows = spec.xp, InModel.of_one_copy(spec, data, estimates)
-    (score, weights), every_copy = rows.score_and_weights(), rows.block.response.every_copy
+    score, design = rows.score_and_weights()[0], rows.block.design.explicit(xp)
+    if kind in ("HC2", "HC3"):
+        score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
+    squares = design.turned_gram(cov_root(spec, estimates), rows.block.response.every_copy(score * score), xp)
+    return _with_checks(spec, rows, squares)
+
+
+def _with_checks(spec: Spec, rows: InModel, meat: Array) -> Meat:
+    xp, (score, weights), every_copy = spec.xp, rows.score_and_weights(), rows.block.response.every_copy
     sizes = xp.abs(rows.eta) + (0.0 if spec.model.eta_has_units else 1.0)
+    total = rows.block.design.transpose_times(every_copy(score), xp)
     return Meat(
-        meat=_meat(spec, data, rows, score, kind),
-        score=apply_transpose(cov_root(spec, estimates), rows.block.design.transpose_times(every_copy(score), xp), xp),
+        meat=meat,
+        score=apply_transpose(cov_root(spec, rows.estimates), total, xp),
         pearson=xp.vecdot(every_copy(score), score / xp.where(weights > 0, weights, 1.0)),
         size=xp.vecdot(every_copy(weights) * sizes, sizes),
     )
@@ -46,27 +60,78 @@ def _is_exact(spec: Spec, sums: Meat) -> Array:
     return (unfinished & tiny) | (sums.pearson <= (_ROUNDINGS * spec.tolerances.eps) ** 2 * sums.size)
 
 
-def _meat(spec: Spec, data: Data, rows: InModel, score: Array, kind: str) -> Array:
-    xp, estimates = spec.xp, rows.estimates
-    if kind in ("HC2", "HC3"):
-        score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
+class Clustered(Task):
+    """The task of `clustered_meat`. For long fits on the host, it adds up the clusters a slice of rows at a time."""
+
+    def run(self, spec: Spec, axes: int, *arrays: Any) -> Any:
+        data, estimates = arrays
+        length = rows_in_a_slice(spec, data, estimates)
+        if length >= data.y.shape[-1] or not spec.backend.on_host(data.y):
+            return super().run(spec, axes, data, estimates)
+        with spec.backend.running(data.y):
+            flat = Flat(spec.backend, (data, estimates), tuple(estimates.status.shape))
+            return flat.restore(
+                spec.backend.map(lambda one: _in_slices(spec, length, *flat.block(one)[0]), flat.count, 1)
+            )
+
+
+def clustered_meat(spec: Spec, data: Data, estimates: Estimates) -> Meat:
+    """Sum the squares of the clusters' total scores."""
+    assert data.groups is not None
+    xp, rows = spec.xp, InModel.of_one_copy(spec, data, estimates)
     design, root = rows.block.design.explicit(xp), cov_root(spec, estimates)
-    if data.groups is None:
-        return design.turned_gram(root, rows.block.response.every_copy(score * score), xp)
-    score, used = rows.block.response.every_copy(score), spec.floats(rows.block.response.weights != 0)
+    score, used, unclustered = _scores(spec, rows)
     if isinstance(design, Sparse):
-        totals = design.cluster_totals(score[0], data.groups[0])
-        meat = totals.turned_gram(root, np.ones((1, 1)), xp)
+        meat = design.cluster_meat(score[0], data.groups[0], root)
         clusters: Array = np.full(1, np.unique(data.groups[used > 0]).size)
     else:
         scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]
         totals = _cluster_totals(spec, xp.concat([used[:, None, :], scores], axis=1), data.groups)
         meat = xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT)
         clusters = xp.sum(spec.floats(totals[:, 0, :] > 0), axis=1)
+    return _with_checks(spec, rows, _corrected(spec, meat, clusters, unclustered))
+
+
+def _scores(spec: Spec, rows: InModel) -> tuple[Array, Array, Array]:
+    """Return each row's score, which rows are in use, and the trace of the meat if each row were a cluster."""
+    xp, response, score = spec.xp, rows.block.response, rows.score_and_weights()[0]
+    squares = rows.block.design.quadratic(cov_root(spec, rows.estimates), xp)
+    unclustered = xp.vecdot(response.every_copy(score * score), squares)
+    return response.every_copy(score), spec.floats(response.weights != 0), unclustered
+
+
+def _corrected(spec: Spec, meat: Array, clusters: Array, unclustered: Array) -> Array:
+    """Apply the usual factor for few clusters. Where the clusters say nothing of the variance, give NaN."""
+    xp = spec.xp
     # The scores of a cluster that has coefficients of its own add up to 0, but for the error of the optimum.
-    unclustered = xp.vecdot(rows.block.response.one_copy(score * score, xp), design.quadratic(root, xp))
     cancelled = xp.sum(xp.linalg.diagonal(meat), axis=1) < spec.tolerances.accuracy**2 * unclustered
     return meat * blank(spec, (clusters < 2) | cancelled, clusters / xp.maximum(clusters - 1, 1.0))[:, None, None]
+
+
+def _in_slices(spec: Spec, length: int, data: Data, estimates: Estimates) -> Meat:
+    """Compute `clustered_meat` for one fit. The threads score a few slices, which are then added in order."""
+    xp, backend, root = spec.xp, spec.backend, cov_root(spec, estimates)
+    codes = backend.to_numpy(data.groups)[0]
+    if codes.dtype.kind != "i" or codes.min() < -1 or codes.max() >= codes.size:
+        codes = np.unique(codes, return_inverse=True)[1]
+    totals = np.zeros((1 + root.shape[2], codes.max() + 2))  # The last is for the code −1.
+
+    def of_slice(some: slice) -> tuple[list[Any], tuple[Meat, Array]]:
+        rows = InModel.of_one_copy(spec, data.rows(some), estimates)
+        score, used, unclustered = _scores(spec, rows)
+        scores = xp.matmul(root.mT, rows.block.design.explicit(xp).dense(xp)) * score[:, None, :]
+        return [*backend.to_numpy(used), *backend.to_numpy(scores)[0]], (_with_checks(spec, rows, None), unclustered)
+
+    slices, sums = blocks(codes.size, length), []
+    for few in blocks(len(slices), _SLICES_AT_A_TIME):
+        for some, (columns, own) in zip(slices[few], backend.each(of_slice, slices[few]), strict=True):
+            sums.append(own)
+            for total, column in zip(totals, columns, strict=True):
+                np.add.at(total, codes[some], column.astype(float, copy=False))
+    checks, unclustered = merge_all(sums)
+    found = (totals[1:] @ totals[1:].T)[None], np.count_nonzero(totals[:1], axis=1)
+    meat, clusters = (backend.asarray(part.astype(f"float{spec.bits}"), root) for part in found)
+    return checks._replace(meat=_corrected(spec, meat, clusters, unclustered))
 
 
 def _cluster_totals(spec: Spec, values: Array, groups: Array) -> Array:
@@ -89,9 +154,10 @@ def with_sandwich(spec: Spec, solution: Solution, sums: Meat, kind: str, cluster
     undefined = (
         flagged(estimates, Status.INVALID_DATA | Status.SATURATED) | (estimates.df_scale <= 0) | _is_exact(spec, sums)
     )
+    meat = spec.backend.expose(meat) if spec.sparse else meat
     if kind == "HC1":
         df = xp.where(undefined, 1.0, spec.floats(estimates.df_scale))
         meat = meat * ((df + parameters(spec, estimates) - int(clustered)) / df)[:, None, None]
-    estimates = estimates._replace(meat=blank(spec, undefined, spec.backend.expose(meat) if spec.sparse else meat))
+    estimates = estimates._replace(meat=meat if spec.backend.known_zero(undefined) else blank(spec, undefined, meat))
     held = (solution.se == 0) & (solution.coef == 0)  # By constraints.
     return solution._replace(estimates=estimates, se=xp.where(held, 0.0, present(spec, estimates).se))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from xglm._design.design import Design
 from xglm._inference.distributions import log_two_sided, quantile, two_sided
-from xglm._inference.estimable import estimable_rows, is_estimable
+from xglm._inference.estimable import estimable_coefficients, estimable_rows, is_estimable
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import Predictor
 from xglm._linalg.centring import uncenter
@@ -63,10 +63,7 @@ def _with_diverging(spec: Spec, estimates: Estimates, cov: Array) -> Array:
 
 
 def estimable(spec: Spec, estimates: Estimates) -> Array:
-    return (
-        is_estimable(spec, estimates, spec.backend.eye(estimates.coef.shape[1], estimates.coef)[None, ...])
-        & ~estimates.diverging
-    )
+    return estimable_coefficients(spec, estimates) & ~estimates.diverging
 
 
 def _ratio(spec: Spec, estimates: Estimates, value: Array, se: Array, spread: Array, testable: Array) -> Array:

@@ -46,6 +46,8 @@ def _coded(groups: Any) -> tuple[Any, list[Any]]:
     long = values.dtype.kind == "f" and np.any(np.abs(values, dtype=float) >= EXACT_IN_FLOAT64)
     if not isinstance(groups, np.ndarray) and (long or values.dtype.kind in "US"):
         values = np.array(groups.to_list() if hasattr(groups, "to_list") else groups, dtype=object)
+    if values.dtype.kind in "iu" and values.size and 0 <= values.min() <= values.max() < values.size:
+        return np.where(masked, -1, values.astype(np.int32)), []  # They are codes already, which saves a sort.
     if values.dtype.kind in "fiub":
         return np.where(np.isnan(values) | masked, -1, np.unique(values, return_inverse=True)[1]), []
     places: dict[Any, int] = {}

@@ -110,6 +110,9 @@ class Options:
             raise InputError(f'firth=True is for binomial and Poisson errors, not "{model.family.name}". {remedy}')
         if firth and self.ridge is not None:
             raise InputError("firth=True and ridge= are two different penalties. Use one of them.")
+        assert self.penalty is RIDGE or (self.penalty.has_strength and self.ridge is not None), (
+            "ridge gives its strengths"
+        )
         if self.monitor is not None and not takes(self.monitor, 4):
             raise InputError(
                 f"monitor is {self.monitor!r:.80}, but must be a function of (iteration, deviance, coef, rank)."

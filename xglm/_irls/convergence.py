@@ -1,4 +1,4 @@
-"""The convergence check. A search only proposes a point, and every fit's status is decided here.
+"""The convergence check. A search only proposes a point, and the status of every fit is decided here.
 
 Status 0 needs valid data, finite results, a short Newton step by a trusted factor, and proof that the optimum is
 finite and inside the valid means. Nothing here depends on how the point was reached.

@@ -5,26 +5,32 @@ subclass. `_irls/penalties` has the ridge and Firth's.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from xglm_backends import Array
 
 
-@dataclass(frozen=True)
 class Penalty:
-    """No penalty at all, and the base of the others. It is hashable, so that compiled code can be found by it.
+    """No penalty at all, and the base of the others.
 
     A penalty on the coefficients sets `has_strength`, and defines `value`, `gradient` and `curvature`. They take
     arrays of shape (batch, p). The `strength` is part of the data, so it may differ between the fits. It is 0 for the
     intercept and for any other coefficient that is free. Where it is positive, the curvature must be positive too,
     since the core then takes the coefficient to be determined and finite.
+
+    Any other parameter is an attribute. It must be hashable, since compiled code is found by the attributes.
     """
 
     #: Whether P is a sum of one term for each coefficient, with a strength of its own.
     has_strength: ClassVar[bool] = False
     #: Whether P depends on the information XᵀWX, as Firth's does. It then keeps every estimate finite.
     uses_information: ClassVar[bool] = False
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *sorted(vars(self).items())))
 
     def value(self, coef: Array, strength: Array, xp: Any) -> Array:
         """Return the part of P that depends on the coefficients alone, with shape (batch,)."""

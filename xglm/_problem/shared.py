@@ -9,7 +9,7 @@ from typing import NamedTuple
 from xglm._design.dense import Paired, Scan, Stacked, has_pairs
 from xglm._design.design import Design
 from xglm._linalg.centring import find_center, recenter
-from xglm._linalg.factor import Rank, kept_columns, svd_factor, triangle
+from xglm._linalg.factor import Rank, gram_factor, kept_columns, svd_factor, triangle
 from xglm._linalg.products import apply, join, norms
 from xglm._problem.passes import Whole
 from xglm._problem.problem import Basis, Problem, own_problem, problem_of
@@ -45,18 +45,28 @@ def shared_design(spec: Spec, data: Data, with_basis: bool, with_pairs: bool) ->
         columns = columns - center[:, :, None] * columns[:, :1, :]
     basis = None
     if with_basis:
-        factor, rank = svd_factor(triangle(columns.mT, backend), center, spec.rank_cut, backend)
+        factor, rank = svd_factor(_triangle(spec, columns), center, spec.rank_cut, backend)
         orthonormal = xp.matmul(factor.r_inverse.mT, columns)
         basis = Basis(
             forward=factor.r_inverse,
             backward=xp.matmul(orthonormal, columns.mT),
             lacking=kept_columns(rank.rank, factor.r_inverse, backend) == 0,
             rank=rank,
-            sound=_null_holds(spec, given, rank),
+            sound=backend.when(rank.rank < columns.shape[1], lambda: _null_holds(spec, given, rank), rank.rank >= 0),
         )
         columns = orthonormal
     design = Paired.of(columns) if with_pairs and has_pairs(*columns.shape[1:]) else Stacked(columns)
     return SharedDesign(design=design, absent=absent, center=center, basis=basis)
+
+
+def _triangle(spec: Spec, columns: Array) -> Array:
+    """Return R by Cholesky, or by Householder QR if the columns are too nearly dependent for that."""
+    xp, gram = spec.xp, spec.xp.matmul(columns, columns.mT)
+    factor = gram_factor(gram, spec.backend)
+    good = (factor.sum_of_vifs(xp) < spec.tolerances.cholesky_results) & xp.all(
+        factor.lengths > spec.tolerances.tiny**0.5
+    )
+    return spec.backend.when(~good, lambda: triangle(columns.mT, spec.backend), xp.matmul(factor.r_inverse.mT, gram))
 
 
 def _null_holds(spec: Spec, columns: Array, rank: Rank) -> Array:

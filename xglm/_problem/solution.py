@@ -10,8 +10,10 @@ from xglm._linalg.products import root as square_root
 from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
+from xglm_backends.protocol import blocks
 
 _SANDWICH_ROUNDINGS = 16  # In units of ε. Less is no variance: the rows that bear on the function all fit themselves.
+_COLUMNS_AT_A_TIME = 32  # Of a sandwich, so that the errors of a large factor form no other p × p matrix.
 
 
 class Estimates(NamedTuple):
@@ -91,12 +93,13 @@ def blank(spec: Spec, undefined: Array, values: Array) -> Array:
 
 def standard_errors(spec: Spec, estimates: Estimates, spread: Array) -> Array:
     """Return the errors of the linear functions whose products with the root are the rows of `spread`."""
-    xp, (scale, undefined) = spec.xp, covariance_scale(spec, estimates)
-    turned = spread if estimates.meat is None else xp.matmul(spread, finite_meat(spec, estimates))
-    variances = xp.vecdot(turned, spread) * scale[:, None]
-    if estimates.meat is None:
-        return blank(spec, undefined, square_root(variances, xp))
-    largest = xp.max(xp.linalg.diagonal(finite_meat(spec, estimates)), axis=1, keepdims=True)
+    xp, meat, (scale, undefined) = spec.xp, estimates.meat, covariance_scale(spec, estimates)
+    if meat is None:
+        return blank(spec, undefined, square_root(xp.vecdot(spread, spread) * scale[:, None], xp))
+    variances: Array = 0.0
+    for some in blocks(meat.shape[2], _COLUMNS_AT_A_TIME):
+        variances = variances + xp.vecdot(xp.matmul(spread, _finite(spec, meat[:, :, some])), spread[:, :, some])
+    largest = xp.max(_finite(spec, xp.linalg.diagonal(meat)), axis=1, keepdims=True)
     rounding = variances < _SANDWICH_ROUNDINGS * spec.tolerances.eps * largest * xp.vecdot(spread, spread)
     return blank(spec, undefined, xp.where(rounding, xp.nan, square_root(xp.where(rounding, 1.0, variances), xp)))
 
@@ -110,7 +113,11 @@ def covariance_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
 
 
 def finite_meat(spec: Spec, estimates: Estimates) -> Array:
-    return spec.xp.where(spec.xp.isfinite(estimates.meat), estimates.meat, 0.0)
+    return _finite(spec, estimates.meat)
+
+
+def _finite(spec: Spec, values: Array) -> Array:
+    return spec.xp.where(spec.xp.isfinite(values), values, 0.0)
 
 
 def present(spec: Spec, estimates: Estimates) -> Solution:

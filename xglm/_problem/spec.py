@@ -34,10 +34,10 @@ class Data(NamedTuple):
     frequencies: Array | None = None  #: (..., n)
 
     def rows(self, which: Any) -> "Data":
-        """Return some of the rows, for data with one batch axis."""
+        """Return some of the rows."""
         vectors = {name: getattr(self, name) for name in ROW_VECTORS}
-        cut = {name: vector[:, which] for name, vector in vectors.items() if vector is not None}
-        return self._replace(x=self.x[:, which, :], **cut)
+        cut = {name: vector[..., which] for name, vector in vectors.items() if vector is not None}
+        return self._replace(x=self.x[..., which, :], **cut)
 
     @property
     def batch(self) -> tuple[int, ...]:

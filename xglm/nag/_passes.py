@@ -54,18 +54,18 @@ class _Rationed(SafeguardedNewton):
 def within_passes(allowance: int, problem: Problem, count: int, watch: None) -> Solution:
     """Fit by safeguarded Newton, and stop when the passes run out.
 
-    Only what a result cannot do without may exceed them: the rank, valid means and the covariance.
+    Only a design that is deficient or ill-conditioned can take more, since a result needs its rank and covariance.
     """
     spec, rationed = problem.spec, _Rationed(problem.rows, allowance)
     problem = problem._replace(rows=rationed)
     summary, state = rationed.begin(problem, count)
-    for_covariance = int(not spec.model.canonical)
-    if rationed.left <= for_covariance:  # The first estimate must then be reported as it is.
-        state = restarted(spec, state, Restart(coef=state.trial, alpha=None, wanted=np.zeros_like(state.active)))
     with suppress(_OutOfPassesError):
         while state.active.any():
-            reserve = for_covariance + int(state.search.separation.is_found(spec).any())
-            rationed.reserve = reserve if state.n_iter.all() else -math.inf
+            # To report this state would take a pass for the covariance, unless its step's will do, and one for a limit.
+            evaluated = spec.model.canonical and not (state.search.is_starting() | state.search.stays()).any()
+            rationed.reserve = int(not evaluated) + int(state.search.separation.is_found(spec).any())
             state = step(problem, summary, rationed, state)
+    if not state.n_iter.any():  # The trial is then reported as it is.
+        state = restarted(spec, state, Restart(coef=state.trial, alpha=None, wanted=np.zeros_like(state.active)))
     rationed.reserve = -math.inf
     return rationed.finish(problem, summary, state)

@@ -15,6 +15,7 @@ import numpy as np
 
 _FEW = 64  # Rows or columns that are picked out without making the matrix dense.
 _WORTH_PRUNING = 2**20  # Multiplications in a product, from which it pays to look for rows and columns of zeros.
+_COLUMNS_AT_A_TIME = 256  # Enough for a matrix product to run at full speed.
 _ALL = slice(None)
 
 
@@ -161,10 +162,10 @@ class Arrow(np.lib.mixins.NDArrayOperatorsMixin):
         *batch, rows, columns = key
         if _is_all(rows) and _is_all(columns):
             return self.each_block(lambda block: block[(*batch, ...)])
-        if isinstance(columns, int | slice) and (picked := _picker(rows, self.shape[-1])) is not None:
-            return (picked @ self)[(*batch, _ALL if isinstance(rows, slice) else 0, columns)]
         if _is_all(rows) and (picked := _picker(columns, self.shape[-1])) is not None:
             return (self @ picked.T)[(*batch, _ALL, _ALL if isinstance(columns, slice) else 0)]
+        if isinstance(columns, int | slice) and (picked := _picker(rows, self.shape[-1])) is not None:
+            return (picked @ self)[(*batch, _ALL if isinstance(rows, slice) else 0, columns)]
         return np.asarray(self)[tuple(key)]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -314,6 +315,18 @@ def _block_times(blocks: Blocks, columns: Any) -> Any:
     return own + product(blocks.left, product(blocks.right, columns)) if blocks.left.shape[-1] else own
 
 
+def _times_dense(a: Arrow, b: Any) -> Any:
+    """It takes some columns at a time, so that the temporaries are small beside the result."""
+    x, shape = a.blocks, (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:])
+    result = np.empty(shape, np.result_type(a.dtype, b.dtype))
+    for start in range(0, b.shape[-1], _COLUMNS_AT_A_TIME):
+        some = slice(start, start + _COLUMNS_AT_A_TIME)
+        first, rest = b[..., a.split.first, some], b[..., a.split.rest, some]
+        result[..., a.split.first, some] = _block_times(x, first) + product(x.upper, rest)
+        result[..., a.split.rest, some] = product(x.lower, first) + product(x.corner, rest)
+    return result
+
+
 def _matmul(a: Any, b: Any) -> Any:
     if min(a.ndim, b.ndim) < 2:
         return None
@@ -321,10 +334,7 @@ def _matmul(a: Any, b: Any) -> Any:
         return _matmul(b.mT, a.mT).mT
     pair = _aligned((a, b)) if isinstance(b, Arrow) else None
     if pair is None:
-        x, b = a.blocks, np.asarray(b)
-        first, rest = b[..., a.split.first, :], b[..., a.split.rest, :]
-        top = _block_times(x, first) + product(x.upper, rest)
-        return _unsplit(a.split, top, product(x.lower, first) + product(x.corner, rest))
+        return _times_dense(a, np.asarray(b))
     x, y, turned = pair[0].blocks, pair[1].blocks, pair[1].mT.blocks
     terms = [(_block_times(x, y.left), y.right), (x.left, x.right * y.diagonal.mT), (x.upper, y.lower)]
     found = Arrow(

@@ -116,18 +116,27 @@ class NumpyBackend(Backend):
     def map(self, function: Callable[[Index], T], count: int, block: int) -> T:
         if count <= block:
             return function(slice(0, count))
+        return self._into_whole(function, _in_whole_vectors(count, block), axis=0)
+
+    def map_rows(self, function: Callable[[slice], T], length: int, block: int) -> T:
+        return self._into_whole(function, blocks(length, block), axis=-1)
+
+    def _into_whole(self, function: Callable[[slice], T], parts: list[slice], axis: int) -> T:
+        """Write each part's result in its place along the first or the last axis, so that none is held twice."""
         whole: list[T] = []
-        lock = threading.Lock()
+        lock, length = threading.Lock(), parts[-1].stop
+
+        def empty(a: Array) -> Array:
+            return np.empty((length, *a.shape[1:]) if axis == 0 else (*a.shape[:-1], length), a.dtype)
 
         def run(part: slice) -> None:
-            # Writing each block in place avoids holding the results twice.
             result = function(part)
             with lock:
                 if not whole:
-                    whole.append(tree_map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), result))
-            _write(whole[0], part, result)
+                    whole.append(tree_map(empty, result))
+            _write(whole[0], part if axis == 0 else (..., part), result)
 
-        self.each(run, _in_whole_vectors(count, block))
+        self.each(run, parts)
         return whole[0]
 
     def joined(self, parts: Iterable[T], length: int, axis: int) -> T:
@@ -170,7 +179,7 @@ def _separately_writable(tree: T) -> T:
     return tree_map(own, tree)
 
 
-def _write(whole: Any, index: Index, part: Any) -> None:
+def _write(whole: Any, index: Any, part: Any) -> None:
     for target, source in zip(leaves(whole), leaves(part), strict=True):
         target[index] = source
 

@@ -237,7 +237,8 @@ class _Emitter(Emitter):
 
         def along(axes: list[tuple[Any, str, int]], sources: list[str], target: str) -> None:
             if not axes:
-                return f.store(target, f.gather(sources, form.dtype.kind, form.dtype.itemsize), layout.shared)
+                f.store(target, f.gather(sources, form.dtype.kind, form.dtype.itemsize), layout.shared)
+                return
             (length, stride, own), step = axes[0], 1 + (paired and len(axes) == 1)
             with f.counting(0, length if step == 1 else length - length % 2, step) as i:
                 moved, place = [f.at(source, i, stride) for source in sources], f.at(target, i, own)

@@ -48,12 +48,8 @@ class _Kernel:
         """Choose between loops and written-out arithmetic, and whether to store the rows."""
         lanes = machine.host().vectors.bits // options.bits
         numbers = sum(array[0].size * (lanes if len(array) > 1 else 1) for array, axis in arrays if axis)
-        import os
-
-        widest = int(os.environ.get("W", _WIDEST_IF_HASTY if options.hasty else _WIDEST))
-        return options._replace(
-            widest=widest, stores=numbers * options.bits // 8 <= int(os.environ.get("S", _MOST_STORED))
-        )
+        widest = _WIDEST_IF_HASTY if options.hasty else _WIDEST
+        return options._replace(widest=widest, stores=numbers * options.bits // 8 <= _MOST_STORED)
 
     @staticmethod
     def write(program: Program, options: KernelOptions) -> Source:
@@ -61,7 +57,7 @@ class _Kernel:
 
     def __init__(self, recipe: Recipe) -> None:
         source: Source = recipe.source
-        self.function, self.source = _function_of(source.text, False), source._replace(text="")
+        self.function, self.source = _function_of(source.text), source._replace(text="")
         self.forms, self.dtype, self.pattern = recipe.forms, np.dtype(f"float{recipe.bits}"), recipe.pattern
         widths = np.array([math.prod(like.shape[1:]) for like in leaves(self.pattern)])
         starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
@@ -79,7 +75,7 @@ class _Kernel:
         numbers, addresses = np.concatenate(given), np.array(inputs, np.int64)
         padded = -(-count // lanes) * lanes
         out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
-        step = lanes if long else count
+        step = lanes if long and threads.are_free() else count
 
         def run(first: int, _held: Any = arrays) -> None:
             """It holds every array that the kernel uses, since after Ctrl-C it may outlive its caller."""

@@ -70,7 +70,8 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
     def over_result(pointers: list[str], counts: list[int], stop: str | None) -> None:
         """Loop over the next axis of the result. In a symmetric one, a row of blocks may `stop` at the diagonal."""
         if len(counts) == len(kept):
-            return block(pointers, counts)
+            block(pointers, counts)
+            return
         along, size = kept[len(counts)], blocks[len(counts)]
         left = 0 if stop or isinstance(along.length, str) else along.length % size
         whole = stop or (along.length if isinstance(along.length, str) else along.length - left)
@@ -161,7 +162,7 @@ def _added(f: Function, op: Op, address: str, wide_address: str, tile: str) -> s
 
 
 def copy_function(name: str, f: Function, how: str) -> str:
-    """Write a loop that fills an array with a value, copies another, or copies the lanes in which the value is not 0."""
+    """Write a loop that fills an array with a value, copies another, or copies the lanes that the value marks."""
     with f.counting(0, "%size", 1) as i:
         target, value = f.at("%result", i, f.size), "%value"
         if how != "fill":

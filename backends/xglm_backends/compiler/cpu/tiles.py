@@ -8,9 +8,7 @@ from xglm_backends.compiler.ir.schedule import Branch, Pass, Step, factors
 
 TILE = 64  # Rows, at most. Their values should stay in the first-level cache.
 _NARROW, _WIDE = 8, 32  # Values of a row. Beyond each, a tile is half as long.
-_ARRAY_TILE = (
-    32  # With large arrays. In a shorter tile, starting and ending the sums costs more than missing that cache.
-)
+_ARRAY_TILE = 48  # With large arrays. In fewer rows, starting and ending the sums costs more than missing that cache.
 
 
 class Stage(NamedTuple):
@@ -60,7 +58,7 @@ def _arguments(steps: Sequence[Step]) -> set[Node]:
 
 
 def _late_products(step: Pass) -> set[Node]:
-    """Find factors such as w·x, of which one side is in memory anyway. Forming them again costs less than storing them."""
+    """Find factors such as w·x, of which one side is in memory anyway. They are cheaper to form than to store."""
     plain = {x for total in step.totals if not is_looped(total) for x in factors(total)}
     return {
         node

@@ -38,7 +38,7 @@ attributes #0 = { nounwind convergent }
 
 
 class _Total(NamedTuple):
-    op: str
+    op: Op
     address: str
 
 

@@ -4,8 +4,8 @@ Each is a nest of loops that computes, for every index i of the result,
 
     result[i] = combine over k of expression(first[i, k], second[i, k], ...)
 
-That covers arithmetic on whole arrays, sums and maxima along axes, and matrix products. The code of a nest does not grow
-with its lengths. Slices, transposes and broadcasts need no code at all, since an operand is read through strides.
+That covers arithmetic on whole arrays, sums and maxima along axes, and matrix products. The code of a nest does not
+grow with its lengths. Slices, transposes and broadcasts need no code at all, since an operand is read through strides.
 """
 
 import math

@@ -80,42 +80,37 @@ def host() -> Processor:
 NVIDIA = Processor(triple="nvptx64-nvidia-cuda", name="sm_70", features="+ptx70")
 
 
-def _target(processor: Processor, hasty: bool = False) -> Any:
+def _target(processor: Processor) -> Any:
     target = _llvm().Target.from_triple(processor.triple)
     options = {} if processor == NVIDIA else {"reloc": "pic", "codemodel": "small", "jit": True}
-    return target.create_target_machine(
-        cpu=processor.name, features=processor.features, opt=0 if hasty else 1, **options
-    )
+    return target.create_target_machine(cpu=processor.name, features=processor.features, opt=1, **options)
 
 
-def object_code(text: str, processor: Processor, hasty: bool = False) -> Any:
-    """The plan has done what LLVM's optimiser would, so only its code generator runs. For a GPU, it gives PTX.
-
-    If that is `hasty`, it takes a quarter of the time, and its code takes twice as long.
-    """
+def object_code(text: str, processor: Processor) -> Any:
+    """The plan has done what LLVM's optimiser would, so only its code generator runs. For a GPU, it gives PTX."""
     if processor.triple.startswith("x86_64") and "windows" in processor.triple:
         text += _STACK_PROBE
-    target, module = _target(processor, hasty), _llvm().parse_assembly(text, _llvm().create_context())
+    target, module = _target(processor), _llvm().parse_assembly(text, _llvm().create_context())
     module.triple, module.data_layout = processor.triple, str(target.target_data)
     module.verify()
     return target.emit_assembly(module).encode() if processor == NVIDIA else target.emit_object(module)
 
 
-def _cached_code(text: str, processor: Processor, hasty: bool) -> bytes:
+def _cached_code(text: str, processor: Processor) -> bytes:
     import llvmlite
 
     versions = llvmlite.__version__, _llvm().llvm_version_info
-    key = hashlib.sha256(repr((*versions, processor, hasty, text)).encode()).hexdigest()
+    key = hashlib.sha256(repr((*versions, processor, text)).encode()).hexdigest()
     code = disk.read(key)
     if code is None:
-        code = object_code(text, processor, hasty)
+        code = object_code(text, processor)
         disk.write(key, code)
     return code
 
 
 @uninterrupted
 def ptx_of(text: str) -> bytes:
-    return _cached_code(text, NVIDIA, hasty=False)
+    return _cached_code(text, NVIDIA)
 
 
 @uninterrupted
@@ -129,14 +124,14 @@ def allows_executable_memory() -> bool:
 
 
 @uninterrupted
-def function_of(text: str, hasty: bool) -> Any:
+def function_of(text: str) -> Any:
     """The function `kernel`, which stays loaded for as long as it is held. None if it could not be run."""
     llvm, processor = _llvm(), host()
     if not allows_executable_memory():  # A process can give up that right at any time.
         return None
     # llvmlite's memory manager keeps the code near its constants, as the small code model needs.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor), use_lmm=True)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_code(text, processor, hasty)))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_code(text, processor)))
     engine.finalize_object()
     function: Any = _SIGNATURE(engine.get_function_address("kernel"))
     function.engine = engine

@@ -74,6 +74,9 @@ class Tracer(Backend):
     def gram(self, columns: Array, weights: Array) -> Array:
         return matmul(columns * weights[:, None, :], columns.mT, symmetric=True)
 
+    def column_squares(self, matrices: Array) -> Array:
+        return XP.vecdot(matrices.mT, matrices.mT)
+
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         if not is_large(matrices.shape):
             return None
