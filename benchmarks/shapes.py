@@ -28,7 +28,7 @@ print(2 * between - began - time.perf_counter())
 
 
 def operations(work, fit):
-    """The arithmetic of the passes: a Gram matrix, η, the score and about 60 for the link, and then a Cholesky factor."""
+    """Each pass has a Gram matrix, η, the score and about 60 for the link, and then a Cholesky factor."""
     rows, size = work.y.shape[-1], fit.coef.shape[-1]
     return np.sum(fit.n_iter + 1) * (rows * (size * size + 6 * size + 60) + 2 * size**3 / 3)
 

@@ -16,10 +16,13 @@ from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
 from xglm_backends.protocol import LANES
 
-_LEAST_WORK = 2**24  # A tenth of a second of array code or more, as `_work` counts it. Less does not repay compiling.
+_LEAST_WORK = 2**21  # About 30 ms of array code, as `_work` counts it. Less would hardly repay compiling.
+_LEAST_WORK_IN_PASSES = 2**24  # Slices take several kernels, and array code is nearly as fast on a few of them.
+_MOST_WORK_ON_HOST = 2**24  # The host does so much before a GPU has made the thousands of launches of a hard fit.
 _HARD_COST = 8  # Of a hard fit in array code, beside one by full Newton.
 SLOW_COST = 4  # The same for a fit with Firth's penalty or an estimated theta.
 _MOST_COEFFICIENTS = 128  # Beyond that nearly all the work is in Gram matrices, which BLAS does best.
+_GRAM_COLUMNS = 60  # With so many, the Gram matrix costs as much as the rest of a pass.
 _FEWEST_FITS = 4  # Fewer would leave most lanes of a vector idle.
 _FEWEST_LONG_FITS = 8  # Fewer would leave a thread idle. They are made one at a time, with runs of rows as lanes.
 _FEWEST_TO_SHARE = 32  # Fits in a kernel. Preparing their design costs about as much as five of them.
@@ -127,7 +130,7 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     hard = _HARD_COST * _work(spec, data, 1)
     plan = Plan(design, start, no_kernel, True, _presolves(spec, data, design, start))
     if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
-        return plan._replace(on_host_up_to=(_LEAST_WORK - 1) // hard if spec.model.built_in and count >= LANES else 0)
+        return plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // hard if spec.model.built_in and count >= LANES else 0)
     fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
     if count < fewest or _beyond_kernels(spec, data) or _without_compiler(spec):
         return plan
@@ -161,7 +164,7 @@ def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: floa
     reason = _without_kernels(spec) or ("" if spec.backend.on_host(data.y) else "a GPU has none for slices")
     if not reason and size > _MOST_COEFFICIENTS:
         reason = f"there are more than {_MOST_COEFFICIENTS} coefficients"
-    repays = chunks * _work(spec, data, count) >= 2 * _LEAST_WORK  # It takes several kernels.
+    repays = chunks * _work(spec, data, count) >= _LEAST_WORK_IN_PASSES
     return Plan(Form.SLICED, start, reason or _too_small(spec, repays) or _without_compiler(spec))
 
 
@@ -230,4 +233,4 @@ def _without_compiler(spec: Spec) -> str:
 def _work(spec: Spec, data: Data, count: int) -> int:
     """Estimate the cost in array code, where a row costs as much as six more columns and a column as four more rows."""
     size, cost = spec.coefficients(data), SLOW_COST if spec.has_several_optima else 1
-    return spec.blocks * cost * count * (data.y.shape[-1] + 4 * size) * (size + 6)
+    return spec.blocks * cost * count * (data.y.shape[-1] + 4 * size) * (size + 6 + size * size // _GRAM_COLUMNS)

@@ -1,8 +1,10 @@
 """Fitted values, leverages and residuals. Each function takes one block of fits."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from xglm._design.design import Design, ExplicitDesign
+from xglm._families.family import Terms
 from xglm._families.likelihood import Likelihood
 from xglm._inference.fitted import fitted_block, fitted_response, penalty_diagonal, refreshed_root
 from xglm._linalg.products import root
@@ -12,6 +14,7 @@ from xglm._problem.solution import Estimates, blank, cov_root, finite_scale, fla
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
+from xglm_backends.caching import cached_property
 
 _DEVIANCE_ROUNDINGS = 64  # In units of ε.
 _DIRECTION_ROUNDINGS = 4  # In units of what `null_space.py` allows one null vector.
@@ -81,7 +84,8 @@ def fitted(spec: Spec, data: Data, estimates: Estimates) -> Array:
     return rows.shown(spec, rows.mean(spec))
 
 
-class InModel(NamedTuple):
+@dataclass(frozen=True)
+class InModel:
     """The rows as the fit saw them. Those that it predicts perfectly are out of the model."""
 
     spec: Spec
@@ -114,11 +118,15 @@ class InModel(NamedTuple):
         rows = cls.of(spec, data, estimates)
         response = rows.block.response
         single = response._replace(weights=response.one_copy(response.weights, spec.xp))
-        return rows._replace(block=rows.block._replace(response=single))
+        return replace(rows, block=rows.block._replace(response=single))
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return self.likelihood.terms(self.eta)
 
     def score_and_weights(self) -> tuple[Array, Array]:
         response = self.block.response
-        terms = self.likelihood.terms(self.eta)
+        terms = self._terms
         return response.weigh(terms.score), response.weigh(terms.expected)
 
     def leverage(self) -> Array:

@@ -1,5 +1,6 @@
 """Sandwich covariances, with the expected information as the bread."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,12 +123,16 @@ def _in_slices(spec: Spec, length: int, data: Data, estimates: Estimates) -> Mea
         scores = xp.matmul(root.mT, rows.block.design.explicit(xp).dense(xp)) * score[:, None, :]
         return [*backend.to_numpy(used), *backend.to_numpy(scores)[0]], (_with_checks(spec, rows, None), unclustered)
 
-    slices, sums = blocks(codes.size, length), []
-    for few in blocks(len(slices), _SLICES_AT_A_TIME):
-        for some, (columns, own) in zip(slices[few], backend.each(of_slice, slices[few]), strict=True):
-            sums.append(own)
-            for total, column in zip(totals, columns, strict=True):
-                np.add.at(total, codes[some], column.astype(float, copy=False))
+    def add_column(places: Any, parts: list[list[Any]], j: int) -> None:
+        np.add.at(totals[j], places, np.concatenate([columns[j] for columns in parts], dtype=float))
+
+    slices, sums = blocks(codes.size, length), list[Any]()
+    for few in (slices[part] for part in blocks(len(slices), _SLICES_AT_A_TIME)):
+        parts, own = zip(*backend.each(of_slice, few), strict=True)
+        backend.each(
+            partial(add_column, codes[few[0].start : few[-1].stop].astype(np.intp), list(parts)), range(len(totals))
+        )
+        sums += own
     checks, unclustered = merge_all(sums)
     found = (totals[1:] @ totals[1:].T)[None], np.count_nonzero(totals[:1], axis=1)
     meat, clusters = (backend.asarray(part.astype(f"float{spec.bits}"), root) for part in found)

@@ -120,7 +120,8 @@ def columns_of(spec: Spec, x: Array, candidate: Array | None, scrub: bool = Fals
     if not (scrub or spec.drop_missing):
         return columns, None
     holes = ~xp.isfinite(columns) if scrub else xp.isnan(columns)
-    return fill(columns, holes, 0.0, xp), xp.any(holes, axis=1)
+    rows = xp.any(holes, axis=1)
+    return columns if backend.known_zero(rows) else fill(columns, holes, 0.0, xp), rows
 
 
 def response_of(
