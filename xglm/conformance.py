@@ -23,6 +23,7 @@ class _Model(NamedTuple):
     family: str | float
     link: str | float
     options: dict[str, Any]
+    shape: tuple[int, int, int] = (4, _ROWS, 4)  #: The fits in a batch, their rows and their columns.
 
 
 def _models() -> Iterator[_Model]:
@@ -36,21 +37,28 @@ def _models() -> Iterator[_Model]:
     yield from (_Model("negative_binomial", "log", options) for options in ({"theta": 3.0}, {}))
     yield from (_Model(family, link, {"firth": True}) for family, link in (("binomial", "probit"), ("poisson", "log")))
     yield _Model("binomial", "logit", {"ridge": 2.0})
+    # Wide and long fits, whose counts lie on each side of a kernel's vectors, tiles and blocks.
+    yield _Model("poisson", "log", {}, (3, 95, 11))
+    yield _Model("poisson", "log", {"firth": True}, (5, 144, 12))
+    yield _Model("negative_binomial", "log", {}, (7, 193, 13))
+    yield _Model("binomial", "probit", {}, (9, 385, 40))
+    yield _Model("gamma", "log", {}, (17, 66_001, 4))
+    yield _Model("binomial", "logit", {}, (8, 9_001, 17))
 
 
 def _data(model: _Model, dtype: str) -> dict[str, Any]:
     """One fit for each kind of design, stacked."""
-    rng = np.random.default_rng(7)
-    x = rng.uniform(-1, 1, (4, _ROWS, 4))
-    x[1, :, :2] = np.eye(2)[rng.integers(2, size=_ROWS)]
-    signal = x @ [0.25, -0.2, 0.15, 0.0]
+    rng, (_, rows, columns) = np.random.default_rng(7), model.shape
+    x = rng.uniform(-1, 1, (4, rows, columns))
+    x[1, :, :2] = np.eye(2)[rng.integers(2, size=rows)]
+    signal = x[:, :, :4] @ [0.25, -0.2, 0.15, 0.0]
     x[2, :, 3] = x[2, :, 2] + x[2, :, 3] * (1e-5 if dtype == "float64" else 0.02)
     x[2, :, 0] = 2000 + np.round(10 * x[2, :, 0])
-    weights, offset = np.ones((4, _ROWS)), np.zeros((4, _ROWS))
-    weights[3], offset[3] = rng.integers(0, 4, _ROWS) / 2, rng.uniform(0, 0.004, _ROWS)
+    weights, offset = np.ones((4, rows)), np.zeros((4, rows))
+    weights[3], offset[3] = rng.integers(0, 4, rows) / 2, rng.uniform(0, 0.004, rows)
     mean, arrays = 6 * np.exp(signal), {}
     if model.family == "binomial":
-        arrays["trials"] = np.full((4, _ROWS), 6.0)
+        arrays["trials"] = np.full((4, rows), 6.0)
         y = rng.binomial(6, mean / 20)
     elif model.family in ("poisson", "negative_binomial"):
         y = rng.poisson(mean * (1 if model.family == "poisson" else rng.gamma(3, 1 / 3, mean.shape)))
@@ -111,7 +119,8 @@ def _row(model: _Model, convert: Callable[[Any], Any], dtype: str, engine: str) 
     ]
     errors = []
     # Every batch has one shape, so a compiler works once for each model.
-    for members in ([0] * 4, [1] * 4, [2] * 4, [3] * 4, [0, 1, 2, 3]):
+    for kinds in ([0], [1], [2], [3], [0, 1, 2, 3]):
+        members = np.resize(kinds, model.shape[0])
         arrays = {name: convert(values[members]) for name, values in data.items()}
         try:
             with warnings.catch_warnings():
@@ -127,7 +136,8 @@ def _row(model: _Model, convert: Callable[[Any], Any], dtype: str, engine: str) 
 def _label(model: _Model) -> str:
     family = f"tweedie({model.family})" if isinstance(model.family, float) else model.family
     link = f"power({model.link:.3g})" if isinstance(model.link, float) else model.link
-    return " ".join([family, link, *model.options])
+    shape = [] if model.shape[1] == _ROWS else ["x".join(map(str, model.shape))]
+    return " ".join([family, link, *model.options, *shape])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -164,12 +174,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(
         f"Worst errors on {options.backend} in {options.dtype}; {allowed:g} is allowed. Coefficient errors are in se."
     )
-    print(f"{'':30}{''.join(f'{design:>17}' for design in _DESIGNS)}")
+    print(f"{'':34}{''.join(f'{design:>17}' for design in _DESIGNS)}")
     for model in models:
         errors = _row(model, convert, options.dtype, options.engine)
         cells = [f"{error:.1e}" if error <= allowed else f"FAIL {error:.1e}" for error in errors]
         failed += sum(cell.startswith("FAIL") for cell in cells)
-        print(f"{_label(model):30}{''.join(f'{cell:>17}' for cell in cells)}", flush=True)
+        print(f"{_label(model):34}{''.join(f'{cell:>17}' for cell in cells)}", flush=True)
     print(f"Conformance: {failed} of {len(models) * len(_DESIGNS)} cases failed.")
     return int(failed > 0)
 

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import xglm
 from outcomes import quietly
@@ -48,7 +49,7 @@ def peak_bytes(compute):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + C(firm)", "y ~ x + size + C(firm)"])
+@pytest.mark.parametrize("formula", ["y ~ x + C(firm)", "y ~ x + C(size) + C(firm)"])
 def test_a_large_factor_forms_few_squares(formula):
     """A firm's size depends on the firm, so that the second design lacks rank."""
     rng, firm = np.random.default_rng(1), np.arange(20_000) % 2500
@@ -59,5 +60,14 @@ def test_a_large_factor_forms_few_squares(formula):
     )
     xglm.fit([0, 1, 2, 3], [1, 3, 2, 5], "poisson").summary()  # It loads what a summary needs.
     assert peak_bytes(lambda: (fit.p_values, fit.summary())) < square / 2
-    for groups in (None, "firm", "week"):
-        assert peak_bytes(lambda groups=groups: fit.robust("HC1", groups).se) < 3 * square
+    for kind in (("HC1",), ("HC3",), ("HC1", "firm"), ("HC1", "week")):
+        assert peak_bytes(lambda kind=kind: fit.robust(*kind).se) < 3 * square
+
+
+@pytest.mark.parametrize("kind", [("HC1",), ("HC3",), ("HC1", np.arange(900) % 11)], ids=["HC1", "HC3", "clusters"])
+def test_robust_errors_with_nested_factors_are_those_of_the_dense_fit(kind):
+    rng, firm = np.random.default_rng(2), np.arange(900) % 150
+    x, y = np.c_[rng.normal(size=900), np.eye(3)[firm // 50], np.eye(150)[firm]], rng.poisson(5, 900)
+    got, wanted = (quietly(xglm.fit, design, y, "poisson") for design in (sparse.csr_array(x), x))
+    np.testing.assert_allclose(got.robust(*kind).cov, wanted.robust(*kind).cov, 1e-6, 1e-9)
+    np.testing.assert_allclose(got.leverage, wanted.leverage, 1e-9)

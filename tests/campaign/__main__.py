@@ -8,15 +8,16 @@ import sys
 from collections import Counter
 from functools import partial
 
+from campaign.cases import wide_shape
 from campaign.judge import ERRORS, FALSE_ALARMS
 from campaign.run import run_case
 
 HANG_SECONDS = 300
 
 
-def watched(dtype, seed):
+def watched(dtype, wide, seed):
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-    result = run_case(seed, dtype)
+    result = run_case(seed, dtype, shape=wide_shape(seed), fits=15 + seed % 4) if wide else run_case(seed, dtype)
     faulthandler.cancel_dump_traceback_later()
     return result
 
@@ -27,11 +28,15 @@ def main():
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--seed", type=int, default=0, help="of the first batch")
     parser.add_argument("--engine", choices=["arrays", "compiled"], default="arrays")
+    parser.add_argument("--wide", action="store_true", help="10 to 32 columns and up to 1,441 rows")
     options, counts = parser.parse_args(), Counter()
     os.environ["OMP_NUM_THREADS"] = "1"
     os.environ["XGLM_ENGINE"] = options.engine
     with multiprocessing.Pool() as pool:
-        results = pool.imap(partial(watched, options.dtype), range(options.seed, options.seed + options.fits // 50 + 1))
+        results = pool.imap(
+            partial(watched, options.dtype, options.wide),
+            range(options.seed, options.seed + options.fits // (10 if options.wide else 50) + 1),
+        )
         while counts.total() < options.fits:
             found, faults = results.next(HANG_SECONDS + 10)
             counts += found

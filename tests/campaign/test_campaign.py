@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from campaign.cases import PATHS, make_case
+from campaign.cases import PATHS, make_case, wide_shape
 from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
 from campaign.models import MODELS
 from campaign.run import reported, run_case
@@ -30,6 +30,15 @@ def test_every_model_in_kernels(kernels):
     assert not [line for _, faults in results for line in faults]
     assert counts["converged"] > counts.total() / 3
     assert len(kernels) > len(MODELS)
+
+
+@pytest.mark.parametrize("engine", ["arrays", pytest.param("compiled", marks=many_kernels)])
+def test_wide_fits(engine, kernels, monkeypatch):
+    monkeypatch.setenv("XGLM_ENGINE", engine)
+    paths = ["designs", "responses", "scan"]
+    results = [run_case(k, path=paths[k % 3], fits=7 + k % 3, shape=wide_shape(k)) for k in range(0, len(MODELS), 4)]
+    assert not [line for _, faults in results for line in faults]
+    assert bool(kernels) == (engine == "compiled")
 
 
 HARD_FITS = {

@@ -91,6 +91,8 @@ def test_scans_strides_integers_and_broadcasts(kernel_alone, launches):
 def test_the_kernel_conforms(dtype, only, launches, monkeypatch, capsys):
     monkeypatch.setattr(launch_cuda, "team_size", lambda fits, rows: 8)  # Larger ones are slow to imitate.
     monkeypatch.setattr(conformance, "named", lambda name: backend_of(device(0.0)))
+    small = [model for model in conformance._models() if model.shape[0] == 4]  # The others are too wide, or too long.
+    monkeypatch.setattr(conformance, "_models", lambda: small)
     arguments = ["--backend", "cupy", "--engine", "compiled", "--dtype", dtype, "--only", only]
     assert conformance.main(arguments) == 0, capsys.readouterr()
     assert len(launches) == int(re.search(r"of (\d+) cases", capsys.readouterr().out)[1])

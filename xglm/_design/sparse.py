@@ -155,7 +155,8 @@ class Sparse:
     def turned_gram(self, root: Array, weights: Array, xp: Any) -> Array:
         """rootᵀ XᵀWX root. Where that would cancel the digits of XᵀWX, the rows are turned first."""
         lengths = np.sqrt(self._entrywise(np.square).transpose_times(np.abs(weights), np))
-        if not np.max(lengths[:, None, :] @ np.abs(root)) ** 2 > _MOST_CANCELLED:
+        has_low_rank = isinstance(root, Arrow) and root.rank  # Its sizes could be found only from the dense matrix.
+        if not (has_low_rank or np.max(lengths[:, None, :] @ np.abs(root)) ** 2 > _MOST_CANCELLED):
             return root.mT @ (self.gram(weights, np) @ root)
         count = max(root.shape[0], len(weights))
         each = [self._gram_of_turned(root[i % root.shape[0], ...], weights[i % len(weights)]) for i in range(count)]
@@ -164,6 +165,8 @@ class Sparse:
     def _gram_of_turned(self, root: Array, weights: Array) -> Array:
         """The columns of an arrow's diagonal block are only scaled, and so stay sparse."""
         matrix, width, weights = self.x.matrix(), self.x.width, np.broadcast_to(weights, self.x.shape[-2])
+        if isinstance(root, Arrow) and not _scales_only(root):
+            return self._gram_of_mixed(root, weights)
         plain = _scales_only(root)
         split = root.split if plain else Split.of(np.zeros(width, bool))
         mixing = np.ascontiguousarray(root @ (np.arange(width)[:, None] == split.rest) if plain else root)
@@ -179,6 +182,35 @@ class Sparse:
         weighted = scipy.sparse.csc_array(alone * weights[:, None])
         for some in blocks(split.first.size, max(1, _MOST_DENSE // (4 * width))):
             gram[0][np.ix_(split.first[some], split.first)] = (weighted[:, some].T @ alone).toarray()
+        return gram
+
+    def _gram_of_mixed(self, root: Arrow, weights: Array) -> Array:
+        """Write the root as S + L·Rᵀ, where S only scales the diagonal block and L and R have few columns."""
+        (first, rest), (diagonal, upper, lower, corner, low, high) = (root.split.first, root.split.rest), root.blocks
+        scaling, used = Arrow(root.split, diagonal, upper, np.zeros_like(lower), corner), lower.any(axis=1)
+        left, right = np.zeros((2, self.x.width, root.rank + np.count_nonzero(used)))
+        left[first, : root.rank], left[rest[used], root.rank :] = low, np.eye(left.shape[1] - root.rank)
+        right[first] = np.concatenate([high, lower[used]]).T
+        matrix, crossed, inner = self.x.matrix(), np.zeros_like(left), np.zeros((left.shape[1],) * 2)
+        for rows in blocks(len(weights), max(1, _MOST_DENSE // max(1, left.shape[1]))):
+            turned = matrix[rows] @ left
+            weighted = turned * weights[rows, None]
+            crossed, inner = crossed + matrix[rows].T @ weighted, inner + turned.T @ weighted
+        half = scaling.mT @ crossed + right @ inner / 2
+        a, b = np.hstack([half, right]), np.hstack([right, half])
+        mixed = Arrow(
+            root.split,
+            np.zeros((1, first.size, 1)),
+            a[first] @ b[rest].T,
+            a[rest] @ b[first].T,
+            a[rest] @ b[rest].T,
+            a[first],
+            b[first].T,
+        )
+        gram = self._gram_of_turned(scaling, weights)
+        if isinstance(gram, Arrow):
+            return gram + mixed
+        gram += np.asarray(mixed)
         return gram
 
     def images(self, vectors: Array, chosen: Array = None) -> Iterator[tuple[Any, Any]]:
@@ -207,12 +239,10 @@ class Sparse:
 
     def cluster_meat(self, values: Array, groups: Array, root: Array) -> Array:
         """Return rootᵀ·TᵀT·root for one fit, where T has the sum of each cluster's rows times `values`."""
-        codes, ones = np.unique(groups, return_inverse=True)[1], np.ones(1)
+        codes = np.unique(groups, return_inverse=True)[1]
         matrix = scipy.sparse.csr_array((values, (codes, np.arange(codes.size)))) @ self.x.matrix()
         totals = Sparse(SparseRows.of(matrix, dense_columns=[]))
-        if _scales_only(root) or not isinstance(root, Arrow):
-            return totals._gram_of_turned(root[0, ...], ones)
-        return root.mT @ (totals._gram_of_turned(Arrow.of_diagonal(np.ones(self.x.width), root.split), ones) @ root)
+        return totals._gram_of_turned(root[0, ...], np.ones(1))
 
     def triangle(self, weights: Array, backend: Backend) -> Array:
         """Make only a few rows dense at a time, and stack them under the R of those before."""

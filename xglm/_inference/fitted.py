@@ -8,6 +8,9 @@ from xglm._problem.solution import Estimates, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
+from xglm_backends.numpy.arrowhead import Arrow
+
+_SERIES_ERROR = 5e-5  # Up to so much of E, (I + E)^−½ = I − E/2 + 3E²/8 holds to 1e-13.
 
 
 def fitted_block(spec: Spec, data: Data, estimates: Estimates, dead: Array) -> RowBlock:
@@ -59,7 +62,13 @@ def refreshed_root(spec: Spec, turned: Array, root: Array, diagonal: Array | Non
     if diagonal is not None:
         turned = turned + xp.matmul(root.mT, root * diagonal[:, :, None])
     unused = xp.astype(xp.all(root == 0, axis=1), spec.dtype)
-    return xp.matmul(root, inverse_cholesky(turned + unused[:, None, :] * backend.eye(root.shape[-1], root), backend))
+    identity = backend.eye(root.shape[-1], root)
+    turned = turned + unused[:, None, :] * identity
+    if isinstance(turned, Arrow) and turned.rank:  # Its Cholesky factor would be dense, but a short series is not.
+        error = turned - identity
+        if xp.max(xp.vecdot(error, error)) < _SERIES_ERROR**2:
+            return root - xp.matmul(root, error / 2 - xp.matmul(error, error) * (3 / 8))
+    return xp.matmul(root, inverse_cholesky(turned, backend))
 
 
 def penalty_diagonal(spec: Spec, coef: Array, strength: Array | None) -> Array | None:

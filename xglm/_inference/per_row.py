@@ -7,7 +7,7 @@ from xglm._design.design import Design, ExplicitDesign
 from xglm._families.family import Terms
 from xglm._families.likelihood import Likelihood
 from xglm._inference.fitted import fitted_block, fitted_response, penalty_diagonal, refreshed_root
-from xglm._linalg.products import root
+from xglm._linalg.products import choose, root
 from xglm._problem.passes import separated_rows
 from xglm._problem.row_block import RowBlock, design_of, fill
 from xglm._problem.solution import Estimates, blank, cov_root, finite_scale, flagged, null_basis, parameters
@@ -199,7 +199,8 @@ def refreshed(spec: Spec, estimates: Estimates, turned: Array, strength: Array |
     xp, before = spec.xp, cov_root(spec, estimates)
     strength = None if strength is None else fill(spec.floats(strength), estimates.rank[:, None] == 0, 0.0, xp)
     after = refreshed_root(spec, turned, before, penalty_diagonal(spec, estimates.coef, strength))
-    return xp.where(xp.isfinite(after), after, before) + null_basis(spec, estimates)
+    finite = xp.all(xp.isfinite(xp.vecdot(after, after)), axis=1)
+    return choose(finite, after, before, xp) + null_basis(spec, estimates)
 
 
 def deviance_again(spec: Spec, data: Data, estimates: Estimates) -> Array:

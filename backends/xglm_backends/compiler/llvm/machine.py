@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from xglm_backends.compiler.cache import disk
-from xglm_backends.compiler.cpu.emit import Vectors
+from xglm_backends.compiler.cpu.inputs import Vectors
 from xglm_backends.threads import uninterrupted
 
 _OLDEST_LLVM = 20
