@@ -6,6 +6,7 @@ Each cell's shape is drawn from its range. The batch is sized so that the peers 
 """
 
 import argparse
+import time
 import warnings
 from itertools import pairwise, product
 
@@ -14,7 +15,7 @@ from scipy.special import expit
 
 import peers
 import xglm
-from timing import machine, medians, seconds, table
+from timing import machine, seconds, table
 from workloads import Workload
 
 FORMS = ("designs", "responses", "scan")
@@ -22,6 +23,7 @@ WIDTHS = (2, 6, 14, 30, 65, 101)
 LENGTHS = (20, 200, 3_000, 40_000, 300_001)
 WORK = 2e7  # Of a batch, in rows times (coefficients + 6), and less where the Gram matrix dominates.
 FEWEST_FITS = 8
+GLMAX_BLOCK = 200_000  # Numbers in the designs that it fits at a time, so that they stay in the cache.
 MOST_NUMBERS = 5e7  # In the designs of a batch, as the peers hold them.
 
 
@@ -74,10 +76,19 @@ def cell(form, widths, lengths, rng, with_glmax):
     work = workload(form, size, rows, rng)
     fit, (coef, se) = work.fit(), batched_newton(work)
     assert np.all(np.abs(fit.coef - coef)[fit.converged] < 1e-3 * se[fit.converged])
-    runs = {"xglm": work.fit, "newton": lambda: batched_newton(work)}
-    runs |= {f"glmax {k}": run for k, run in enumerate(peers.glmax(work)[0] if with_glmax else ())}
-    times = medians(runs, rounds=3)
-    return (work.fits, rows, size), times.pop("xglm"), min(times.values())
+    runs = [work.fit, lambda: batched_newton(work)]
+    if with_glmax and form != "responses":  # On a shared design, batched Newton is far the faster.
+        runs.append(peers.glmax(work, sizes={min(work.fits, max(1, GLMAX_BLOCK // (rows * size)))})[0][0])
+        runs[-1]()  # It compiles.
+    own, *others = np.median([[_time(run) for run in runs] for _ in range(3)], axis=0)
+    return (work.fits, rows, size), own, min(others)
+
+
+def _time(run):
+    time.sleep(0.1)  # Another library's threads may still be spinning.
+    began = time.perf_counter()
+    run()
+    return time.perf_counter() - began
 
 
 def draw(ratios, path):

@@ -72,7 +72,7 @@ def _scikit_learn(work, x, y):
     return np.r_[model.intercept_, model.coef_.ravel()], None
 
 
-def glmax(work):
+def glmax(work, sizes=None):
     """Under jit and vmap, in a version for each of a few block sizes. The caller times the fastest."""
     import glmax
     import jax
@@ -98,7 +98,7 @@ def glmax(work):
         compiled = jax.jit(lambda batch, x, y: jax.lax.map(lambda m: one(m, x, y), batch, batch_size=size))
         return lambda: jax.block_until_ready(compiled(batch, x, y))
 
-    sizes = {20, 100} if work.candidates is not None else {min(100, work.fits), work.fits}
+    sizes = sizes or ({20, 100} if work.candidates is not None else {min(100, work.fits), work.fits})
     return [in_blocks(size) for size in sizes], work.fits
 
 

@@ -136,7 +136,7 @@ def test_other_processors_compile_both_rounds(name, fresh, monkeypatch):
     def for_both(program, steps, vectors, emit=launch.emit):
         source = emit(program, steps, processor.vectors)
         assert source.lanes == lanes * 64 // program.bits
-        compiled.append(machine.object_code(source.text, processor, hasty=not compiled))
+        compiled.append(machine.object_code(source.text, processor))
         return emit(program, steps, vectors)
 
     monkeypatch.setattr(launch, "emit", for_both)

@@ -148,7 +148,11 @@ def test_the_exact_curvature_of_firths_penalty_is_left_to_array_code(kernels, mo
     from xglm_backends.compiler.cpu import launch
 
     sizes, plan = [], launch.plan
-    monkeypatch.setattr(launch, "plan", lambda outputs: sizes.append(len(outputs)) or plan(outputs))
+    monkeypatch.setattr(
+        launch,
+        "plan",
+        lambda outputs, stores: sizes.append(sum(node.size for node in outputs)) or plan(outputs, stores),
+    )
     rng = np.random.default_rng(0)
     x, y = np.column_stack([rng.normal(size=(2048, 5)), np.arange(2048) < 9]), rng.random(2048) < 0.3
     fit = agree(xglm.fit_chunks, [(x, y & (x[:, -1] == 0))], "binomial", firth=True)

@@ -86,7 +86,7 @@ class Module:
         for name, function in _INTRINSICS.items():
             address = ctypes.cast(function, ctypes.c_void_p).value
             text = text.replace(f"@llvm.nvvm.{name}(", f"inttoptr (i64 {address} to ptr)(")
-        self.compiled = machine.function_of(text, hasty=True)
+        self.compiled = machine.function_of(text.replace(" #0 {", " #0 noinline optnone {"))
 
     def get_function(self, name):
         count = re.search(rf"@{name}\((.*)\)", self.text)[1].count(",") + 1

@@ -126,7 +126,10 @@ def full_newton(problem: Problem, count: int) -> Solution:
 def for_full_newton(spec: Spec) -> Spec:
     """Drop the options that make no difference to full Newton, so that one compiled program serves them all.
 
-    A `tol` is an accuracy that suffices, and full Newton ends far nearer the optimum than that.
+    A `tol` is an accuracy that suffices, and full Newton ends far nearer the optimum than that. But one that
+    asks for more than the default also gets the last digits of the standard errors.
     """
     max_iter = spec.max_iter if FULL_NEWTON.most_evaluations(spec) == spec.max_iter else MAX_ITER
-    return spec if spec.tol is None and spec.max_iter == max_iter else replace(spec, tol=None, max_iter=max_iter)
+    if spec.tol is None:
+        return spec if spec.max_iter == max_iter else replace(spec, max_iter=max_iter)
+    return replace(spec, tol=None, max_iter=max_iter, fresh_covariance=spec.tol < spec.tolerances.step**2)

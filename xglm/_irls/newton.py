@@ -235,5 +235,5 @@ def _off_saddle(spec: Spec, point: Point, score: Array, correction: Array, on_sa
 
 
 def steps_by_information(spec: Spec) -> bool:
-    """Whether a step's factor is that of the expected information, and so can give the covariance."""
-    return spec.model.canonical and not spec.firth
+    """Whether a step's factor is that of the expected information, and is to give the covariance."""
+    return spec.model.canonical and not (spec.firth or spec.fresh_covariance)

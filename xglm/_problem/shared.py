@@ -52,7 +52,9 @@ def shared_design(spec: Spec, data: Data, with_basis: bool, with_pairs: bool) ->
             backward=xp.matmul(orthonormal, columns.mT),
             lacking=kept_columns(rank.rank, factor.r_inverse, backend) == 0,
             rank=rank,
-            sound=backend.when(rank.rank < columns.shape[1], lambda: _null_holds(spec, given, rank), rank.rank >= 0),
+            sound=backend.unless_skipped(
+                rank.rank < columns.shape[1], lambda: _null_holds(spec, given, rank), rank.rank >= 0
+            ),
         )
         columns = orthonormal
     design = Paired.of(columns) if with_pairs and has_pairs(*columns.shape[1:]) else Stacked(columns)
@@ -61,6 +63,8 @@ def shared_design(spec: Spec, data: Data, with_basis: bool, with_pairs: bool) ->
 
 def _triangle(spec: Spec, columns: Array) -> Array:
     """Return R by Cholesky, or by Householder QR if the columns are too nearly dependent for that."""
+    if not spec.backend.on_host(columns):  # Finding that out would take a wait.
+        return triangle(columns.mT, spec.backend)
     xp, gram = spec.xp, spec.xp.matmul(columns, columns.mT)
     factor = gram_factor(gram, spec.backend)
     good = (factor.sum_of_vifs(xp) < spec.tolerances.cholesky_results) & xp.all(

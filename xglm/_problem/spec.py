@@ -63,6 +63,7 @@ class Spec:
     max_iter: int = MAX_ITER
     rank_tol: float | None = None
     householder: bool = False
+    fresh_covariance: bool = False  #: Whether to factorise again at the estimate, though the last step hardly moved it.
     penalty: Penalty = NO_PENALTY
     estimate_alpha: bool = False
     drop_missing: bool = False

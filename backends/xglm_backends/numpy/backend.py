@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -108,9 +108,7 @@ class NumpyBackend(Backend):
 
     def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         if len(items) > 1:
-            # Freeing one large buffer makes glibc keep smaller ones on its heap. Otherwise it hands each
-            # block's temporaries back to the system, and page faults double the time. No page is touched.
-            np.empty(31 * 2**20, dtype=np.uint8)
+            _keep_temporaries_on_the_heap()
         return threads.each(function, items)
 
     def map(self, function: Callable[[Index], T], count: int, block: int) -> T:
@@ -157,6 +155,15 @@ class NumpyBackend(Backend):
             parts = [chosen[part] for part in blocks(chosen.size, block)]
             self.each(lambda part: _write(results, part, function(part)), parts)
         return results
+
+
+@cache
+def _keep_temporaries_on_the_heap() -> None:
+    """Free one large buffer, after which glibc keeps smaller ones on its heap. No page is touched.
+
+    Otherwise it hands each block's temporaries back to the system, and page faults double the time.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def _in_whole_vectors(count: int, block: int) -> list[slice]:
