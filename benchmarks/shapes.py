@@ -51,7 +51,7 @@ def _rises(pairs):
 
 def widths():
     """Across the widths at which each form's arithmetic becomes loops, and some others."""
-    _rises([((a, 400), (b, 400)) for a, b in (*pairwise(range(10, 14)), (16, 17))] + [((64, 900), (65, 900))])
+    _rises([((a, 400), (b, 400)) for a, b in (*pairwise(range(11, 16)), (16, 17))] + [((64, 900), (65, 900))])
 
 
 def lengths():

@@ -127,6 +127,7 @@ SHORTCUTS = {
     ),
     "A tall fit starts from a sample": ({"_execution.tall.fit_sample": _never}, TALL),
     "A tall fit takes chord steps": ({"_execution.plan._CHORD_FROM_COLUMNS": math.inf}, TALL),
+    "Its Newton step is in float32": ({"_execution.tall.keeps_digits": lambda *_: False}, TALL),
     "Chunks start from the first": ({"_execution.tall.fit_sample": _never}, ["chunks"]),
     "The null model shares the passes": ({"_api.passes._WithNullModel": _Afterwards}, ["chunks with an offset"]),
     "JAX's compiled calls run side by side": (

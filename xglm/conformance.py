@@ -38,9 +38,9 @@ def _models() -> Iterator[_Model]:
     yield from (_Model(family, link, {"firth": True}) for family, link in (("binomial", "probit"), ("poisson", "log")))
     yield _Model("binomial", "logit", {"ridge": 2.0})
     # Wide and long fits, whose counts lie on each side of a kernel's vectors, tiles and blocks.
-    yield _Model("poisson", "log", {}, (3, 95, 11))
-    yield _Model("poisson", "log", {"firth": True}, (5, 144, 12))
-    yield _Model("negative_binomial", "log", {}, (7, 193, 13))
+    yield _Model("poisson", "log", {}, (3, 95, 13))
+    yield _Model("poisson", "log", {"firth": True}, (5, 144, 14))
+    yield _Model("negative_binomial", "log", {}, (7, 193, 15))
     yield _Model("binomial", "probit", {}, (9, 385, 40))
     yield _Model("gamma", "log", {}, (17, 66_001, 4))
     yield _Model("binomial", "logit", {}, (8, 9_001, 17))

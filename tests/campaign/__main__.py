@@ -28,7 +28,7 @@ def main():
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--seed", type=int, default=0, help="of the first batch")
     parser.add_argument("--engine", choices=["arrays", "compiled"], default="arrays")
-    parser.add_argument("--wide", action="store_true", help="10 to 32 columns and up to 1,441 rows")
+    parser.add_argument("--wide", action="store_true", help="12 to 32 columns and up to 1,441 rows")
     options, counts = parser.parse_args(), Counter()
     os.environ["OMP_NUM_THREADS"] = "1"
     os.environ["XGLM_ENGINE"] = options.engine

@@ -56,7 +56,7 @@ class Case(NamedTuple):
 def wide_shape(seed):
     """Rows and columns for kernels that work by loops, on each side of their blocks and tiles."""
     rng = np.random.default_rng([seed, 1])
-    columns = int(rng.choice([10, 11, 12, 13, 15, 16, 17, 23, 32]))
+    columns = int(rng.choice([12, 13, 14, 15, 16, 17, 23, 32]))
     return 48 * int(rng.choice([1, 2, 3, 4, 30], p=[0.2, 0.3, 0.25, 0.2, 0.05])) + int(rng.integers(-1, 2)), columns
 
 

@@ -38,7 +38,7 @@ def counts(rng, fits, rows, columns):
     return x, rng.poisson(np.exp(1 + x[..., 1]))
 
 
-@pytest.mark.parametrize("columns", [11, 12, 13, 16, 126])
+@pytest.mark.parametrize("columns", [13, 14, 15, 16, 126])
 def test_rows_and_fits_around_each_tile_and_vector(columns, kernels):
     """With 126 columns, an axis has the length 127."""
     rng = np.random.default_rng(columns)

@@ -99,13 +99,13 @@ class InPlace(NamedTuple):
     def gram(self, weights: Array, xp: Any) -> Array:
         weights = xp.broadcast_to(weights, (weights.shape[0], self.x.shape[1]))
         if backend_of(self.x).traced(self.x):  # A compiler sees the symmetry, and needs no roots for it.
-            return self.explicit(xp).gram(weights, xp)
-        roots = xp.sqrt(weights)
-        scaled = self.x * roots[:, :, None]
-        inner = xp.matmul(scaled.mT, scaled)  # A matrix times itself takes half the work.
+            inner = Stacked(self.x.mT).gram(weights, xp)
+        else:
+            scaled = self.x * xp.sqrt(weights)[:, :, None]
+            inner = xp.matmul(scaled.mT, scaled)  # A matrix times itself takes half the work.
         if not self.intercept:
             return inner
-        border = join([xp.vecdot(roots, roots)[:, None], apply_transpose(scaled, roots, xp)], 1, xp)
+        border = self.transpose_times(weights, xp)
         return join([border[:, None, :], join([border[:, 1:, None], inner], 2, xp)], 1, xp)
 
     def squares(self, xp: Any) -> Array:

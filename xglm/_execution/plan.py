@@ -123,9 +123,8 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     no_kernel, small = why_no_kernel(spec, data), data.y.shape[-1] * size <= _CHEAP_TO_SHARE
     shared = shares_design(data) and size > candidate and bool(no_kernel or small or count >= _FEWEST_TO_SHARE)
     design = Form.SHARED if shared else Form.OWN
-    base = data._replace(candidate=None)
-    if candidate and size > 1 and data.start is None and not spec.penalty.has_strength and base.batch != data.batch:
-        start = StartFrom.COVARIATES
+    if candidate and size > 1 and data.start is None and not spec.penalty.has_strength:
+        start = start if data._replace(candidate=None).batch == data.batch else StartFrom.COVARIATES
     # The work of one hard fit. The counts below say how many of them make up enough to repay a kernel.
     hard = _HARD_COST * _work(spec, data, 1)
     plan = Plan(design, start, no_kernel, True, _presolves(spec, data, design, start))
@@ -178,13 +177,15 @@ def is_tall(spec: Spec, data: Data) -> bool:
 
 def _repays_chords(spec: Spec, data: Data) -> bool:
     """Whether a tall fit gains from steps that reuse a factor."""
-    size, plain = spec.coefficients(data), spec.converges_quadratically and not spec.householder
+    size, plain = spec.coefficients(data), spec.converges_quadratically and not (spec.householder or spec.truncates)
     large = size >= _CHORD_FROM_COLUMNS and data.y.shape[-1] >= _CHORD_ROWS_PER_COLUMN * size
     return plain and large and spec.max_iter > _CHORD_ITERATIONS
 
 
 def _presolves(spec: Spec, data: Data, design: Form, start: StartFrom) -> tuple[Presolve, ...]:
     count, scan = math.prod(data.batch), data.candidate is not None
+    if count == 1 and not scan:
+        return ()
     plain = has_plain_limits(spec) and shrinks_cheaply(spec, data.y)
     many = count >= _FEWEST_CANDIDATES and math.prod(data._replace(candidate=None).batch) == 1
     wanted = {

@@ -1,16 +1,17 @@
 """Fits with many rows. Passes are what they cost, so cheap ones go most of the way.
 
-A sample of the rows gives a start. With many columns, most of a pass is the Gram matrix, so the steps are then those of
-the chord method, which reuses a factor and needs only the score: one by the sample's factor, a Newton step, and the
-rest by its factor. Safeguarded Newton then usually needs one full pass.
+A sample of the rows gives a start. With many columns, most of a pass is the Gram matrix, so the steps are then those
+of the chord method, which reuses a factor and needs only the score: one by the sample's factor, a Newton step in
+float32, and the rest by its factor. Safeguarded Newton then usually needs one full pass.
 """
 
 from dataclasses import replace
+from typing import Any
 
 from xglm._execution.plan import SAMPLE_STRIDE, Plan, StartFrom, logged, plan_of_passes
 from xglm._execution.slices import Sliced
-from xglm._irls.full_newton import FullNewton
-from xglm._irls.least_squares import Solved, shows_rank
+from xglm._irls.full_newton import FULL_NEWTON, FullNewton
+from xglm._irls.least_squares import Solved, keeps_digits, shows_rank
 from xglm._irls.loop import State, iterate, step
 from xglm._irls.newton import Evaluation, Trial
 from xglm._irls.point import Point
@@ -23,6 +24,7 @@ from xglm._problem.problem import Problem, problem_of, rough_center
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
+from xglm_backends.trees import tree_map
 
 _MOST_CHORD_STEPS = 6  # Each gains two digits or more, where the method pays at all.
 _FEWEST_FOR_A_CENTER = 8  # Rows. The mean of fewer may be far from the rest, which is worse than no centre.
@@ -43,7 +45,8 @@ def fit_tall(spec: Spec, plan: Plan, data: Data) -> Solution:
         return safeguarded_newton(problem, 1)
     if plan.start is StartFrom.SAMPLE:
         return safeguarded_newton(problem._replace(start=sample.coef), 1)
-    start = _after_chord_steps(problem, sample)
+    narrow = replace(spec, bits=32)
+    start = _after_chord_steps(problem, sliced_problem(narrow, data, narrow.floats(center), plan.kernel), sample)
     state = iterate(problem, start.summary, SAFEGUARDED_NEWTON, SAFEGUARDED_NEWTON.state_at(problem, start))
     return SAFEGUARDED_NEWTON.finish(problem, start.summary, state)
 
@@ -78,7 +81,7 @@ def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array
 
 
 class _ChordSteps(FullNewton):
-    """Steps by the factor of the start. They end once the next is foreseen to be short enough."""
+    """Steps by the last factor. They end once the next is foreseen to be short enough."""
 
     def most_evaluations(self, spec: Spec) -> int:
         return _MOST_CHORD_STEPS
@@ -100,15 +103,25 @@ class _ChordSteps(FullNewton):
         return state._replace(active=state.active & ~self.finished(problem.spec, summary, foreseen))
 
 
-def _after_chord_steps(problem: Problem, sample: Start) -> Start:
-    """Return a start that is all but the optimum. Its summary is that of all the rows."""
-    xp, method, (r_inverse, lengths), growth = problem.spec.xp, _ChordSteps(), sample.solved.factor, SAMPLE_STRIDE**0.5
-    sample = sample._replace(solved=Solved(Factor(r_inverse / growth, lengths * growth), householder=None))
-    point = step(problem, sample.summary, method, method.state_at(problem, sample)).point
-    origin = point.coef + point.step.change
-    start = first_estimate(problem._replace(start=origin), 1, thorough=True)
+def _after_chord_steps(problem: Problem, narrow: Problem, sample: Start) -> Start:
+    """Return a start that is all but the optimum. Its summary is that of all the rows, whose rank is the sample's.
 
-    state, moved = method.state_at(problem, start), (start.coef - origin) * start.solved.factor.lengths
-    newton = state.point.step._replace(change=start.coef - origin, decrement=xp.vecdot(moved, moved))
-    point = iterate(problem, start.summary, method, state._replace(point=state.point._replace(step=newton))).point
-    return start._replace(coef=point.coef + point.step.change)
+    `narrow` is the same problem in float32. That does for Newton's step, whose errors the chord steps mend.
+    """
+    xp, (r_inverse, lengths), growth = problem.spec.xp, sample.solved.factor, SAMPLE_STRIDE**0.5
+    sampled = Solved(Factor(r_inverse / growth, lengths * growth), householder=xp.zeros_like(sample.summary.invalid))
+    start = first_estimate(problem._replace(start=sample.coef), 1, thorough=True, sampled=sampled)
+    if not xp.all(
+        shows_rank(narrow, _in_dtype(narrow.spec, sampled.factor)) & keeps_digits(narrow.spec, sampled.factor)
+    ):
+        narrow = problem
+    first = _in_dtype(narrow.spec, start)
+    state = _in_dtype(problem.spec, step(narrow, first.summary, FULL_NEWTON, FULL_NEWTON.state_at(narrow, first)))
+    state = state._replace(trial=state.point.coef + state.point.step.change, active=~start.summary.invalid)
+    point = iterate(problem, start.summary, _ChordSteps(), state).point
+    coef = point.coef + point.step.change
+    return start._replace(coef=xp.where(xp.all(xp.isfinite(coef)), coef, start.coef))
+
+
+def _in_dtype(spec: Spec, tree: Any) -> Any:
+    return tree_map(lambda a: spec.floats(a) if spec.xp.isdtype(a.dtype, "real floating") else a, tree)

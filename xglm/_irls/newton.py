@@ -175,7 +175,7 @@ def newton_step(problem: Problem, summary: DataSummary, found: Evaluation, solve
         dispersion=totals.copy_squares / xp.maximum(totals.weight, tolerances.tiny),
         score_squares=totals.score_squares,
         eta_noise=(ROUNDINGS * tolerances.eps) ** 2 * eta_squares,
-        score_noise=xp.zeros_like(eta_squares),
+        score_noise=None,
         theta=None if found.theta is None else found.theta._replace(deviance=None),
         eta_range=totals.eta_range,
     )

@@ -11,7 +11,7 @@ from xglm._irls.penalties.theta import ThetaStep, no_theta_step
 from xglm._irls.start import DataSummary, Start
 from xglm._irls.working import needs_eta_range
 from xglm._linalg.products import stretch
-from xglm._problem.passes import Largest
+from xglm._problem.passes import Largest, merge
 from xglm._problem.problem import Problem
 from xglm._problem.spec import Spec
 from xglm_backends import Array
@@ -29,7 +29,7 @@ class Point(NamedTuple):
     dispersion: Array  #: Σu²/ΣW. It stands in for the scale, and frees the search from the units of y.
     score_squares: Array  #: Σu²
     eta_noise: Array  #: The decrement that the rounding of η alone would produce.
-    score_noise: Array  #: The same for the sums in the score. Full Newton leaves it at 0 until the end.
+    score_noise: Array  #: The same for the sums in the score. Full Newton finds it only at the end.
     theta: ThetaStep | None
     eta_range: Largest | None
 
@@ -47,7 +47,7 @@ def unevaluated_point(problem: Problem, start: Start, coef: Array, safeguarded: 
         dispersion=unknown,
         score_squares=unknown,
         eta_noise=unknown,
-        score_noise=unknown,
+        score_noise=unknown if safeguarded else None,
         theta=no_theta_step(spec, unknown) if spec.estimate_alpha else None,
         eta_range=Largest(xp.stack([unknown, unknown], axis=1)) if needs_eta_range(spec) else None,
     )
@@ -74,7 +74,7 @@ def noise_of(spec: Spec, r_inverse: Array, squares: Array) -> Array:
 
 def reaches_aim(spec: Spec, point: Point) -> Array:
     """Whether the step is short enough for the search to stop. The convergence check has the last word."""
-    short = point.step.decrement <= point.eta_noise + point.score_noise + aim(spec, point)
+    short = point.step.decrement <= merge(point.eta_noise, point.score_noise) + aim(spec, point)
     return short if point.theta is None else short & (point.theta.decrement <= spec.tolerances.step**2)
 
 

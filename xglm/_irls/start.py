@@ -88,11 +88,14 @@ class _Totals(NamedTuple):
     start: GoodnessOfFit | None = None
 
 
-def first_estimate(problem: Problem, count: int, thorough: bool) -> Start:
-    """Make the first pass. Unless it is `thorough`, the caller's start is taken on trust, and so is the rank."""
+def first_estimate(problem: Problem, count: int, thorough: bool, sampled: Solved | None = None) -> Start:
+    """Make the first pass. Unless it is `thorough`, the caller's start is taken on trust, and so is the rank.
+
+    The factor of a sample that has full rank can stand in for that of all the rows, which spares the Gram matrix.
+    """
     spec, origin = problem.spec, problem.start
     xp = spec.xp
-    with_start = partial(first_pass, spec, problem.start, problem.start_eta, problem.alpha, thorough)
+    with_start = partial(first_pass, spec, problem.start, problem.start_eta, problem.alpha, thorough, not sampled)
     sums = collect(problem, row_function := partial(with_start, None))
     totals: _Totals = sums.extra
     faults = totals.faults + 0 * (totals.weight if totals.offset is None else totals.weight + totals.offset)
@@ -110,8 +113,10 @@ def first_estimate(problem: Problem, count: int, thorough: bool) -> Start:
 
     if spec.penalty.has_strength:
         sums = penalised(problem, sums, xp.zeros_like(problem.strength) if origin is None else origin)
-    solved, null = cholesky(problem, sums), None
-    if thorough:
+    solved, null = sampled or cholesky(problem, sums), None
+    if sampled:
+        null = no_null_space(spec, sums.score)
+    elif thorough:
         doubtful = ~invalid & ~shows_rank(problem, solved.factor)
         none = no_null_space(spec, stretch(sums.score, count, xp))
         null = for_some(doubtful, null_space, problem, (partial(live_rows, spec), doubtful), none)
@@ -138,6 +143,7 @@ def first_pass(
     start_eta: Array | None,
     alpha: Array | None,
     thorough: bool,
+    with_gram: bool,
     poor: Array | None,
     block: RowBlock,
 ) -> Equations:
@@ -185,7 +191,7 @@ def first_pass(
             null_sums=None if spec.intercept else sums_of(spec, block, Equations(score=live * level, weights=live)),
             start=None if start is None else goodness_of_fit(spec, alpha, response, given),
         )
-    return Equations(score=score, weights=weights, extra=totals)
+    return Equations(score=score, weights=weights if with_gram else None, extra=totals)
 
 
 def _inner_mean(spec: Spec, response: Response, weight: Array) -> Array:

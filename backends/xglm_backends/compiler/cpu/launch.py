@@ -17,7 +17,7 @@ from xglm_backends.protocol import Array, ByRow, KernelOptions
 from xglm_backends.trees import leaves, tree_map
 
 _ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
-_WIDEST = 10  # Columns. Written out, more would be hardly faster than loops, and their code grows with the cube.
+_WIDEST = 12  # Coefficients. Written out, more would be hardly faster than loops, and their code grows with the cube.
 _WIDEST_IF_HASTY = 2  # The same for a long program that serves few fits.
 _MOST_STORED = 2**22  # Bytes of the rows of a vector of fits. More would leave the cache, and be as slow as the inputs.
 

@@ -73,6 +73,8 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
             block(pointers, counts)
             return
         along, size = kept[len(counts)], blocks[len(counts)]
+        if combined and counts and counts[-1] < blocks[len(counts) - 1] == side:  # A low block needs more width.
+            size = side * side // counts[-1]
         left = 0 if stop or isinstance(along.length, str) else along.length % size
         whole = stop or (along.length if isinstance(along.length, str) else along.length - left)
         if whole:
