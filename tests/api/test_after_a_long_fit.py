@@ -1,14 +1,13 @@
 """What follows a long fit goes through the rows in slices, and with a large factor forms few p × p matrices."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 
 import xglm
-from outcomes import quietly
+from libraries import slow
+from outcomes import peak_bytes, quietly
 from xglm_backends.numpy.backend import NumpyBackend
 from xglm_backends.trees import leaves
 
@@ -40,16 +39,8 @@ def test_slices_change_nothing(name, monkeypatch):
         np.testing.assert_allclose(got, expected, 1e-8, 1e-12)
 
 
-def peak_bytes(compute):
-    tracemalloc.start()
-    try:
-        compute()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("formula", ["y ~ x + C(firm)", "y ~ x + C(size) + C(firm)"])
+@slow
 def test_a_large_factor_forms_few_squares(formula):
     """A firm's size depends on the firm, so that the second design lacks rank."""
     rng, firm = np.random.default_rng(1), np.arange(20_000) % 2500

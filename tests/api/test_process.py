@@ -5,7 +5,6 @@ import os
 import pickle
 import stat
 import sys
-import tracemalloc
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ import pandas as pd
 import pytest
 
 import xglm
+from outcomes import peak_bytes
 from xglm import _turns
 from xglm._execution.batch import Flat
 from xglm_backends import named
@@ -23,22 +23,12 @@ from xglm_backends import named
 FIT = xglm.fit([0, 1, 2, 3], [1, 3, 2, 5], "poisson")
 
 
-def peak_of(call):
-    """In bytes. It counts allocations, and so is the same on any machine."""
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def peak_of_refusal(call, message):
     def refused():
         with pytest.raises(xglm.InputError, match=message):
             call()
 
-    return peak_of(refused)
+    return peak_bytes(refused)
 
 
 def test_the_warning_filters_are_changed_only_by_pandas_and_on_one_thread_at_a_time(monkeypatch):
@@ -173,7 +163,7 @@ def test_a_block_of_a_broadcast_batch_needs_no_index_of_the_whole():
     a, b = np.arange(3000.0).reshape(3000, 1, 1, 1), np.arange(6000.0).reshape(1, 2000, 3, 1)
     flat = Flat(named("numpy"), (a, b), (3000, 2000, 3))
     for index in (slice(5998, 6003), np.array([17_999_999, 0, 6001])):
-        assert peak_of(lambda index=index: flat.block(index)) < 1e5
+        assert peak_bytes(lambda index=index: flat.block(index)) < 1e5
         places = np.r_[index]
         np.testing.assert_array_equal(np.hstack(flat.block(index)[0]), np.c_[places // 6000, places % 6000])
 
@@ -203,7 +193,7 @@ def test_taking_a_group_reads_only_its_rows():
     frame = pd.DataFrame({"shop": [f"s{i % 20_000}" for i in range(200_000)], "y": RNG.normal(size=200_000)})
     fit = xglm.fit_formula("y ~ 1", frame, by="shop")
     fit["s0"]
-    assert peak_of(lambda: fit["s7"]) < 1e5
+    assert peak_bytes(lambda: fit["s7"]) < 1e5
     np.testing.assert_allclose(fit["s7"].fitted, frame.y[7::20_000].mean())
 
 

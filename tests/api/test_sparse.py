@@ -1,7 +1,6 @@
 """Sparse designs and factors: every figure is that of the dense fit."""
 
 import pickle
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import sparse
 
 import xglm
 from libraries import need
+from outcomes import peak_bytes
 from xglm._formulas import encoding
 from xglm_backends.numpy.arrowhead import Arrow
 
@@ -182,15 +182,6 @@ def test_other_libraries_are_refused():
         foreign = torch.asarray(x).to_sparse_csr()
     with pytest.raises(xglm.InputError, match="only SciPy's"):
         xglm.fit(foreign, np.ones(5))
-
-
-def peak_bytes(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def test_too_many_columns_are_refused_at_once():

@@ -1,11 +1,16 @@
 """Kernels that work by loops, at sizes around each block, tile and vector. Array code gives the answers."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import xglm
+from libraries import many_kernels
 from outcomes import quietly
 from xglm._execution import memory
+from xglm_backends import backend_of
+from xglm_backends.protocol import ByRow, KernelOptions
 
 pytest.importorskip("llvmlite")
 
@@ -48,7 +53,7 @@ def test_rows_and_fits_around_each_tile_and_vector(columns, kernels):
         assert sum(kernels) == fits and not fit.status.any()
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=many_kernels)])
 @pytest.mark.parametrize("form", ["designs", "responses", "scan"])
 @pytest.mark.parametrize(("columns", "rows"), [(2, 70_001), (18, 30_003), (18, 301)])
 def test_every_form_with_short_and_long_rows(form, columns, rows, dtype, kernels):
@@ -68,6 +73,7 @@ def test_every_form_with_short_and_long_rows(form, columns, rows, dtype, kernels
     [{}, {"link": "probit"}, {"firth": True}, {"ridge": np.arange(14) % 2}, {"family": "negative_binomial"}],
     ids=str,
 )
+@many_kernels
 def test_separated_and_deficient_members_stay_in_kernels(options, no_array_code):
     rng = np.random.default_rng(2)
     x, y = rng.normal(size=(12, 200, 14)) / 4, 1.0 * (rng.random((12, 200)) < 0.4)
@@ -75,3 +81,33 @@ def test_separated_and_deficient_members_stay_in_kernels(options, no_array_code)
     x[..., 0], y[:4, :9], x[3:8, :, 2] = np.arange(200) < 9, 0, x[3:8, :, 4] - x[3:8, :, 6]
     fit = agree(xglm.fit, x, y, **{"family": "binomial"} | options, error=1e-5)
     assert (fit.rank[3:8] == 14).all() and fit.diverging[:4, 1].all() != ("firth" in options)
+
+
+def small_algebra(columns, weights):
+    backend = backend_of(columns)
+    gram = backend.gram(columns, weights)
+    inverse = backend.inverse_cholesky(gram)
+    turned = backend.xp.matmul(inverse.mT, columns)
+    return gram, inverse, backend.xp.matmul(inverse, inverse.mT), backend.xp.max(turned, axis=2)
+
+
+@pytest.mark.parametrize(
+    ("registers", "bits"), [(16, 64), *(pytest.param(*pair, marks=many_kernels) for pair in [(32, 64), (16, 32)])]
+)
+def test_the_loops_at_every_remainder_of_their_blocks(registers, bits, monkeypatch):
+    """A Gram matrix that is slightly wrong would still converge, and show only in the standard errors."""
+    from xglm_backends.compiler.cpu import launch
+    from xglm_backends.compiler.llvm import machine
+
+    monkeypatch.setattr(machine.Processor, "vectors", machine.host().vectors._replace(registers=registers))
+    options = KernelOptions(bits, lambda value, _: value, package=None, era=registers, hasty=True)
+    rng, error = np.random.default_rng(0), 1e-12 if bits == 64 else 2e-5
+    for size in range(3, 13):
+        for rows in (47, 97):
+            columns, weights = rng.normal(size=(5, size, rows)), rng.random((5, rows))
+            got = launch.launch(partial(small_algebra, ByRow(columns, 2), ByRow(weights, 1)), 5, options)[0]
+            gram = columns * weights[:, None] @ columns.mT
+            inverse = np.linalg.inv(np.linalg.cholesky(gram)).mT
+            wanted = gram, inverse, np.linalg.inv(gram), (inverse.mT @ columns).max(axis=2)
+            for a, b in zip(got, wanted, strict=True):
+                np.testing.assert_allclose(a, b, error, error * np.abs(b).max())

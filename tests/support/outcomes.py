@@ -1,5 +1,6 @@
 """Checks on how a fit ended."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -36,3 +37,13 @@ def quietly(function, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xglm.FitWarning)
         return function(*args, **options)
+
+
+def peak_bytes(call):
+    """In bytes. It counts allocations, and so is the same on any machine."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -52,12 +52,8 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     if backend.traced(solution):  # Which fits are hard is not known until the program runs.
         return _safeguard_unfinished(spec, plan, data, solution)
     hard = unfinished_fits(spec, solution)
-    if (
-        plan.kernel
-        and plan.design is Form.SHARED
-        and not backend.on_host(data.y)
-        and hard.size == math.prod(data.batch)
-    ):
+    none_ended = hard.size == math.prod(data.batch)
+    if none_ended and plan.kernel and plan.design is Form.SHARED and not backend.on_host(data.y):
         # A GPU's kernel goes without the basis. If no fit has ended, the design may be why, and its basis mends that.
         solution = _by_full_newton(spec, plan._replace(no_kernel="the design needs a basis"), data)
         hard = unfinished_fits(spec, solution)
@@ -179,9 +175,8 @@ def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> Solu
 def _presolved_block(
     spec: Spec, data: Data, count: int, shared: SharedDesign | None, from_base: bool, proposed: Separation
 ) -> Solution:
-    if (
-        from_base
-    ):  # Written as a constant, the candidate's 0 shows a compiler that all the fits leave out the same rows.
+    # Written as a constant, the candidate's 0 shows a compiler that all the fits leave out the same rows.
+    if from_base:
         assert proposed.direction is not None
         shared_part = proposed.direction[:, :-1]
         proposed = proposed._replace(direction=join([shared_part, spec.xp.zeros_like(shared_part[:, :1])], 1, spec.xp))
@@ -192,10 +187,8 @@ def _refit(
     spec: Spec, function: Callable[[Data, int], Solution], data: Data, earlier: Solution, chosen: Array, length: int
 ) -> Solution:
     """Replace the `chosen` fits by `function` of their data and their number, in blocks of that length."""
-    flat, (results, flags) = (
-        Flat(spec.backend, data, data.batch),
-        Flat(spec.backend, (earlier, chosen), data.batch).tree,
-    )
+    flat = Flat(spec.backend, data, data.batch)
+    results, flags = Flat(spec.backend, (earlier, chosen), data.batch).tree
     return flat.restore(spec.backend.redo(lambda index: function(*flat.block(index)), flags, results, length))
 
 

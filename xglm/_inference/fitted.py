@@ -14,7 +14,7 @@ _SERIES_ERROR = 5e-5  # Up to so much of E, (I + E)^−½ = I − E/2 + 3E²/8 h
 
 
 def fitted_block(spec: Spec, data: Data, estimates: Estimates, dead: Array) -> RowBlock:
-    """A piece in which nothing is NaN or out of range: the `dead` fits have no rows at all."""
+    """Return rows in which nothing is NaN or out of range. The `dead` fits have none at all."""
     design, absent = design_of(spec, data, estimates.center)
     absent = absent | dead[:, None]
     keep = None

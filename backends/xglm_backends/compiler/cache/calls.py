@@ -37,7 +37,7 @@ def kernel_of(call: partial[Any], options: KernelOptions, kind: Any) -> tuple[An
     arrays: list[ByRow] = []
     structure = _without_arrays(call, arrays)
     with making:
-        return _kernel(structure, kind.suited(options, arrays), kind), arrays
+        return _kernel(structure, kind.suited(options._replace(long=False), arrays), kind), arrays
 
 
 def rows_of(arrays: list[ByRow], count: int) -> int:

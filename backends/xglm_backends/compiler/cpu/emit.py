@@ -132,9 +132,7 @@ class _Emitter(ArrayEmitter):
             return self.slot_of(node.args[0]) + node.value
         if node.op is Op.ENTRY:
             places = [self.row_at(node.args[0], k) for k in range(len(self.rows))]
-            return [
-                f.load(f.at(a, node.value * (f.bits // 8 if own.shared else f.size)), own.shared) for a, own in places
-            ]
+            return [f.load(f.at(a, node.value * own.entry_bytes(f)), own.shared) for a, own in places]
         values, constraint = self.arithmetic(node), self.vectors.constraint
         tied = len(values) > 1 and constraint and node.kind == "float" and node.op in (Op.ADD, Op.SUB, Op.DIV)
         return self.f.abreast(values, constraint) if tied else values
@@ -164,9 +162,11 @@ class _Emitter(ArrayEmitter):
     def lay_out(self, step: Pass, tiled: Tiling) -> None:
         """Make room for the values of a pass. One that is stored for all the fits is a number, and not a vector."""
         f, self.tile, used = self.f, {}, 0
-        for node in tiled.kept:  # Odd strides keep the rows, and the arrays, from competing for a set of the cache.
-            self.tile[node] = used * f.size, Operand((node.size | 1) * f.size, False)
-            used += (node.size | 1) * (tiled.length + OVERRUN) + 1
+        # In a tile, the rows of each entry are adjacent. The spacing spreads the entries over the sets of the cache.
+        spacing = (tiled.length + OVERRUN) | 2
+        for node in tiled.kept:
+            self.tile[node] = used * f.size, Operand(f.size, False, spacing * f.size * (node.size > 1))
+            used += node.size * spacing
         self.tile_slots = max(self.tile_slots, used)
         for together in ([node for node in step.stores if node.size == 1], *([n] for n in step.stores if n.size > 1)):
             shared = all(node.depth == SHARED for node in together)

@@ -98,7 +98,7 @@ class Reader(Emitter):
     def gather(self, node: Node, address: str, layout: Operand, count: str | int = 1) -> None:
         """Copy a large input to that address: all of it, or so many rows from the start of the tile."""
         f, form, strides = self.f, self.program.forms[node.value[0]], self.strides[node.value[0]][1:]
-        size, lengths = f.bits // 8 if layout.shared else f.size, [1 if n == ROWS else n for n in form.axes]
+        size, lengths = layout.entry_bytes(f), [1 if n == ROWS else n for n in form.axes]
         axes = [(n, strides[k], size * math.prod(lengths[k + 1 :])) for k, n in enumerate(form.axes) if n != ROWS]
         paired, sources = _side_in_pair(form, (0,) * len(lengths)) is not None, self.bases[node.value[0]]
         if node.sources:

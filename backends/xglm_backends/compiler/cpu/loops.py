@@ -6,7 +6,7 @@ from itertools import product
 from typing import NamedTuple
 
 from xglm_backends.compiler.ir.graph import Node, Op
-from xglm_backends.compiler.ir.nests import Nest, View
+from xglm_backends.compiler.ir.nests import Nest
 from xglm_backends.compiler.llvm.assembly import Function
 from xglm_backends.compiler.llvm.totals import EMPTY, Operand, combine
 
@@ -38,18 +38,12 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
     A block of the result is kept in registers while it is combined, so that each load serves several entries.
     """
     nest, (result, *operands) = routine.nest, (routine.result, *routine.operands)
-    mirror = View(nest.result.offset, nest.result.strides[::-1] if nest.symmetric else nest.result.strides)
-    # The arrays are the result, its transpose, its float64 copy, and then the operands.
-    views = [nest.result, mirror, nest.result, *(view for _, view in nest.operands)]
-    layouts = [result, result, result, *operands]
-    sizes = [f.bits // 8 if layout.shared else f.size for layout in layouts]
-    sizes[2] = 8 * f.lanes
-    names = [
-        "%result",
-        "%result",
-        "%wide" if routine.over_rows else "%result",
-        *(f"%p{k}" for k in range(len(operands))),
-    ]
+    # The arrays are the result, its float64 copy, and then the operands.
+    views = [nest.result, nest.result, *(view for _, view in nest.operands)]
+    layouts = [result, result, *operands]
+    sizes = [layout.entry_bytes(f) for layout in layouts]
+    sizes[1] = 8 * f.lanes
+    names = ["%result", "%wide" if routine.over_rows else "%result", *(f"%p{k}" for k in range(len(operands)))]
 
     def axis(k: int, length: int) -> _Axis:
         strides = (
@@ -95,12 +89,8 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
         for k, place in enumerate(places):
             address = f.at(pointers[0], place[0])
             if routine.over_rows:
-                values[k] = _added(f, nest.combine, address, f.at(pointers[2], place[2]), values[k])
+                values[k] = _added(f, nest.combine, address, f.at(pointers[1], place[1]), values[k])
             f.store(address, values[k], result.shared)
-        if nest.symmetric:
-            with f.only_if("%last"):
-                for place, value in zip(places, values, strict=True):
-                    f.store(f.at(pointers[1], place[1]), value)
 
     def fetch() -> None:
         """Ask for this block's share of the next tile, so that reading memory overlaps with the arithmetic."""
@@ -119,7 +109,7 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
                     loaded[k, offset] = f.load(f.at(pointers[k], offset), layouts[k].shared)
                 return loaded[k, offset]
 
-            terms = (_value(f, nest.expression, [load(k, p[k]) for k in range(3, len(p))], {}) for p in places)
+            terms = (_value(f, nest.expression, [load(k, p[k]) for k in range(2, len(p))], {}) for p in places)
             return [combine(f, nest.combine, a, b) if combined else b for a, b in zip(totals, terms, strict=True)]
         before = f.block
         with f.counting(0, axes[0].length, 1) as i:
@@ -133,12 +123,22 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
     over_result(
         [f.at(name, view.offset * size) for name, view, size in zip(names, views, sizes, strict=True)], [], None
     )
+    if nest.symmetric:
+        with f.only_if("%last"):
+            _mirror(f, nest.kept[0])
     more = ["i64 %rows", "i1 %last"] * bool(result.stride or routine.over_rows) + ["ptr %ahead", "i64 %apart"] * bool(
         routine.fetches
     )
     return f.text(
-        name, [f"ptr {pointer}" for pointer in ["%result", *["%wide"] * routine.over_rows, *names[3:]]] + more
+        name, [f"ptr {pointer}" for pointer in ["%result", *["%wide"] * routine.over_rows, *names[2:]]] + more
     )
+
+
+def _mirror(f: Function, size: int) -> None:
+    """Copy the lower triangle of the result to the upper."""
+    with f.counting(1, size, 1) as i, f.counting(0, i, 1) as j:
+        value = f.load(f.at(f.at("%result", i, size * f.size), j, f.size))
+        f.store(f.at(f.at("%result", j, size * f.size), i, f.size), value)
 
 
 def _value(f: Function, node: Node, elements: list[str], known: dict[Node, str]) -> str:

@@ -15,10 +15,14 @@ _TAKING_TURNS = 2  # Sets of left factors whose blocks alternate, so that the ri
 
 
 class Operand(NamedTuple):
-    """How the rows of a factor lie in memory."""
+    """How a value lies in memory."""
 
-    stride: int
-    shared: bool
+    stride: int  #: The bytes from one row to the next.
+    shared: bool  #: Whether each entry is one number for all the lanes, and not a vector.
+    spacing: int = 0  #: The bytes from one entry of a row to the next, unless they are adjacent.
+
+    def entry_bytes(self, f: Function) -> int:
+        return self.spacing or (f.bits // 8 if self.shared else f.size)
 
 
 class Block(NamedTuple):
