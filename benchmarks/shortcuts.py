@@ -22,7 +22,7 @@ import xglm
 from run import timed_fit
 from timing import machine, medians, seconds, table
 from xglm._api import passes
-from xglm._execution import plan
+from xglm._execution import plan, tall
 from xglm._irls.least_squares import solve
 from xglm_backends.compiler.cache import calls
 
@@ -85,6 +85,10 @@ def _never(*_):
     return None
 
 
+def _only_in_float64(spec, *arguments, fit_sample=tall.fit_sample):
+    return None if spec.bits == 32 else fit_sample(spec, *arguments)
+
+
 def _without_presolve(name):
     presolves = plan._presolves
     return {"_execution.plan._presolves": lambda *a: tuple(one for one in presolves(*a) if one.name != name)}
@@ -127,7 +131,7 @@ SHORTCUTS = {
     ),
     "A tall fit starts from a sample": ({"_execution.tall.fit_sample": _never}, TALL),
     "A tall fit takes chord steps": ({"_execution.plan._CHORD_FROM_COLUMNS": math.inf}, TALL),
-    "Its Newton step is in float32": ({"_execution.tall.keeps_digits": lambda *_: False}, TALL),
+    "Its factors are in float32": ({"_execution.tall.fit_sample": _only_in_float64}, TALL),
     "Chunks start from the first": ({"_execution.tall.fit_sample": _never}, ["chunks"]),
     "The null model shares the passes": ({"_api.passes._WithNullModel": _Afterwards}, ["chunks with an offset"]),
     "JAX's compiled calls run side by side": (

@@ -8,10 +8,10 @@ float32, and the rest by its factor. Safeguarded Newton then usually needs one f
 from dataclasses import replace
 from typing import Any
 
-from xglm._execution.plan import SAMPLE_STRIDE, Plan, StartFrom, logged, plan_of_passes
+from xglm._execution.plan import SAMPLE_STRIDE, Form, Plan, StartFrom, logged, plan_of_passes
 from xglm._execution.slices import Sliced
 from xglm._irls.full_newton import FULL_NEWTON, FullNewton
-from xglm._irls.least_squares import Solved, keeps_digits, shows_rank
+from xglm._irls.least_squares import Solved, shows_rank
 from xglm._irls.loop import State, iterate, step
 from xglm._irls.newton import Evaluation, Trial
 from xglm._irls.point import Point
@@ -37,16 +37,20 @@ def sliced_problem(spec: Spec, data: Data, center: Array | None, kernel: bool) -
 
 def fit_tall(spec: Spec, plan: Plan, data: Data) -> Solution:
     """Make one fit, whose rows are taken in slices."""
-    center, sample = rough_center(spec, data), None
-    if plan.start in (StartFrom.SAMPLE, StartFrom.CHORDS):
-        sample = fit_sample(spec, data.rows(slice(0, data.y.shape[1], SAMPLE_STRIDE)), center, 1, plan.kernel)
-    problem = sliced_problem(spec, data, center, plan.kernel)
+    center, sample, steering = rough_center(spec, data), None, spec
+    some = data.rows(slice(0, data.y.shape[1], SAMPLE_STRIDE)) if plan.design is Form.SLICED else data
+    if plan.start is StartFrom.CHORDS:  # float32 will do for the factors that only steer, if it does for the sample.
+        steering = replace(spec, bits=32)
+        sample = fit_sample(steering, some, steering.floats(center), 1, plan.kernel)
+    if sample is None and plan.start in (StartFrom.SAMPLE, StartFrom.CHORDS):
+        steering, sample = spec, fit_sample(spec, some, center, 1, plan.kernel)
     if sample is None:
-        return safeguarded_newton(problem, 1)
+        return safeguarded_newton(sliced_problem(spec, data, center, plan.kernel), 1)
+    center, sample = spec.floats(steering.floats(center)), _in_dtype(spec, sample)
+    problem = sliced_problem(spec, data, center, plan.kernel)._replace(start=sample.coef)
     if plan.start is StartFrom.SAMPLE:
-        return safeguarded_newton(problem._replace(start=sample.coef), 1)
-    narrow = replace(spec, bits=32)
-    start = _after_chord_steps(problem, sliced_problem(narrow, data, narrow.floats(center), plan.kernel), sample)
+        return safeguarded_newton(problem, 1)
+    start = _after_chord_steps(problem, sliced_problem(steering, data, steering.floats(center), plan.kernel), sample)
     state = iterate(problem, start.summary, SAFEGUARDED_NEWTON, SAFEGUARDED_NEWTON.state_at(problem, start))
     return SAFEGUARDED_NEWTON.finish(problem, start.summary, state)
 
@@ -103,20 +107,16 @@ class _ChordSteps(FullNewton):
         return state._replace(active=state.active & ~self.finished(problem.spec, summary, foreseen))
 
 
-def _after_chord_steps(problem: Problem, narrow: Problem, sample: Start) -> Start:
+def _after_chord_steps(problem: Problem, steering: Problem, sample: Start) -> Start:
     """Return a start that is all but the optimum. Its summary is that of all the rows, whose rank is the sample's.
 
-    `narrow` is the same problem in float32. That does for Newton's step, whose errors the chord steps mend.
+    Newton's step is taken in the `steering` problem, which may be in float32. The chord steps mend its errors.
     """
     xp, (r_inverse, lengths), growth = problem.spec.xp, sample.solved.factor, SAMPLE_STRIDE**0.5
     sampled = Solved(Factor(r_inverse / growth, lengths * growth), householder=xp.zeros_like(sample.summary.invalid))
-    start = first_estimate(problem._replace(start=sample.coef), 1, thorough=True, sampled=sampled)
-    if not xp.all(
-        shows_rank(narrow, _in_dtype(narrow.spec, sampled.factor)) & keeps_digits(narrow.spec, sampled.factor)
-    ):
-        narrow = problem
-    first = _in_dtype(narrow.spec, start)
-    state = _in_dtype(problem.spec, step(narrow, first.summary, FULL_NEWTON, FULL_NEWTON.state_at(narrow, first)))
+    start = first_estimate(problem, 1, thorough=True, sampled=sampled)
+    first = _in_dtype(steering.spec, start)
+    state = _in_dtype(problem.spec, step(steering, first.summary, FULL_NEWTON, FULL_NEWTON.state_at(steering, first)))
     state = state._replace(trial=state.point.coef + state.point.step.change, active=~start.summary.invalid)
     point = iterate(problem, start.summary, _ChordSteps(), state).point
     coef = point.coef + point.step.change
