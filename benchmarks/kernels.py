@@ -1,4 +1,4 @@
-"""What compiling costs, and how near the kernels come to the machine's peak."""
+"""What compiling costs."""
 
 import json
 import os
@@ -7,16 +7,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
-import workloads
-from timing import machine_rates, medians, seconds, table
-from xglm_backends.compiler.cache import calls
-from xglm_backends.compiler.cpu import launch
-from xglm_backends.compiler.ir.graph import Node
-from xglm_backends.compiler.ir.schedule import Pass, Repeat, factors
+from timing import seconds, table
 
 SCRIPT = """
 import json, sys, time, warnings, workloads
@@ -54,37 +48,3 @@ def first_calls():
         ["Workload", "First call, extra", "In a later process", "Whole script, cold", "With the cache", "Arrays only"],
         ([name, *map(seconds, np.median([once(name) for _ in range(3)], axis=0))] for name in names),
     )
-
-
-def _row_operations(steps):
-    """The additions, multiplications and divisions for one row, outside loops and inside. Branches are left out."""
-    outside = inside = 0
-    for step in steps:
-        if isinstance(step, Pass):
-            outside += sum(isinstance(s, Node) and s.op in ("add", "sub", "mul", "div") for s in step.steps)
-            outside += sum(len(factors(total)) for total in step.totals if total.op == "sum")
-        elif isinstance(step, Repeat):
-            inside += sum(_row_operations(step.body))
-    return outside, inside
-
-
-def share_of_peak():
-    """The arithmetic on the rows that each fit needs, over the time of the whole public call."""
-
-    def rows():
-        for name in ("designs", "responses", "scan"):
-            work = workloads.MAIN[name]()
-            calls._kernel.cache_clear()
-            with (
-                mock.patch.object(launch, "emit", wraps=launch.emit) as emit,
-                mock.patch.dict(os.environ, XGLM_CACHE=""),
-            ):
-                steps = work.fit().n_iter
-            if emit.call_count > 1:  # Its early steps are in float32, for which the peak is another.
-                continue
-            outside, inside = _row_operations(emit.call_args.args[1].for_each_fit)
-            rate = work.y.shape[-1] * np.sum(outside + inside * steps) / medians({name: work.fit})[name]
-            peak = machine_rates()[0]
-            yield name, f"{rate / 1e9:.0f}", f"{peak / 1e9:.0f}", f"{rate / peak:.0%}"
-
-    table(["Workload", "GFLOP/s", "A large matrix product", "Share"], rows())

@@ -1,7 +1,7 @@
 """xglm beside its peers. Prints Markdown tables; exits 1 if two fitters disagree.
 
 python benchmarks/run.py [peers] [cliffs] [growth] [compiles] [counts] [genes] [factors] [limits] [first]
-    [peak] [--backend NAME ...] [--chart FILE]
+    [--backend NAME ...] [--chart FILE]
 """
 
 import argparse
@@ -196,7 +196,7 @@ def main():
     parser.add_argument(
         "parts",
         nargs="*",
-        default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "factors", "limits", "first", "peak"],
+        default=["peers", "cliffs", "growth", "compiles", "counts", "genes", "factors", "limits", "first"],
     )
     parser.add_argument("--backend", nargs="+", default=BACKENDS[:3], choices=BACKENDS)
     parser.add_argument("--chart", help="where to save a chart of the comparison")
@@ -212,7 +212,6 @@ def main():
         "factors": factors.against_glum,
         "limits": limits,
         "first": kernels.first_calls,
-        "peak": kernels.share_of_peak,
     }
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"unknown parts: {', '.join(unknown)}")
