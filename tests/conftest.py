@@ -31,6 +31,12 @@ collect_ignore = ["support/cupy_driver.py"]  # A script, which needs CuPy and a 
 EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy"]
 
 
+@pytest.fixture(autouse=True)
+def few_compilations(monkeypatch):
+    """A test makes each call once and keeps no cache, so only a large job repays a kernel that it did not ask for."""
+    monkeypatch.setattr("xglm._execution.plan._LEAST_WORK", 2**24)
+
+
 def library(name, monkeypatch):
     if name == "cupy-double":  # It is slow, so it runs with the real library's tests.
         need("cupy")

@@ -7,11 +7,20 @@ from xglm_backends import named
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", ["numpy", "strict", "torch", "cupy", "jax"])
-def test_backends_conform(name, dtype, capsys):
+def test_backends_conform(name, dtype, capsys, monkeypatch):
     Library(name)
+    if name != "cupy":  # The long fits take most of the time. They have tests of their own.
+        short = [model for model in conformance._models() if model.shape[1] < 1000]
+        monkeypatch.setattr(conformance, "_models", lambda: short)
     # Every model takes minutes to compile, and the strict library checks the same calls in either dtype.
     only = ["--only", "probit"] if name == "jax" or (name, dtype) == ("strict", "float32") else []
     assert conformance.main(["--backend", name, "--dtype", dtype, *only]) == 0, capsys.readouterr().out
+
+
+@many_kernels
+@pytest.mark.parametrize("only", ["x66001x", "x9001x"])
+def test_long_fits_conform_in_array_code(only, capsys):
+    assert conformance.main(["--backend", "numpy", "--engine", "arrays", "--only", only]) == 0, capsys.readouterr().out
 
 
 @many_kernels

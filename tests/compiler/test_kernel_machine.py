@@ -129,20 +129,22 @@ OTHERS = {  # With the number by which ELF knows each.
 
 @many_kernels
 @pytest.mark.parametrize("name", OTHERS)
-def test_other_processors_compile_both_rounds(name, fresh, monkeypatch):
+def test_other_processors_compile_both_methods_and_the_loops(name, fresh, monkeypatch):
     processor, lanes, number = OTHERS[name]
     compiled = []
 
-    def for_both(program, steps, vectors, emit=launch.emit):
-        source = emit(program, steps, processor.vectors)
+    def for_both(program, steps, vectors, hasty, emit=launch.emit):
+        source = emit(program, steps, processor.vectors, hasty)
         assert source.lanes == lanes * 64 // program.bits
         compiled.append(machine.object_code(source.text, processor))
-        return emit(program, steps, vectors)
+        return emit(program, steps, vectors, hasty)
 
     monkeypatch.setattr(launch, "emit", for_both)
-    xglm.fit(*counts(3, 20), "poisson", tol=1e-8)
+    x = np.random.default_rng(0).normal(size=(3, 90, 14))
+    with pytest.warns(xglm.FitWarning):
+        xglm.fit(x, x[..., 0] > 0, "binomial")  # They are separated.
     xglm.fit(*counts(3, 20, np.float32), "poisson")
-    assert [int.from_bytes(code[18:20], "little") for code in compiled] == [number] * 2
+    assert [int.from_bytes(code[18:20], "little") for code in compiled] == [number] * 3
 
 
 @pytest.fixture
