@@ -92,15 +92,18 @@ def small_algebra(columns, weights):
 
 
 @pytest.mark.parametrize(
-    ("registers", "bits"), [(16, 64), *(pytest.param(*pair, marks=many_kernels) for pair in [(32, 64), (16, 32)])]
+    ("registers", "width", "bits"),
+    [(16, 256, 64), *(pytest.param(*case, marks=many_kernels) for case in [(32, 512, 64), (16, 128, 32)])],
 )
-def test_the_loops_at_every_remainder_of_their_blocks(registers, bits, monkeypatch):
+def test_the_loops_at_every_remainder_of_their_blocks(registers, width, bits, monkeypatch):
     """A Gram matrix that is slightly wrong would still converge, and show only in the standard errors."""
     from xglm_backends.compiler.cpu import launch
     from xglm_backends.compiler.llvm import machine
 
-    monkeypatch.setattr(machine.Processor, "vectors", machine.host().vectors._replace(registers=registers))
-    options = KernelOptions(bits, lambda value, _: value, package=None, era=registers, hasty=True)
+    monkeypatch.setattr(
+        machine.Processor, "vectors", machine.host().vectors._replace(bits=width, registers=registers, constraint="")
+    )
+    options = KernelOptions(bits, lambda value, _: value, package=None, era=(registers, width), hasty=True)
     rng, error = np.random.default_rng(0), 1e-12 if bits == 64 else 2e-5
     for size in range(3, 13):
         for rows in (47, 97):
