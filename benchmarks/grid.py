@@ -22,6 +22,7 @@ FORMS = ("designs", "responses", "scan")
 WIDTHS = (2, 6, 14, 30, 65, 101)
 LENGTHS = (20, 200, 3_000, 40_000, 300_001)
 WORK = 2e7  # Of a batch, in rows times (coefficients + 6), and less where the Gram matrix dominates.
+SHARED_GAIN = 3  # On a shared design, batched Newton gets through so many times as much.
 FEWEST_FITS = 8
 GLMAX_BLOCK = 200_000  # Numbers in the designs that it fits at a time, so that they stay in the cache.
 MOST_NUMBERS = 5e7  # In the designs of a batch, as the peers hold them.
@@ -29,7 +30,8 @@ MOST_NUMBERS = 5e7  # In the designs of a batch, as the peers hold them.
 
 def workload(form, size, rows, rng):
     """Logistic designs and scans, and Poisson responses. No fit is near separation."""
-    fits = max(FEWEST_FITS, int(WORK / ((rows + 2 * size) * (size + 6) * (1 + size / 60))))
+    work = WORK * (SHARED_GAIN if form == "responses" else 1)
+    fits = max(FEWEST_FITS, int(work / ((rows + 2 * size) * (size + 6) * (1 + size / 60))))
     x = rng.standard_normal((*[fits] * (form == "designs"), rows, size - 1 - (form == "scan")))
     coef = rng.standard_normal((1 if form == "scan" else fits, x.shape[-1])) / 2 / np.sqrt(size)
     eta = (x @ coef[..., None])[..., 0] if form == "designs" else coef @ x.T

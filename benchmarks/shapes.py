@@ -28,9 +28,11 @@ print(2 * between - began - time.perf_counter())
 
 
 def operations(work, fit):
-    """Each pass has a Gram matrix, η, the score and about 60 for the link, and then a Cholesky factor."""
+    """A Gram matrix and a Cholesky factor for each Newton step, and five passes for η, the link and the score."""
     rows, size = work.y.shape[-1], fit.coef.shape[-1]
-    return np.sum(fit.n_iter + 1) * (rows * (size * size + 6 * size + 60) + 2 * size**3 / 3)
+    return work.fits * (
+        5 * rows * (4 * size + 60) + np.mean(fit.n_iter + 1) * (rows * size * (size + 2) + 2 * size**3 / 3)
+    )
 
 
 def rates(form, shapes):

@@ -17,6 +17,7 @@ from unittest import mock
 
 import numpy as np
 
+import grid
 import workloads
 import xglm
 from run import timed_fit
@@ -33,6 +34,10 @@ def _variant(name, label):
 
 def _with(work, **options):
     return replace(work, options=work.options | options)
+
+
+def _wide():
+    return grid.workload("responses", 80, 2000, np.random.default_rng(0))
 
 
 def _case_control(**options):
@@ -71,6 +76,8 @@ CALLS = {
     **{f"{name}, array code": lambda name=name: timed_fit(workloads.MAIN[name](), "arrays") for name in workloads.MAIN},
     **{f"{name}, JAX": lambda name=name: timed_fit(workloads.MAIN[name](), "jax") for name in ("designs", "responses")},
     "scan, a site with no cases": lambda: _variant("scan", "a site with no cases").fit,
+    "wide responses": lambda: _wide().fit,
+    "wide responses, array code": lambda: timed_fit(_wide(), "arrays"),
     "tall, probit": lambda: _with(workloads.tall(), link="probit").fit,
     "genes": lambda: workloads.genes().fit,
     "cells": lambda: workloads.cells().fit,
@@ -130,7 +137,10 @@ SHORTCUTS = {
         ["responses, array code", "scan, array code"],
     ),
     "A tall fit starts from a sample": ({"_execution.tall.fit_sample": _never}, TALL),
-    "A tall fit takes chord steps": ({"_execution.plan._CHORD_FROM_COLUMNS": math.inf}, TALL),
+    "Wide fits take chord steps": (
+        {"_irls.chords._FROM_COLUMNS": math.inf},
+        ["wide responses", "wide responses, array code", "tall", "tall, array code"],
+    ),
     "Its factors are in float32": ({"_execution.tall.fit_sample": _only_in_float64}, TALL),
     "Chunks start from the first": ({"_execution.tall.fit_sample": _never}, ["chunks"]),
     "The null model shares the passes": ({"_api.passes._WithNullModel": _Afterwards}, ["chunks with an offset"]),

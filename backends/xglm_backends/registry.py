@@ -24,20 +24,18 @@ _by_type: dict[type, Backend] = {}
 def named(name: str) -> Backend:
     """The backend of a known library, or the generic one over the namespace of that module name."""
     module = _MODULES.get(name)
-    backend = import_module(f"xglm_backends.{module}").BACKEND if module else Backend(name, import_module(name))
-    copyreg.pickle(type(backend), _by_name)
+    return _by_name(import_module(f"xglm_backends.{module}").BACKEND if module else Backend(name, import_module(name)))
+
+
+def _by_name(backend: Backend) -> Backend:
+    """Have the backend pickled as its name, so that another process finds its own."""
+    copyreg.pickle(type(backend), lambda one: (named, (one.name,)))
     return backend
-
-
-def _by_name(backend: Backend) -> tuple[Any, ...]:
-    """A backend is pickled as its name, so that another process finds its own."""
-    return named, (backend.name,)
 
 
 def own(kind: type, backend: Backend) -> None:
     """Make `backend` that of the arrays of this type."""
-    _by_type[kind] = backend
-    copyreg.pickle(type(backend), _by_name)
+    _by_type[kind] = _by_name(backend)
 
 
 def is_array(value: Any) -> bool:

@@ -8,6 +8,8 @@ import sys
 from collections import Counter
 from functools import partial
 
+from threadpoolctl import threadpool_limits
+
 from campaign.cases import wide_shape
 from campaign.judge import ERRORS, FALSE_ALARMS
 from campaign.run import run_case
@@ -30,9 +32,8 @@ def main():
     parser.add_argument("--engine", choices=["arrays", "compiled"], default="arrays")
     parser.add_argument("--wide", action="store_true", help="12 to 32 columns and up to 1,441 rows")
     options, counts = parser.parse_args(), Counter()
-    os.environ["OMP_NUM_THREADS"] = "1"
     os.environ["XGLM_ENGINE"] = options.engine
-    with multiprocessing.Pool() as pool:
+    with multiprocessing.Pool(initializer=threadpool_limits, initargs=(1,)) as pool:
         results = pool.imap(
             partial(watched, options.dtype, options.wide),
             range(options.seed, options.seed + options.fits // (10 if options.wide else 50) + 1),

@@ -163,6 +163,13 @@ def judge(case, reported):
 def _separated_rows(case, reported):
     design, y, weights = arrays_of(case)
     sides, design = case.model.extreme(y) * (weights > 0), design * (weights > 0)[..., None]
+    if design.shape[2] > separation.MOST_EXACT:  # One program for all the fits would be slow too.
+        return np.vstack(
+            [
+                separation.by_linear_program(*one)
+                for one in zip(design.astype(float)[:, None], sides[:, None], strict=True)
+            ]
+        )
     gone = separation.by_linear_program(design.astype(float), sides)
     # The program's tolerances can be misled by an outlier.
     estimable, whole = Fits(case, reported, gone).estimable, Fits(case, reported, np.zeros_like(gone))

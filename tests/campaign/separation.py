@@ -6,6 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy import optimize, sparse
 
+MOST_EXACT = 5  # Coefficients. The edges of the cone grow in number as the rows to this power.
+
 
 def by_linear_program(design, sides):
     """For a batch at once: maximise Σt, with 0 ≤ t ≤ 1 and t ≤ side · xd. Rows with side 0 must not move."""

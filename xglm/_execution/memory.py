@@ -235,7 +235,7 @@ def _safeguard_unfinished(spec: Spec, plan: Plan, data: Data, solution: Solution
     """Fit by safeguarded Newton what the earlier stages have left. Array code takes over what a kernel gives up."""
     length = block_length(spec, data.y, 2 * dense_elements(spec, data))
     if not spec.backend.traced(solution) and shrinks_cheaply(spec, data.y):
-        if (count := _count_unfinished(spec, solution)) >= plan.hard_kernel_from and not spec.truncates:
+        if (count := _count_unfinished(spec, solution)) >= plan.hard_kernel_from:
             solution = _refit_safeguarded((spec, True, kernel_block(length, count)), data, solution)
         # Shorter blocks let a few long fits fill the threads. Below half the length, the time goes into Python.
         length = max(1, length // 2, min(length, -(-_count_unfinished(spec, solution) // _FEW_BLOCKS)))

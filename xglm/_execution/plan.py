@@ -9,6 +9,7 @@ import math
 from enum import Enum
 from typing import NamedTuple
 
+from xglm._irls.chords import repays_chords
 from xglm._irls.separation.presolve import has_plain_limits
 from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.shared import shares_design
@@ -38,8 +39,6 @@ SAMPLE_STRIDE = (
 )
 _SAMPLE_ROWS_PER_COLUMN = 40  # With fewer, a sample is a worse start than the response.
 _CHORD_ROWS_PER_COLUMN = 1000  # With fewer in all, the sample's factor is too rough to step by.
-_CHORD_FROM_COLUMNS = 12  # With fewer, a Gram matrix is a small part of a pass.
-_CHORD_ITERATIONS = 20  # Chord steps are not counted, so a smaller `max_iter` is taken as a wish for few passes.
 
 
 class Form(Enum):
@@ -108,19 +107,19 @@ def logged(plan: Plan) -> Plan:
 def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     """Plan the fit of data in memory. Only their shapes and their device are looked at."""
     count, start = math.prod(data.batch), StartFrom.RESPONSE if data.start is None else StartFrom.GIVEN
-    tall = is_tall(spec, data)
-    if tall and (monitored or count < _FEWEST_LONG_FITS or _without_full_newton(spec) or _slices_instead(spec, data)):
+    on_host, tall = spec.backend.on_host(data.y), is_tall(spec, data)
+    no_kernel = "monitor is shown every step" if monitored else _without_full_newton(spec) or why_no_kernel(spec, data)
+    # Only a kernel on the host takes long fits whole without large temporaries.
+    if tall and (count < _FEWEST_LONG_FITS or no_kernel or not on_host):
         # Its fits are made one at a time, unless they are watched together.
         plan = plan_of_passes(spec, data, count if monitored else 1, sample=-(-data.y.shape[-1] // SAMPLE_STRIDE))
         chords = plan.start is StartFrom.SAMPLE and _repays_chords(spec, data)
         return plan._replace(start=start if monitored else StartFrom.CHORDS if chords else plan.start)
-    if monitored:
-        return Plan(Form.OWN, start, no_kernel="monitor is shown every step")
-    if reason := _without_full_newton(spec):
-        return Plan(Form.OWN, start, no_kernel=reason)
+    if monitored or _without_full_newton(spec):
+        return Plan(Form.OWN, start, no_kernel)
 
-    on_host, size, candidate = spec.backend.on_host(data.y), spec.coefficients(data), data.candidate is not None
-    no_kernel, small = why_no_kernel(spec, data), data.y.shape[-1] * size <= _CHEAP_TO_SHARE
+    size, candidate = spec.coefficients(data), data.candidate is not None
+    small = data.y.shape[-1] * size <= _CHEAP_TO_SHARE
     shared = shares_design(data) and size > candidate and bool(no_kernel or small or count >= _FEWEST_TO_SHARE)
     design = Form.SHARED if shared else Form.OWN
     if candidate and size > 1 and data.start is None and not spec.penalty.has_strength:
@@ -131,7 +130,7 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
         return plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // hard if spec.model.built_in and count >= LANES else 0)
     fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
-    if count < fewest or _beyond_kernels(spec, data) or _without_compiler(spec):
+    if count < fewest or spec.truncates or _beyond_kernels(spec, data) or _without_compiler(spec):
         return plan
     return plan._replace(hard_kernel_from=fewest)
 
@@ -142,11 +141,6 @@ def _without_full_newton(spec: Spec) -> str:
         return "a kernel has no Householder QR"
     slow = spec.tol is not None and spec.tol < spec.tolerances.step**2 and spec.has_several_optima
     return "tol asks for more than full Newton reaches where it converges slowly" if slow else ""
-
-
-def _slices_instead(spec: Spec, data: Data) -> bool:
-    """Whether long fits have no kernel on the host, which alone takes them whole without large temporaries."""
-    return not spec.backend.on_host(data.y) or bool(why_no_kernel(spec, data))
 
 
 def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: float = 1) -> Plan:
@@ -160,9 +154,8 @@ def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: floa
     linear = spec.model.canonical and spec.model.mean_range[0] < 0  # One step then solves it from anywhere.
     if data.start is None and not linear and sample >= _SAMPLE_ROWS_PER_COLUMN * size:
         start = StartFrom.SAMPLE
-    reason = _without_kernels(spec) or ("" if spec.backend.on_host(data.y) else "a GPU has none for slices")
-    if not reason and size > _MOST_COEFFICIENTS:
-        reason = f"there are more than {_MOST_COEFFICIENTS} coefficients"
+    on_host = spec.backend.on_host(data.y)
+    reason = _beyond_kernels(spec, data) if on_host else _without_kernels(spec) or "a GPU has none for slices"
     repays = chunks * _work(spec, data, count) >= _LEAST_WORK_IN_PASSES
     return Plan(Form.SLICED, start, reason or _too_small(spec, repays) or _without_compiler(spec))
 
@@ -177,9 +170,9 @@ def is_tall(spec: Spec, data: Data) -> bool:
 
 def _repays_chords(spec: Spec, data: Data) -> bool:
     """Whether a tall fit gains from steps that reuse a factor."""
-    size, plain = spec.coefficients(data), spec.converges_quadratically and not (spec.householder or spec.truncates)
-    large = size >= _CHORD_FROM_COLUMNS and data.y.shape[-1] >= _CHORD_ROWS_PER_COLUMN * size
-    return plain and large and spec.max_iter > _CHORD_ITERATIONS
+    size = spec.coefficients(data)
+    long = data.y.shape[-1] >= _CHORD_ROWS_PER_COLUMN * size
+    return long and repays_chords(spec, size) and not (spec.householder or spec.truncates)
 
 
 def _presolves(spec: Spec, data: Data, design: Form, start: StartFrom) -> tuple[Presolve, ...]:

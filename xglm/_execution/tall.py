@@ -10,10 +10,11 @@ from typing import Any
 
 from xglm._execution.plan import SAMPLE_STRIDE, Form, Plan, StartFrom, logged, plan_of_passes
 from xglm._execution.slices import Sliced
+from xglm._irls.chords import after_chord_steps
 from xglm._irls.full_newton import FULL_NEWTON, FullNewton
-from xglm._irls.least_squares import Solved, shows_rank
-from xglm._irls.loop import State, iterate, step
-from xglm._irls.newton import Evaluation, Trial
+from xglm._irls.least_squares import Solved, cholesky, shows_rank
+from xglm._irls.loop import iterate
+from xglm._irls.newton import evaluate, newton_step
 from xglm._irls.point import Point
 from xglm._irls.safeguards.search import SAFEGUARDED_NEWTON, safeguarded_newton
 from xglm._irls.start import DataSummary, Start, first_estimate
@@ -26,9 +27,7 @@ from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 from xglm_backends.trees import tree_map
 
-_MOST_CHORD_STEPS = 6  # Each gains two digits or more, where the method pays at all.
 _FEWEST_FOR_A_CENTER = 8  # Rows. The mean of fewer may be far from the rest, which is worse than no centre.
-_SLOWING = 3  # A chord step leaves about twice the share of its length that Newton's step before it did.
 
 
 def sliced_problem(spec: Spec, data: Data, center: Array | None, kernel: bool) -> Problem:
@@ -50,13 +49,15 @@ def fit_tall(spec: Spec, plan: Plan, data: Data) -> Solution:
     problem = sliced_problem(spec, data, center, plan.kernel)._replace(start=sample.coef)
     if plan.start is StartFrom.SAMPLE:
         return safeguarded_newton(problem, 1)
-    start = _after_chord_steps(problem, sliced_problem(steering, data, steering.floats(center), plan.kernel), sample)
+    start = _near_the_optimum(problem, sliced_problem(steering, data, steering.floats(center), plan.kernel), sample)
     state = iterate(problem, start.summary, SAFEGUARDED_NEWTON, SAFEGUARDED_NEWTON.state_at(problem, start))
     return SAFEGUARDED_NEWTON.finish(problem, start.summary, state)
 
 
 class _SampleSteps(FullNewton):
     """A sample's optimum is a standard error away from the true one, so there is no point in getting nearer."""
+
+    takes_chords = False
 
     def finished(self, spec: Spec, summary: DataSummary, point: Point) -> Array:
         return point.step.decrement <= point.dispersion * point.coef.shape[1]
@@ -84,30 +85,7 @@ def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array
     return center, first.start if sample is None else uncenter(sample.coef, center, spec.xp)
 
 
-class _ChordSteps(FullNewton):
-    """Steps by the last factor. They end once the next is foreseen to be short enough."""
-
-    def most_evaluations(self, spec: Spec) -> int:
-        return _MOST_CHORD_STEPS
-
-    def trial(self, problem: Problem, state: State) -> tuple[Problem, Trial]:
-        return problem, super().trial(problem, state)[1]._replace(with_gram=False)
-
-    def factorise(self, problem: Problem, state: State, found: Evaluation, accepted: Array) -> Solved:
-        return state.point.solved
-
-    def advance(
-        self, problem: Problem, summary: DataSummary, before: State, found: Evaluation, point: Point, accepted: Array
-    ) -> State:
-        state, last = super().advance(problem, summary, before, found, point, accepted), point.step
-        rate = _SLOWING * problem.spec.xp.sqrt(last.decrement / before.point.step.decrement)
-        foreseen = point._replace(
-            step=last._replace(change=last.change * rate[:, None], decrement=last.decrement * rate**2)
-        )
-        return state._replace(active=state.active & ~self.finished(problem.spec, summary, foreseen))
-
-
-def _after_chord_steps(problem: Problem, steering: Problem, sample: Start) -> Start:
+def _near_the_optimum(problem: Problem, steering: Problem, sample: Start) -> Start:
     """Return a start that is all but the optimum. Its summary is that of all the rows, whose rank is the sample's.
 
     Newton's step is taken in the `steering` problem, which may be in float32. The chord steps mend its errors.
@@ -116,10 +94,11 @@ def _after_chord_steps(problem: Problem, steering: Problem, sample: Start) -> St
     sampled = Solved(Factor(r_inverse / growth, lengths * growth), householder=xp.zeros_like(sample.summary.invalid))
     start = first_estimate(problem, 1, thorough=True, sampled=sampled)
     first = _in_dtype(steering.spec, start)
-    state = _in_dtype(problem.spec, step(steering, first.summary, FULL_NEWTON, FULL_NEWTON.state_at(steering, first)))
-    state = state._replace(trial=state.point.coef + state.point.step.change, active=~start.summary.invalid)
-    point = iterate(problem, start.summary, _ChordSteps(), state).point
-    coef = point.coef + point.step.change
+    state = FULL_NEWTON.state_at(steering, first)
+    found = evaluate(steering, FULL_NEWTON.trial(steering, state)[1], state.point)
+    point = newton_step(steering, first.summary, found, cholesky(steering, found.sums), state.active)
+    point, weight = _in_dtype(problem.spec, (point, found.weight))
+    coef = after_chord_steps(problem, start.summary, point, weight, state.active)
     return start._replace(coef=xp.where(xp.all(xp.isfinite(coef)), coef, start.coef))
 
 

@@ -81,12 +81,13 @@ def clustered_meat(spec: Spec, data: Data, estimates: Estimates) -> Meat:
     assert data.groups is not None
     xp, rows = spec.xp, InModel.of_one_copy(spec, data, estimates)
     design, root = rows.block.design.explicit(xp), cov_root(spec, estimates)
-    score, used, unclustered = _scores(spec, rows)
     if isinstance(design, Sparse):
-        meat = design.cluster_meat(score[0], data.groups[0], root)
-        clusters: Array = np.full(1, np.unique(data.groups[used > 0]).size)
+        response, score = rows.block.response, rows.score_and_weights()[0]
+        meat = design.cluster_meat(response.every_copy(score)[0], data.groups[0], root)
+        clusters: Array = np.full(1, np.unique(data.groups[response.weights != 0]).size)
+        unclustered = xp.vecdot(response.every_copy(score * score), design.quadratic(root, xp))
     else:
-        scores = xp.matmul(root.mT, design.dense(xp)) * score[:, None, :]
+        scores, used, unclustered = _scores(spec, rows)
         totals = _cluster_totals(spec, xp.concat([used[:, None, :], scores], axis=1), data.groups)
         meat = xp.matmul(totals[:, 1:, :], totals[:, 1:, :].mT)
         clusters = xp.sum(spec.floats(totals[:, 0, :] > 0), axis=1)
@@ -94,11 +95,11 @@ def clustered_meat(spec: Spec, data: Data, estimates: Estimates) -> Meat:
 
 
 def _scores(spec: Spec, rows: InModel) -> tuple[Array, Array, Array]:
-    """Return each row's score, which rows are in use, and the trace of the meat if each row were a cluster."""
+    """Return the scores in the bread's coordinates, the rows in use, and the meat's trace without clusters."""
     xp, response, score = spec.xp, rows.block.response, rows.score_and_weights()[0]
-    squares = rows.block.design.quadratic(cov_root(spec, rows.estimates), xp)
-    unclustered = xp.vecdot(response.every_copy(score * score), squares)
-    return response.every_copy(score), spec.floats(response.weights != 0), unclustered
+    turned = xp.matmul(cov_root(spec, rows.estimates).mT, rows.block.design.explicit(xp).dense(xp))
+    unclustered = xp.vecdot(response.every_copy(score * score), xp.sum(turned * turned, axis=1))
+    return turned * response.every_copy(score)[:, None, :], spec.floats(response.weights != 0), unclustered
 
 
 def _corrected(spec: Spec, meat: Array, clusters: Array, unclustered: Array) -> Array:
@@ -111,7 +112,7 @@ def _corrected(spec: Spec, meat: Array, clusters: Array, unclustered: Array) -> 
 
 def _in_slices(spec: Spec, length: int, data: Data, estimates: Estimates) -> Meat:
     """Compute `clustered_meat` for one fit. The threads score a few slices, which are then added in order."""
-    xp, backend, root = spec.xp, spec.backend, cov_root(spec, estimates)
+    backend, root = spec.backend, cov_root(spec, estimates)
     codes = backend.to_numpy(data.groups)[0]
     if codes.dtype.kind != "i" or codes.min() < -1 or codes.max() >= codes.size:
         codes = np.unique(codes, return_inverse=True)[1]
@@ -119,8 +120,7 @@ def _in_slices(spec: Spec, length: int, data: Data, estimates: Estimates) -> Mea
 
     def of_slice(some: slice) -> tuple[list[Any], tuple[Meat, Array]]:
         rows = InModel.of_one_copy(spec, data.rows(some), estimates)
-        score, used, unclustered = _scores(spec, rows)
-        scores = xp.matmul(root.mT, rows.block.design.explicit(xp).dense(xp)) * score[:, None, :]
+        scores, used, unclustered = _scores(spec, rows)
         return [*backend.to_numpy(used), *backend.to_numpy(scores)[0]], (_with_checks(spec, rows, None), unclustered)
 
     def add_column(places: Any, parts: list[list[Any]], j: int) -> None:

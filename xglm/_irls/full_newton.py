@@ -7,8 +7,9 @@ convergence check, starts again under `SafeguardedNewton`.
 from dataclasses import replace
 from functools import partial
 
+from xglm._irls.chords import after_chord_steps, repays_chords
 from xglm._irls.convergence import Diagnostics
-from xglm._irls.least_squares import Solved, cholesky, collect, keeps_digits, penalised
+from xglm._irls.least_squares import Solved, cholesky, collect, penalised
 from xglm._irls.loop import Ending, State, iterate
 from xglm._irls.movement import bounded_movement, change_bound
 from xglm._irls.newton import Evaluation, Trial, steps_by_information
@@ -33,6 +34,8 @@ _EVEN_VIFS = 25  # For each coefficient. Up to this, the terms of η in a basis 
 
 class FullNewton:
     """The `Method` for ordinary fits."""
+
+    takes_chords = True
 
     def begin(self, problem: Problem, count: int) -> tuple[DataSummary, State]:
         start = first_estimate(problem, count, thorough=False)
@@ -69,7 +72,10 @@ class FullNewton:
             active = active & (
                 shrinks | (n_iter < (_SETTLING_STEPS if problem.start_eta is None else _SETTLING_IN_A_SCAN))
             )
-        trial = xp.where(active[:, None], point.coef + change, point.coef)
+        if self.takes_chords and repays_chords(spec, change.shape[1]):
+            trial = after_chord_steps(problem, summary, point, found.weight, active)
+        else:
+            trial = xp.where(active[:, None], point.coef + change, point.coef)
         return before._replace(point=point, trial=trial, n_iter=n_iter, active=active)
 
     def finished(self, spec: Spec, summary: DataSummary, point: Point) -> Array:
@@ -89,7 +95,7 @@ class FullNewton:
             sums = collect(problem, partial(information, spec, coef, point.alpha, True))
             solved, goodness = cholesky(problem, penalised(problem, sums, coef)), sums.extra
             content = reaches_aim(spec, point)
-        content = content & keeps_digits(spec, solved.factor)
+        content = content & solved.factor.keeps_digits(spec.tolerances.tiny, xp)
         if problem.basis is not None:
             content = content & problem.basis.sound & _basis_keeps_digits(spec, point)
         if spec.firth:

@@ -231,11 +231,6 @@ def trusted(problem: Problem, solved: Solved) -> Array:
     return good | (solved.householder & (solved.factor.sum_of_vifs(spec.xp) < spec.tolerances.householder_results))
 
 
-def keeps_digits(spec: Spec, factor: Factor) -> Array:
-    """Whether no column is so small that its square has lost digits to underflow."""
-    return spec.xp.min(factor.lengths, axis=1) > spec.tolerances.tiny**0.5
-
-
 def _independent(problem: Problem, factor: Factor) -> Array:
     """Whether the user's own columns are independent beyond rounding, which centring or a basis can hide."""
     spec, center, basis = problem.spec, problem.center, problem.basis

@@ -75,6 +75,11 @@ class Evaluation(NamedTuple):
     def checks(self) -> Checks:
         return self.sums.extra.checks
 
+    @property
+    def weight(self) -> Array:
+        """The sum of the working weights."""
+        return self.sums.extra.weight
+
 
 def evaluate(problem: Problem, trial: Trial, last: Point) -> Evaluation:
     """Sum the score and the information at the trial. An estimated θ first takes a step of its own."""

@@ -19,6 +19,10 @@ class Factor(NamedTuple):
         """Return the sum of the variance inflation factors, which is NaN or huge where Cholesky failed."""
         return xp.vecdot(xp.vecdot(self.r_inverse, self.r_inverse), self.lengths * self.lengths)
 
+    def keeps_digits(self, tiny: float, xp: Any) -> Array:
+        """Whether no column is so small that its sum of squares is `tiny`, and has lost digits to underflow."""
+        return xp.min(self.lengths, axis=1) > tiny**0.5
+
 
 class Rank(NamedTuple):
     """What the SVD adds. It describes the columns as given, not the centred ones."""

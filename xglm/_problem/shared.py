@@ -67,9 +67,7 @@ def _triangle(spec: Spec, columns: Array) -> Array:
         return triangle(columns.mT, spec.backend)
     xp, gram = spec.xp, spec.xp.matmul(columns, columns.mT)
     factor = gram_factor(gram, spec.backend)
-    good = (factor.sum_of_vifs(xp) < spec.tolerances.cholesky_results) & xp.all(
-        factor.lengths > spec.tolerances.tiny**0.5
-    )
+    good = (factor.sum_of_vifs(xp) < spec.tolerances.cholesky_results) & factor.keeps_digits(spec.tolerances.tiny, xp)
     return spec.backend.when(~good, lambda: triangle(columns.mT, spec.backend), xp.matmul(factor.r_inverse.mT, gram))
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 from xglm._irls.convergence import status_without_rows
 from xglm._irls.full_newton import FULL_NEWTON
-from xglm._irls.least_squares import Equations, cholesky, collect, keeps_digits, shows_rank
+from xglm._irls.least_squares import Equations, cholesky, collect, shows_rank
 from xglm._irls.loop import iterate
 from xglm._irls.null_space import no_null_space
 from xglm._irls.results import estimates_of, given_lengths, of_full_rank, solution_of, undetermined
@@ -34,7 +34,7 @@ def verify(problem: Problem, direction: Array) -> tuple[Array, Array, Factor]:
     sums = collect(problem, partial(_inspect, spec, direction))
     (faults, count), factor = sums.extra, cholesky(problem, sums).factor
     verified = ~is_invalid(problem, faults, count, direction.shape[1])
-    verified = verified & shows_rank(problem, factor) & keeps_digits(spec, factor)
+    verified = verified & shows_rank(problem, factor) & factor.keeps_digits(spec.tolerances.tiny, spec.xp)
     return verified if problem.basis is None else verified & problem.basis.sound, count, factor
 
 

@@ -160,13 +160,17 @@ class _Emitter(ArrayEmitter):
                 self.run_nests(total, result, IN_FRAME, f"i64 {count}, i1 {last}", *ahead, wide=wide, fetches=fetches)
 
     def lay_out(self, step: Pass, tiled: Tiling) -> None:
-        """Make room for the values of a pass. One that is stored for all the fits is a number, and not a vector."""
+        """Make room for the values of a pass. One that is kept for all the fits is a number, and not a vector."""
         f, self.tile, used = self.f, {}, 0
         # In a tile, the rows of each entry are adjacent. The spacing spreads the entries over the sets of the cache.
         spacing = (tiled.length + OVERRUN) | 2
         for node in tiled.kept:
-            self.tile[node] = used * f.size, Operand(f.size, False, spacing * f.size * (node.size > 1))
-            used += node.size * spacing
+            if node.size > 1 and node.depth == SHARED:
+                layout = Operand(f.bits // 8 * (node.size | 1), shared=True)
+                slots = -(-layout.stride * spacing // f.size)
+            else:
+                layout, slots = Operand(f.size, False, spacing * f.size * (node.size > 1)), node.size * spacing
+            self.tile[node], used = (used * f.size, layout), used + slots
         self.tile_slots = max(self.tile_slots, used)
         for together in ([node for node in step.stores if node.size == 1], *([n] for n in step.stores if n.size > 1)):
             shared = all(node.depth == SHARED for node in together)

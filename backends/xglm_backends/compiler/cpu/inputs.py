@@ -13,7 +13,7 @@ from xglm_backends.compiler.llvm.totals import Operand
 from xglm_backends.compiler.trace.arrays import ROWS
 from xglm_backends.compiler.trace.tracer import Form, Program
 
-_LINE = 64  # Bytes, of the cache.
+LINE = 64  # Bytes, of the cache.
 _AHEAD = 2048  # Bytes. So far ahead is a matrix fetched, if each of its rows lies in one piece.
 IN_FRAME = Operand(stride=0, shared=False)  # How a value without rows lies.
 
@@ -91,7 +91,7 @@ class Reader(Emitter):
         for address in addresses:
             if form.axes == (ROWS,):
                 f.prefetch(f.at(address, self.strides[number][0], f.lanes))
-            elif form.contiguous and form.axes[0] == ROWS and index[-1] * form.dtype.itemsize % _LINE == 0:
+            elif form.contiguous and form.axes[0] == ROWS and index[-1] * form.dtype.itemsize % LINE == 0:
                 rows = -(-_AHEAD // (form.axes[-1] * form.dtype.itemsize))
                 f.prefetch(f.at(address, self.strides[number][1], rows))
 

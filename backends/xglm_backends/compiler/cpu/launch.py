@@ -17,9 +17,12 @@ from xglm_backends.protocol import Array, ByRow, KernelOptions
 from xglm_backends.trees import leaves, tree_map
 
 _ALIGNMENT = 64  # Bytes: a line of the cache, and the widest vector.
+_SHARES = 4  # Of a call, for each thread. Fewer would leave threads waiting, and each share prepares a design anew.
 _WIDEST = 12  # Coefficients. Written out, more would be hardly faster than loops, and their code grows with the cube.
 _WIDEST_IF_HASTY = 2  # The same for a long program that serves few fits.
-_MOST_STORED = 2**22  # Bytes of the rows of a vector of fits. More would leave the cache, and be as slow as the inputs.
+#: Bytes of the rows of a vector of fits. More would leave the second-level cache, and be as slow as the inputs.
+_MOST_STORED = 2**22
+_MOST_STORED_IF_WIDE = 3 * 2**23  # Loops gather and centre wide rows so slowly that the last cache is still faster.
 
 
 def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
@@ -49,7 +52,9 @@ class _Kernel:
         lanes = machine.host().vectors.bits // options.bits
         numbers = sum(array[0].size * (lanes if len(array) > 1 else 1) for array, axis in arrays if axis)
         widest = _WIDEST_IF_HASTY if options.hasty else _WIDEST
-        return options._replace(widest=widest, stores=numbers * options.bits // 8 <= _MOST_STORED)
+        wide = any(math.prod(array.shape[1:]) > _WIDEST * array.shape[axis] for array, axis in arrays if axis)
+        most = _MOST_STORED_IF_WIDE if wide else _MOST_STORED
+        return options._replace(widest=widest, stores=numbers * options.bits // 8 <= most)
 
     @staticmethod
     def write(program: Program, options: KernelOptions) -> Source:
@@ -75,7 +80,8 @@ class _Kernel:
         numbers, addresses = np.concatenate(given), np.array(inputs, np.int64)
         padded = -(-count // lanes) * lanes
         out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
-        step = lanes if long and threads.are_free() else count
+        shares = _SHARES * threads.allowed_threads() if long and count > lanes and threads.are_free() else 1
+        step = -(-padded // (shares * lanes)) * lanes
 
         def run(first: int, _held: Any = arrays) -> None:
             """It holds every array that the kernel uses, since after Ctrl-C it may outlive its caller."""

@@ -1,20 +1,22 @@
 """The loops over large arrays, each as a function in LLVM's IR. Every entry is a vector, whose lanes are fits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
+from xglm_backends.compiler.cpu.inputs import LINE
+from xglm_backends.compiler.cpu.tiles import ARRAY_TILE
 from xglm_backends.compiler.ir.graph import Node, Op
 from xglm_backends.compiler.ir.nests import Nest
 from xglm_backends.compiler.llvm.assembly import Function
-from xglm_backends.compiler.llvm.totals import EMPTY, Operand, combine
+from xglm_backends.compiler.llvm.totals import EMPTY, Operand, added_in_float64, combine
 
 #: The rows or entries that are taken at a time. An array must have room for so many beyond its end, which are computed
 #: from whatever lies there and are never used.
 OVERRUN = 8
 _UNROLLED = 4  # Entries at a time, where nothing is combined.
-_LINE = 64  # Bytes, of the cache.
 
 
 class Routine(NamedTuple):
@@ -57,6 +59,9 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
     side = math.isqrt(registers // 2 + 1)  # A block of the result, and a row and a column of operands, fill them.
     blocks = [_UNROLLED] if not combined else [OVERRUN] if len(kept) == 1 else [side, side]
     blocks = ([1] * len(kept) + blocks)[len(blocks) :]
+    # In XᵀWX, the entries of WX that a row of blocks needs are formed once, in a strip that stays in the cache.
+    is_gram = nest.symmetric and routine.over_rows and len(combined) == 1
+    weighted = next((arg for arg in nest.expression.args if arg.op is Op.MUL), None) if is_gram else None
 
     def moved(pointers: Sequence[str], along: _Axis, by: int | str) -> list[str]:
         return [f.at(p, by, stride) if stride else p for p, stride in zip(pointers, along.strides, strict=True)]
@@ -67,6 +72,8 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
             block(pointers, counts)
             return
         along, size = kept[len(counts)], blocks[len(counts)]
+        if weighted and counts:
+            fill_strip(weighted, pointers, counts[0])
         if combined and counts and counts[-1] < blocks[len(counts) - 1] == side:  # A low block needs more width.
             size = side * side // counts[-1]
         left = 0 if stop or isinstance(along.length, str) else along.length % size
@@ -78,47 +85,59 @@ def nest_function(routine: Routine, registers: int, name: str, f: Function) -> s
         if left:
             over_result(moved(pointers, along, whole), [*counts, left], None)
 
+    def entry(pointers: list[str], k: int, index: Sequence[int]) -> str:
+        """Return the address in the k-th array for that place in a block."""
+        return f.at(pointers[k], sum(i * along.strides[k] for i, along in zip(index, kept, strict=True)))
+
+    def elements(pointers: list[str], index: Sequence[int], load: Callable[[str, bool], str]) -> list[str]:
+        return [load(entry(pointers, k, index), layouts[k].shared) for k in range(2, len(views))]
+
+    def in_strip(row: str, i: int) -> str:
+        return f.at(f.at("%strip", row, side * f.size), i * f.size)
+
+    def fill_strip(weighted: Node, pointers: list[str], count: int) -> None:
+        with f.counting(0, "%rows", 1) as row:
+            own, load = moved(pointers, combined[0], row), cache(f.load)
+            for i in range(count):
+                f.store(in_strip(row, i), _value(f, weighted, elements(own, (i, 0), load), {}))
+
     def block(pointers: list[str], counts: list[int]) -> None:
-        places = [
-            [sum(i * along.strides[k] for i, along in zip(index, kept, strict=True)) for k in range(len(views))]
-            for index in product(*map(range, counts))
-        ]
+        places = list(product(*map(range, counts)))
         if routine.fetches:
             fetch()
-        values = combining(pointers, places, combined, [f.constant(EMPTY[nest.combine])] * len(places))
-        for k, place in enumerate(places):
-            address = f.at(pointers[0], place[0])
+        values = combining(pointers, places, combined, "", [f.constant(EMPTY[nest.combine])] * len(places))
+        for place, value in zip(places, values, strict=True):
+            address = entry(pointers, 0, place)
             if routine.over_rows:
-                values[k] = _added(f, nest.combine, address, f.at(pointers[1], place[1]), values[k])
-            f.store(address, values[k], result.shared)
+                value = _added(f, nest.combine, address, entry(pointers, 1, place), value)
+            f.store(address, value, result.shared)
 
     def fetch() -> None:
         """Ask for this block's share of the next tile, so that reading memory overlaps with the arithmetic."""
         count = math.prod(nest.kept) // (2 * side * side) + 1
-        lines, done = -(-routine.fetches // (_LINE * count)), f.new("load i64, ptr %fetched")
-        f.lines.append(f"store i64 {f.new(f'add i64 {done}, {lines * _LINE}')}, ptr %fetched")
+        lines, done = -(-routine.fetches // (LINE * count)), f.new("load i64, ptr %fetched")
+        f.lines.append(f"store i64 {f.new(f'add i64 {done}, {lines * LINE}')}, ptr %fetched")
         for lane, line in product(range(f.lanes), range(lines)):
-            f.prefetch(f.at(f.at(f.at("%ahead", "%apart", lane), done), line * _LINE), level=2)
+            f.prefetch(f.at(f.at(f.at("%ahead", "%apart", lane), done), line * LINE), level=2)
 
-    def combining(pointers: list[str], places: list[list[int]], axes: list[_Axis], totals: list[str]) -> list[str]:
-        if not axes:
-            loaded: dict[tuple[int, int], str] = {}
+    def combining(
+        pointers: list[str], places: list[tuple[int, ...]], axes: list[_Axis], row: str, totals: list[str]
+    ) -> list[str]:
+        """Loop over the `axes`, and combine a term with each total."""
+        if axes:
+            return f.accumulate(
+                0,
+                axes[0].length,
+                totals,
+                lambda i, own: combining(moved(pointers, axes[0], i), places, axes[1:], i, own),
+            )
+        load, terms = cache(f.load), []
+        for place in places:
+            known = {weighted: load(in_strip(row, place[0]))} if weighted else {}
+            terms.append(_value(f, nest.expression, elements(pointers, place, load), known))
+        return [combine(f, nest.combine, a, b) if combined else b for a, b in zip(totals, terms, strict=True)]
 
-            def load(k: int, offset: int) -> str:
-                if (k, offset) not in loaded:
-                    loaded[k, offset] = f.load(f.at(pointers[k], offset), layouts[k].shared)
-                return loaded[k, offset]
-
-            terms = (_value(f, nest.expression, [load(k, p[k]) for k in range(2, len(p))], {}) for p in places)
-            return [combine(f, nest.combine, a, b) if combined else b for a, b in zip(totals, terms, strict=True)]
-        before = f.block
-        with f.counting(0, axes[0].length, 1) as i:
-            first, carried = len(f.lines), [f.new("") for _ in totals]
-            following = combining(moved(pointers, axes[0], i), places, axes[1:], carried)
-            for k, (own, start, new) in enumerate(zip(carried, totals, following, strict=True)):
-                f.lines[first + k] = f"{own} = phi {f.vector} [{start}, %{before}], [{new}, %{f.block}]"
-        return following
-
+    f.lines += [f"%strip = alloca {f.vector}, i64 {side * ARRAY_TILE}, align {f.size}"] * bool(weighted)
     f.lines += ["%fetched = alloca i64", "store i64 0, ptr %fetched"] * bool(routine.fetches)
     over_result(
         [f.at(name, view.offset * size) for name, view, size in zip(names, views, sizes, strict=True)], [], None
@@ -156,11 +175,7 @@ def _added(f: Function, op: Op, address: str, wide_address: str, tile: str) -> s
     """Combine a tile's total with that of the earlier tiles. Sums in float32 are added up in float64."""
     if f.bits == 64 or op is Op.MAX:
         return combine(f, op, f.load(address), tile)
-    wide = f"<{f.lanes} x double>"
-    earlier, widened = f.new(f"load {wide}, ptr {wide_address}, align 16"), f.new(f"fpext {f.vector} {tile} to {wide}")
-    total = f.new(f"fadd {wide} {earlier}, {widened}")
-    f.lines.append(f"store {wide} {total}, ptr {wide_address}, align 16")
-    return f.new(f"fptrunc {wide} {total} to {f.vector}")
+    return f.new(f"fptrunc <{f.lanes} x double> {added_in_float64(f, wide_address, tile)} to {f.vector}")
 
 
 def copy_function(name: str, f: Function, how: str) -> str:
@@ -193,13 +208,13 @@ def inverse_cholesky_function(name: str, f: Function, size: int) -> str:
         entry, top, after = f.block, f.label(), f.label()
         f.lines += [f"br i1 {f.new(f'icmp slt i64 {start}, {stop}')}, label %{top}, label %{after}", f"{top}:"]
         f.block = top
-        with f.counting(start, stop, 1) as k:
-            first, carried = len(f.lines), [f.new("") for _ in values]
-            shared, following = f.load(f.at(own, k, f.size)), []
-            for n, (value, total, other) in enumerate(zip(values, carried, others, strict=True)):
-                term = f.new(f"fmul contract {f.vector} {shared}, {f.load(f.at(other, k, f.size))}")
-                following.append(f.new(f"fsub contract {f.vector} {total}, {term}"))
-                f.lines[first + n] = f"{total} = phi {f.vector} [{value}, %{top}], [{following[-1]}, %{f.block}]"
+
+        def turn(k: str, totals: list[str]) -> list[str]:
+            shared, loaded = f.load(f.at(own, k, f.size)), [f.load(f.at(other, k, f.size)) for other in others]
+            terms = [f.new(f"fmul contract {f.vector} {shared}, {value}") for value in loaded]
+            return [f.new(f"fsub contract {f.vector} {a}, {b}") for a, b in zip(totals, terms, strict=True)]
+
+        following = f.accumulate(start, stop, values, turn)
         end = f.block
         f.enter(after)
         return [f.new(f"phi {f.vector} [{a}, %{entry}], [{b}, %{end}]") for a, b in zip(values, following, strict=True)]

@@ -8,7 +8,7 @@ from xglm_backends.compiler.ir.schedule import Branch, Pass, Step, factors
 
 TILE = 64  # Rows, at most. Their values should stay in the first-level cache.
 _NARROW, _WIDE = 8, 32  # Values of a row. Beyond each, a tile is half as long.
-_ARRAY_TILE = 48  # With large arrays. In fewer rows, starting and ending the sums costs more than missing that cache.
+ARRAY_TILE = 48  # With large arrays. In fewer rows, starting and ending the sums costs more than missing that cache.
 
 
 class Stage(NamedTuple):
@@ -40,7 +40,7 @@ def tiling(step: Pass) -> Tiling:
     wanted.update(arg for node in (*arrays, *filter(is_looped, step.totals)) for arg in node.args if arg.sources)
     kept = sorted(wanted - {*step.reads, *step.stores}, key=lambda node: node.number)
     length = (
-        _ARRAY_TILE if len(parts) < len(step.totals) or arrays else TILE >> (len(kept) > _NARROW) + (len(kept) > _WIDE)
+        ARRAY_TILE if len(parts) < len(step.totals) or arrays else TILE >> (len(kept) > _NARROW) + (len(kept) > _WIDE)
     )
     return Tiling(length=length, kept=kept, stages=stages, parts=parts)
 

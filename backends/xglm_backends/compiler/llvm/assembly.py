@@ -1,7 +1,7 @@
 """Writing a function in LLVM's IR, on vectors of one floating-point type."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from xglm_backends.compiler.ir.graph import Node, Op
@@ -188,3 +188,15 @@ class Function:
         more = self.new(f"icmp slt i64 {following}, {stop}")
         self.lines += [f"br i1 {more}, label %{top}, label %{after}", f"{after}:"]
         self.block = after
+
+    def accumulate(
+        self, start: str | int, stop: str | int, first: Sequence[str], turn: Callable[[str, list[str]], list[str]]
+    ) -> list[str]:
+        """Write a loop that keeps vectors in registers. `turn` gives their next values, from the index and these."""
+        before = self.block
+        with self.counting(start, stop, 1) as index:
+            place, carried = len(self.lines), [self.new("") for _ in first]
+            following = turn(index, carried)
+            for k, (own, old, new) in enumerate(zip(carried, first, following, strict=True)):
+                self.lines[place + k] = f"{own} = phi {self.vector} [{old}, %{before}], [{new}, %{self.block}]"
+        return following

@@ -50,10 +50,8 @@ def in_blocks(totals: list[Node], registers: int) -> list[list[Node]]:
 def block_function(block: Block, name: str, f: Function) -> str:
     """It adds `rows` rows to the totals, or starts them if `first`. Until the `last`, float32 adds up in float64."""
     bits, wide = f.bits, f"<{f.lanes} x double>"
-    with f.counting(0, "%rows", 1) as row:
-        places = [len(f.lines) + k for k in range(len(block.totals))]
-        sums = [f.new("") for _ in block.totals]
 
+    def turn(row: str, sums: list[str]) -> list[str]:
         @cache
         def value(part: Any) -> str:
             if isinstance(part, int):
@@ -62,11 +60,9 @@ def block_function(block: Block, name: str, f: Function) -> str:
                 value(part[0]) if len(part) == 1 else f.new(f"fmul contract {f.vector} {', '.join(map(value, part))}")
             )
 
-        for k, (op, parts) in enumerate(block.totals):
-            term = value(parts)
-            following, zero = combine(f, op, sums[k], term), f.constant(EMPTY[op])
-            f.lines[places[k]] = f"{sums[k]} = phi {f.vector} [{zero}, %start], [{following}, %{f.block}]"
-            sums[k] = following
+        return [combine(f, op, total, value(parts)) for total, (op, parts) in zip(sums, block.totals, strict=True)]
+
+    sums = f.accumulate(0, "%rows", [f.constant(EMPTY[op]) for op, _ in block.totals], turn)
     with f.only_if("%first"):
         for k, total in enumerate(sums):
             f.store(f.at("%totals", k * f.size), total)
@@ -80,15 +76,21 @@ def block_function(block: Block, name: str, f: Function) -> str:
         if bits == 64 or op == Op.MAX:
             f.store(address, combine(f, op, f.load(address), total))
             continue
-        kept, widened = f.at("%wide", 2 * k * f.size), f.new(f"fpext {f.vector} {total} to {wide}")
-        total = f.new(f"fadd {wide} {f.new(f'load {wide}, ptr {kept}, align 16')}, {widened}")
-        f.lines.append(f"store {wide} {total}, ptr {kept}, align 16")
-        unrounded[k] = total
+        unrounded[k] = added_in_float64(f, f.at("%wide", 2 * k * f.size), total)
     with f.only_if("%last"):
         for k, total in unrounded.items():
             f.store(f.at("%totals", k * f.size), f.new(f"fptrunc {wide} {total} to {f.vector}"))
     pointers = [f"ptr %p{j}" for j in range(len(block.operands))]
     return f.text(name, ["ptr %totals", "ptr %wide", "i64 %rows", "i1 %first", "i1 %last", *pointers])
+
+
+def added_in_float64(f: Function, address: str, term: str) -> str:
+    """Add a float32 vector to the float64 total at that address, and return the new total."""
+    wide = f"<{f.lanes} x double>"
+    earlier, widened = f.new(f"load {wide}, ptr {address}, align 16"), f.new(f"fpext {f.vector} {term} to {wide}")
+    total = f.new(f"fadd {wide} {earlier}, {widened}")
+    f.lines.append(f"store {wide} {total}, ptr {address}, align 16")
+    return total
 
 
 def combine(f: Function, op: Op, total: str, term: str) -> str:

@@ -68,8 +68,8 @@ def _any(array: Traced, axis: Any = None) -> Traced:
     return reduced(Op.MAX, astype(array, BOOL), axis=axis)
 
 
-def matmul(a: Traced, b: Traced, symmetric: bool = False) -> Traced:
-    return reduced(Op.SUM, a[..., None], b[..., None, :, :], axis=-2, symmetric=symmetric)
+def _matmul(a: Traced, b: Traced) -> Traced:
+    return reduced(Op.SUM, a[..., None], b[..., None, :, :], axis=-2)
 
 
 def _concat(parts: Sequence[Traced], axis: int = 0) -> Traced:
@@ -137,6 +137,6 @@ XP: Any = Namespace(
     any=_any,
     all=lambda a, axis=None: ~_any(~a, axis),
     vecdot=lambda a, b: reduced(Op.SUM, a, b, axis=-1),
-    matmul=matmul,
+    matmul=_matmul,
     linalg=Namespace(_Missing(), diagonal=lambda a: a.seen_as(a.cells.diagonal(0, -2, -1))),
 )

@@ -24,7 +24,7 @@ from xglm_backends.compiler.ir.graph import (
     select,
 )
 from xglm_backends.compiler.trace.arrays import BOOL, INT, ROWS, Traced, astype, full, is_large, real_function
-from xglm_backends.compiler.trace.namespace import XP, matmul
+from xglm_backends.compiler.trace.namespace import XP, reduced
 from xglm_backends.protocol import Array, Backend, T
 from xglm_backends.trees import leaves, tree_map
 
@@ -72,7 +72,8 @@ class Tracer(Backend):
         return Traced([constant(i) for i in range(size)], INT)
 
     def gram(self, columns: Array, weights: Array) -> Array:
-        return matmul(columns * weights[:, None, :], columns.mT, symmetric=True)
+        factors = columns[:, :, None, :], weights[:, None, None, :], columns[:, None, :, :]
+        return reduced(Op.SUM, *factors, axis=-1, symmetric=True)
 
     def column_squares(self, matrices: Array) -> Array:
         return XP.vecdot(matrices.mT, matrices.mT)
