@@ -21,6 +21,7 @@ _FROM_ITERATIONS = 21  # A smaller `max_iter` is taken as a wish for few passes.
 _MOST_STEPS = 6  # Each gains about two digits, where the method pays at all.
 _SHRINKING = 0.25  # The most that a step may be of the one before it. On the way to a separation it is 1/e.
 _SLOWING = 3  # A chord step leaves about twice the share of its length that Newton's step before it did.
+_MARGIN = 1.5  # Later ones shrink by about the same share each. A pass too few would cost a Gram matrix.
 
 
 class _Chords(NamedTuple):
@@ -48,7 +49,7 @@ def after_chord_steps(problem: Problem, summary: DataSummary, point: Point, weig
         found = evaluate(problem, Trial(last.coef, point.alpha, last.active, with_gram=False), point)
         step = solve(spec, point.step.r_inverse, found.sums.score * (weight / found.weight)[:, None])
         rate = xp.sqrt(step.decrement / last.decrement)
-        taken, rate = last.active & (rate < _SHRINKING), rate * xp.where(last.steps == 0, _SLOWING, 1.5)
+        taken, rate = last.active & (rate < _SHRINKING), xp.where(last.steps == 0, _SLOWING * rate, _MARGIN * rate)
         change = rate * change_bound(spec, summary, point, xp.abs(step.change))
         arrived = (rate**2 * step.decrement <= point.eta_noise + aim(spec, point)) & (
             change <= spec.tolerances.negligible_change
