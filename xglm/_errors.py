@@ -11,10 +11,13 @@ from itertools import islice
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
+import xglm_backends
+from xglm_backends.dynamo import ends_the_graph
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGES = tuple(os.path.dirname(file) + os.sep for file in (__file__, xglm_backends.__file__))
 
 _MOST_LISTED = 12  # Names in a message.
 _notes: ContextVar[dict[str, None] | None] = ContextVar("notes", default=None)
@@ -67,7 +70,7 @@ def warns_once(function: Callable[P, T]) -> Callable[P, T]:
             warn(FitWarning(" ".join(notes)))
         return result
 
-    return collecting
+    return ends_the_graph(collecting)
 
 
 def note(*sentences: str) -> None:
@@ -79,6 +82,6 @@ def note(*sentences: str) -> None:
 def warn(warning: Warning) -> None:
     """Warn at the caller's line, however deep inside xglm this is."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGES):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)

@@ -27,3 +27,4 @@ class Status(IntFlag):
 
 
 FAILED = int(Status.NOT_CONVERGED | Status.SEPARATED | Status.BOUNDARY | Status.INVALID_DATA)
+WITHOUT_DERIVATIVES = FAILED & ~int(Status.SEPARATED)

@@ -5,8 +5,9 @@ any library. A library's own backend overrides those that it can do better.
 """
 
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -14,8 +15,9 @@ import array_api_compat as compat
 import numpy as np
 
 from xglm_backends.checksums import host_checksum
+from xglm_backends.operations import Operation, Sensitivity
 from xglm_backends.tails import TAILS
-from xglm_backends.trees import tree_map
+from xglm_backends.trees import leaves, tree_map
 
 Array: TypeAlias = Any
 Index: TypeAlias = Any  # A slice, or a 1-D integer array.
@@ -74,9 +76,13 @@ class ArrayFunctions:
         """Whether reading a value on the host is cheap, and so is an operation on few numbers. Not so on a GPU."""
         return True
 
-    def refusal(self, array: Array) -> str | None:
-        """Why an array cannot be fitted, to follow its name in a message."""
-        return None
+    def has_float64(self, like: Array) -> bool:
+        """Whether the device can compute in float64."""
+        return True
+
+    def float64(self, wanted: bool) -> AbstractContextManager[Callable[..., Any]]:
+        """Allow float64 arrays if they are `wanted`. It gives a way to call a function under the caller's settings."""
+        return nullcontext(operator.call)
 
     def asarray(self, values: Any, like: Array) -> Array:
         """Host values on the device of `like`."""
@@ -102,6 +108,10 @@ class ArrayFunctions:
     def to_numpy(self, array: Array) -> Any:
         default = self.xp.__array_namespace_info__().default_device()
         return np.from_dlpack(compat.to_device(array, default))
+
+    def from_host(self, tree: T, like: Array) -> T:
+        """NumPy's arrays, which nobody else holds, on the device of `like`. A library may take over their memory."""
+        return tree_map(lambda array: self.asarray(array, like), tree)
 
     def copy(self, array: Array) -> Array:
         return self.xp.asarray(array, copy=True)
@@ -165,10 +175,28 @@ class ControlFlow(ArrayFunctions):
 
     #: Whether `kernel` is implemented.
     has_kernels = False
+    #: Whether NumPy can read the library's arrays where they lie on a CPU, so that its kernels serve them too.
+    shares_memory = False
+    #: Whether the library compiles even the smallest job, which takes longer than making a kernel does.
+    always_compiles = False
+
+    def lies_on_host(self, tree: Any) -> bool:
+        """Whether the library `shares_memory`, and these arrays are on one CPU as far as can be known yet."""
+        return False
+
+    def operate(self, operation: Operation, inputs: Any) -> Any:
+        """Run the operation, as a single one of the library's if that is transforming the code."""
+        if not operation.to_host:
+            return operation.in_library(inputs)
+        return self.from_host(operation.on_host(tree_map(self.to_numpy, inputs)), next(leaves(inputs)))
 
     def compiled(self, function: Callable[..., T]) -> Callable[..., T]:
         """`function`, whose first argument is hashable and whose others are trees of arrays."""
         return function
+
+    def compiled_in_float64(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Like `compiled`, for a function that uses float64 inside. It is not differentiated."""
+        return self.compiled(function)
 
     def missing_compiler(self) -> str | None:
         """What must be installed before `kernel` can be called. Asking may take a moment."""
@@ -251,6 +279,14 @@ class Batching(ControlFlow):
         """Trees of arrays, joined to so long an axis. The parts may be made as they are asked for."""
         return tree_map(lambda *arrays: self.xp.concat(arrays, axis=axis), *parts)
 
+    def add_up(self, function: Callable[[Array, Array], tuple[T, T]], count: int, block: int, totals: T) -> T:
+        """Add the results for blocks of range(count) to the `totals`, each at its places along the first axis.
+
+        The function takes a block's positions and which of them count, since a block may be filled up with repeats. It
+        gives the places and the values. Only a library that has derivatives needs this.
+        """
+        raise NotImplementedError(f"{self.name} has no automatic differentiation")
+
     def redo(self, function: Callable[[Index], T], flags: Array, results: T, block: int) -> T:
         """Replace the flagged entries of `results` by `function` of their indices. May reuse `results`."""
         xp = self.xp
@@ -285,13 +321,28 @@ class Derivatives:
     def stop_gradient(self, tree: T) -> T:
         return tree
 
-    def jacobian(self, function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-        """The value and the symmetric Jacobian of a map from (batch, k) to (batch, k), fit by fit."""
+    def fingerprint(self, function: Callable[[Array], Any], bits: int) -> tuple[Hashable, bool]:
+        """Examine a user's function of a small array, with all that it reads from elsewhere.
+
+        Return what tells its compiled code from that of other such functions, and whether it reads a tracked value.
+        """
+        return None, False
+
+    def jvp(self, function: Callable[[Any], T], point: Any, change: Any) -> T:
+        """The derivative of a map between trees of floating-point arrays, along a change in its argument."""
         raise NotImplementedError(f"{self.name} has no automatic differentiation")
 
-    def implicit(self, polish: Callable[[Any, T], T], inputs: Any, solution: T) -> T:
-        """`solution`, with the derivatives of the fixed point of the Newton step `polish`."""
-        return solution
+    def vjp(self, function: Callable[[T], Any], point: T) -> Callable[[Any], T]:
+        """The function that takes cotangents of such a map's results to those of its argument."""
+        raise NotImplementedError(f"{self.name} has no automatic differentiation")
+
+    def jacobian(self, function: Callable[[Array], Array], point: Array) -> Array:
+        """The symmetric Jacobian of a map from (batch, k) to (batch, k), fit by fit."""
+        raise NotImplementedError(f"{self.name} has no automatic differentiation")
+
+    def attach(self, sensitivity: Sensitivity, inputs: Any, results: T) -> T:
+        """The `results`, with these derivatives with respect to the `inputs`."""
+        return results
 
 
 class Backend(Batching, Derivatives):

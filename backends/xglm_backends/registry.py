@@ -16,7 +16,7 @@ _LIBRARIES = {
     "torch": compat.is_torch_array,
     "cupy": compat.is_cupy_array,
 }
-_MODULES = {"numpy": "numpy.backend", "sparse": "numpy.sparse", "jax": "jax.backend", "torch": "torch", "cupy": "cupy"}
+_MODULES = {name: f"{name}.backend" for name in ("numpy", "jax", "torch")} | {"sparse": "numpy.sparse", "cupy": "cupy"}
 _by_type: dict[type, Backend] = {}
 
 
@@ -40,6 +40,11 @@ def own(kind: type, backend: Backend) -> None:
 
 def is_array(value: Any) -> bool:
     return type(value) in _by_type or compat.is_array_api_obj(value)
+
+
+def is_tracked(value: Any) -> bool:
+    """Whether it is an array that its library is tracing or differentiating."""
+    return is_array(value) and (backend_of(value).traced(value) or backend_of(value).tracks(value))
 
 
 def backend_of(array: Array) -> Backend:

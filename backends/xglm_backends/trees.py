@@ -1,6 +1,6 @@
 """Nested tuples of arrays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -25,4 +25,19 @@ def leaves(tree: Any) -> Iterator[Any]:
         for part in tree:
             yield from leaves(part)
     elif hasattr(tree, "shape"):
+        yield tree
+
+
+def with_leaves(tree: T, values: Iterable[Any]) -> T:
+    """The tree with these values in the places of its arrays."""
+    remaining = iter(values)
+    return tree_map(lambda _: next(remaining), tree)
+
+
+def leaves_like(pattern: Any, tree: Any) -> Iterator[Any]:
+    """What `tree` has in the places of the arrays of `pattern`, be it an array or None."""
+    if isinstance(pattern, tuple):
+        for part, own in zip(pattern, tree, strict=True):
+            yield from leaves_like(part, own)
+    elif hasattr(pattern, "shape"):
         yield tree

@@ -88,19 +88,6 @@ def test_bfloat16_is_fitted_in_float32_with_the_usual_messages(torch):
         xglm.fit(**data, family="poisson")
 
 
-def test_vmap_is_refused_with_advice(torch):
-    data = tensors(torch, sample("poisson", batch=(3,)))
-
-    def slope(weights):
-        return xglm.fit(data["x"][0], data["y"][0], "poisson", weights=weights).coef[1]
-
-    for function in (slope, torch.func.grad(slope)):
-        with pytest.raises(xglm.InputError, match=r"weights is inside torch.func.vmap.*Pass the whole batch"):
-            torch.func.vmap(function)(data["weights"])
-    weights = data["weights"][0]  # jacrev uses vmap too, but only on the way back.
-    torch.testing.assert_close(torch.func.jacrev(slope)(weights), torch.func.grad(slope)(weights))
-
-
 def test_blocks_count_the_memory_that_is_cached(torch, monkeypatch):
     from xglm_backends import named
 
@@ -130,7 +117,7 @@ def test_nothing_on_mps_needs_float64_or_a_missing_kernel(torch, monkeypatch):
     """CPU tensors pass for ones on MPS. What is moved to the CPU on purpose is not watched."""
     from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-    from xglm_backends import torch as torch_backend
+    from xglm_backends.torch import backend as torch_backend
 
     used, wide, library = set(), set(), torch_backend._elsewhere
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy import optimize, special
 
 import xglm
-from xglm._execution.memory import fit_in_memory
+from xglm._execution.handover import fit_in_memory
 from xglm._genomics.adjusted_likelihood import adjusted_likelihood, without_separation
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options

@@ -5,7 +5,8 @@ from typing import Any
 from xglm._api.fit import Fit
 from xglm._errors import InputError, note, warns_once
 from xglm._execution.source import InMemory, Task
-from xglm._inference.comparison import Side, compare, signature
+from xglm._inference.comparison import Side, compare, lost_in_float32, signature
+from xglm._inference.digits import is_blurred
 from xglm._inference.outcome import Test, as_test
 from xglm._inputs.shapes import batch_shape, with_axes
 from xglm._problem.spec import Spec
@@ -15,6 +16,11 @@ from xglm_backends.trees import tree_map
 _OFFSETS_DIFFER = (
     "The two fits have different offsets, so the test is wrong unless the larger model's columns span the difference. "
     "Give both the same offset."
+)
+_TOLERABLE = 0.01  # An error in a χ² statistic that is not worth a warning.
+_BLURRED = (
+    "These float32 deviances are so large that rounding blurs their difference, and the fits hold no rows from which "
+    "to find it again. Fit float64 data, or use wald_test."
 )
 
 
@@ -47,6 +53,7 @@ def anova(smaller: Fit, larger: Fit) -> Test:
             log_likelihood=likelihood,
             sums=fit._sums,
             signature=_row_signature(fit, smaller, larger),
+            lost=_lost_digits(fit),
         )
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
 
@@ -92,3 +99,16 @@ def _row_signature(fit: Fit, *both: Fit) -> Array | None:
     if not all(isinstance(one._source, InMemory) for one in both):
         return None
     return fit._needing_data("anova").per_fit(fit._spec, Task(signature), fit._estimates)
+
+
+def _lost_digits(fit: Fit) -> Array | None:
+    spec, estimates = fit._spec, fit._estimates
+    if spec.bits == 64:
+        return None
+    if fit._source is not None and not fit._source.is_lazy:
+        return fit._source.per_fit(spec, Task(lost_in_float32), estimates)
+    with spec.backend.running(estimates.coef):
+        blurred = is_blurred(spec, estimates, estimates.deviance, _TOLERABLE)
+    if not spec.backend.traced(blurred) and spec.backend.to_numpy(blurred).any():
+        note(_BLURRED)
+    return None

@@ -57,12 +57,11 @@ def solve_chunks(source: Any, options: Options, **how: Any) -> tuple[Fit, "Strea
     with _progress.progress_bar("chunk", None) if switch("progress", options.progress) else nullcontext():
         stream = Stream(source, options)
         spec, count = stream.spec, math.prod(stream.batch)
-        with spec.backend.running(stream.like):
-            problem = stream.problem(count)
-            restore = Flat(spec.backend, None, stream.batch).restore
-            solution, kept = solve_in_passes(
-                problem, count, lambda: stream.with_offset, options.monitor, restore, **how
-            )
+        with stream.running():
+            problem, monitor = stream.problem(count), stream.outside(options.monitor)
+            restore = Flat(stream.working.backend, None, stream.batch).restore
+            found = solve_in_passes(problem, count, lambda: stream.with_offset, monitor, restore, **how)
+        solution, kept = stream.in_own_library(found)
     return make_fit(
         spec,
         About(layout=stream.layout, penalised=options.ridge is not None),

@@ -19,7 +19,7 @@ from xglm._api.report import report
 from xglm._errors import InputError, note
 from xglm._execution.batch import Flat, as_block
 from xglm._execution.dask import DaskRows, OnDask, compute_counting
-from xglm._execution.memory import fit_in_memory
+from xglm._execution.handover import fit_in_memory
 from xglm._execution.tall import first_look
 from xglm._inference.likelihood import Kept
 from xglm._inputs import diagnosis, shapes
@@ -28,6 +28,7 @@ from xglm._inputs.call import PER_ROW, Layout, read_call
 from xglm._inputs.doubts import about_codes
 from xglm._inputs.exposure import PRIOR_WEIGHTS, check_link, with_exposure, without_padding
 from xglm._inputs.options import Options, switch
+from xglm._problem.precision import widened
 from xglm._problem.problem import problem_of
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
@@ -44,7 +45,7 @@ def fit_dask(options: Options, given: dict[str, Any]) -> Fit:
         raise InputError("monitor cannot follow Dask arrays that are chunked along the batch. Use progress=True.")
     if by_rows or options.monitor is not None:
         with _progress.progress_bar("sweep", None) if shown else nullcontext():
-            solution, kept = _by_rows(spec, options, OnDask(data, persist=True))
+            solution, kept = _by_rows(widened(spec, data.y), options, OnDask(data, persist=True))
     else:
         jobs = [column.merged(spec, partial(fit_in_memory, spec)) for column in source.columns]
         with _progress.progress_bar("block", len(jobs)) if shown else nullcontext():

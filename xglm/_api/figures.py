@@ -18,6 +18,7 @@ from xglm._problem.solution import Estimates, Solution, blank, flagged
 from xglm._problem.spec import Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
+from xglm_backends.dynamo import joins_the_graph
 from xglm_backends.trees import tree_map
 
 _LEAST_USUAL_LEVEL = 0.5  # Less is nearly always meant as alpha, which statsmodels takes in this place.
@@ -38,7 +39,7 @@ def once(compute: Callable[[Any], Any]) -> Any:
             fit._cache[compute.__name__] = value
         return value
 
-    return property(read)
+    return property(joins_the_graph(read))
 
 
 class Figures:
@@ -132,6 +133,7 @@ class Figures:
         """Whether a finite optimum was reached inside the valid means."""
         return ~flagged(self._estimates, FAILED)
 
+    @joins_the_graph
     def has(self, flag: Status | int) -> Array:
         """Which fits have any of these `Status` flags, such as `Status.SEPARATED | Status.BOUNDARY`."""
         if isinstance(flag, bool) or not isinstance(flag, Integral) or int(flag) & ~sum(Status):
@@ -213,6 +215,7 @@ class Figures:
         """Cook's distance, shape (..., n). NaN for a row with leverage 1."""
         return self._per_row("cooks_distance", Task(per_row.cooks_distance), True)
 
+    @joins_the_graph
     def residuals(self, kind: str = "deviance", standardized: bool = False) -> Array:
         """The residuals, shape (..., n).
 

@@ -11,7 +11,7 @@ from xglm._api import describe, saving
 from xglm._api.about import About
 from xglm._api.inference import Inference
 from xglm._errors import InputError, note, warns_once
-from xglm._execution.source import Source, Task, take_members
+from xglm._execution.source import InMemory, Source, Task, take_members
 from xglm._inference import estimable, null_tests, robust
 from xglm._inference.likelihood import Kept
 from xglm._inputs.contrasts import read_functions
@@ -26,7 +26,10 @@ from xglm._presentation.tables import coefficient_table, deviance_table, sequenc
 from xglm._problem.solution import Estimates, Solution
 from xglm._problem.spec import Spec
 from xglm._status import Status
+from xglm_backends import is_array
+from xglm_backends.dynamo import ends_the_graph
 
+_FIELDS = ("_spec", "_about", "_solution", "_source", "_kept", "_cache")
 _NO_SANDWICH = (
     "Some robust errors are NaN, since the residuals cannot tell them. That happens in an exact fit, with one "
     "cluster, with a coefficient for each cluster, and with rows of leverage 1."
@@ -48,12 +51,21 @@ class Fit(Inference):
     def __reduce__(self) -> tuple[Any, ...]:
         return make_fit, (self._spec, self._about, self._solution, self._source, self._kept)
 
-    def _flatten(self) -> tuple[Any, Any]:
-        return (self._solution, self._source, self._kept), (self._spec, self._about)
+    def _flatten(self, to_map: bool = True) -> tuple[Any, Any]:
+        """The arrays, and all else. Each array has the whole batch, in case a transformation is `to_map` over it."""
+        source = self._source
+        if to_map and isinstance(source, InMemory) and is_array(self._estimates.status) and self._batch:
+            source = self._cache.get("to map") or source.with_own_arrays(self._spec.backend, self._batch)
+            if not self._spec.backend.traced(source.data) and not self._spec.backend.may_track(source.data):
+                self._cache["to map"] = source
+        return (self._solution, source, self._kept), (self._spec, self._about)
 
     @classmethod
     def _unflatten(cls, static: Any, arrays: Any) -> "Fit":
-        return make_fit(*static, *arrays)
+        fit = object.__new__(cls)
+        for name, value in zip(_FIELDS, (*static, *arrays, {}), strict=True):
+            object.__setattr__(fit, name, value)
+        return fit
 
     def __repr__(self) -> str:
         model = self._spec.model
@@ -61,6 +73,7 @@ class Fit(Inference):
         batch = f", batch={tuple(shape)}" if shape else ""
         return f"Fit(family={model.family.name}, link={model.link.name}, coefficients={len(self.names)}{batch})"
 
+    @ends_the_graph
     def constrain(self, c: Any) -> "Fit":
         """The same fit with the coefficients that satisfy c·β = 0 for each row of `c`, shape (m, p).
 
@@ -178,6 +191,7 @@ class Fit(Inference):
             describe.estimates(self), describe.tests(self, 0.95), self._host(self.status), describe.labels(self)
         )
 
+    @ends_the_graph
     def without_data(self) -> "Fit":
         """The same fit without its rows. What needs them then raises, and `diagnostics` takes its place."""
         kept = self._kept or Kept(sums=self._sums, null_deviance=self.null_deviance)
@@ -191,15 +205,28 @@ class Fit(Inference):
         """
         saving.save(self, path)
 
+    @ends_the_graph
     def __getitem__(self, key: Any) -> "Fit":
         """Members of a batch, chosen as from a NumPy array of the batch's shape, or by their labels in `groups`."""
         spec, batch, about, source = self._spec, self._batch, self._about, self._source
+        if batch and spec.backend.traced(key):
+            return self._at_traced(key)
         if about.groups is not None and "directory" not in self._cache:
             self._cache["directory"] = Directory(about.groups, len(about.by))
         index = positions(key, batch, self._cache.get("directory"))
         solution, kept = take_members(spec, (self._solution, self._kept), batch, index, expand=True)
         about = about.of_members(index, slice(None) if source is None else source.rows_of(index))
         return make_fit(spec, about, solution, source and source.members(spec, batch, index), kept)
+
+    def _at_traced(self, key: Any) -> "Fit":
+        """The members at an index whose values are not known yet. They have no labels."""
+        spec, batch, source = self._spec, self._batch, self._source
+        if not isinstance(source, InMemory | None):
+            raise InputError("A traced index needs a fit of dense arrays. Take it from without_data().")
+        index = spec.xp.reshape(spec.backend.arange(math.prod(batch), self._estimates.coef), batch)[key]
+        solution, kept = take_members(spec, (self._solution, self._kept), batch, index, expand=True)
+        source = source and InMemory(take_members(spec, source.data, batch, index))
+        return make_fit(spec, replace(self._about, by=(), groups=None), solution, source, kept)
 
     def __len__(self) -> int:
         if not self._batch:
@@ -215,11 +242,7 @@ class Fit(Inference):
 
 def make_fit(spec: Spec, about: About, solution: Solution, source: Source | None, kept: Kept | None = None) -> Fit:
     spec.backend.register(Fit)
-    fit = object.__new__(Fit)
-    fields = {"_spec": spec, "_about": about, "_solution": solution, "_source": source, "_kept": kept, "_cache": {}}
-    for name, value in fields.items():
-        object.__setattr__(fit, name, value)
-    return fit
+    return Fit._unflatten((spec, about), (solution, source, kept))
 
 
 def solution_of(fit: Fit) -> tuple[Spec, Estimates]:

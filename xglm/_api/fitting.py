@@ -28,8 +28,10 @@ from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._progress import progress_bar
 from xglm_backends import is_array
+from xglm_backends.dynamo import joins_the_graph
 
 
+@joins_the_graph
 @warns_once
 def fit(
     x: Any,
@@ -90,7 +92,8 @@ def fit(
     columns
         The indices of the columns of `x` to use, in that order.
     scale
-        A known scale, or "pearson" to estimate it. The default is 1 for counts, else the estimate.
+        A known scale, or "pearson" to estimate it. The default is 1 for counts, else the estimate. JAX and
+        PyTorch can differentiate with respect to it.
     start
         First coefficients, shape (..., p). A start much worse than the mean response is set aside.
     tol
@@ -119,8 +122,8 @@ def fit(
     progress
         Show a progress bar.
     engine
-        "compiled" runs NumPy or CuPy arrays through generated kernels, and needs the `fast` extra. "arrays"
-        never does, and "auto" does for a large job. The variable XGLM_ENGINE takes the place of "auto".
+        "compiled" runs the fit through generated kernels, and needs the `fast` extra. "arrays" never does,
+        and "auto" does for a large job, or for any on JAX. The variable XGLM_ENGINE takes the place of "auto".
 
     Raises
     ------
@@ -159,6 +162,7 @@ def fit(
     return fit_arrays(options, x=x, y=y, **vectors)
 
 
+@joins_the_graph
 @warns_once
 def scan(
     x: Any,
@@ -202,7 +206,7 @@ def fit_arrays(options: Options, **arrays: Any) -> Fit:
     if options.monitor is None:  # It watches the whole batch at once.
         on_host = all(library_of(value) == "numpy" or not is_array(value) for value in given.values())
         given = given | {name: stored_if_large(name, given.get(name), on_host) for name in ("y", "candidates")}
-    spec, data, layout = read_call(options, given)
+    spec, data, layout = read_call(replace(options, takes_tracked_scale=True), given)
     result = fit_data(options, spec, data, About.of(layout, data))
     return report(result, partial(explain, spec, data, layout) if options.raises else None, data)
 
@@ -220,7 +224,7 @@ def fit_data(options: Options, spec: Spec, data: Data, about: About) -> Fit:
 
     with backend.running(like_of(data)), _bar(options, spec, data):
         if not has_stored(data):
-            return make_fit(spec, about, fit_dense(spec, data), InMemory.guarding(backend, data))
+            return make_fit(spec, about, fit_dense(spec, data), InMemory.guarding(backend, data._replace(start=None)))
         solution = by_panels(spec, data, fit_dense, 8, solution_bytes(spec, data))
         return make_fit(spec, about, solution, InPanels.guarding(spec, data))
 

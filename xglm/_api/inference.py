@@ -18,6 +18,7 @@ from xglm._inputs.contrasts import Naming, read_functions, read_which
 from xglm._inputs.options import one_of
 from xglm._problem.solution import Solution
 from xglm_backends import Array
+from xglm_backends.dynamo import ends_the_graph
 from xglm_backends.trees import tree_map
 
 _UNPROVED_ENDS = (
@@ -72,6 +73,7 @@ class Inference(Predictions):
     def _wald_interval(self, level: float) -> Array:
         return self._run(Task(wald.wald_interval, (confidence_level(level),)), self._solution)
 
+    @ends_the_graph
     def estimate(self, f: Any) -> Estimate:
         """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out.
 
@@ -88,6 +90,7 @@ class Inference(Predictions):
         result, single = self._on_functions(wald.estimate, f)
         return tree_map(lambda a: self._spec.backend.expose(a[..., 0]), result) if single else result
 
+    @ends_the_graph
     def wald_test(self, f: Any) -> Test:
         """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable.
 

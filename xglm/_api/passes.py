@@ -9,6 +9,7 @@ from xglm._inference.likelihood import Kept, null_deviance_in_passes, sum_respon
 from xglm._irls.safeguards.search import safeguarded_newton
 from xglm._linalg.products import stretch, stretch_all
 from xglm._problem.passes import Rows, both
+from xglm._problem.precision import in_dtype, narrowed, rounded
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock
 from xglm._problem.solution import Solution, blank, flagged
@@ -75,4 +76,5 @@ def solve_in_passes(
         rows = _WithNullModel(problem.rows, null_model(problem.alpha))
         solution = search(problem._replace(rows=rows), count, watch)
     kept, invalid = rows.finish(), flagged(solution.estimates, Status.INVALID_DATA)
-    return restore((solution, kept._replace(null_deviance=blank(spec, invalid, kept.null_deviance))))
+    kept = kept._replace(null_deviance=blank(spec, invalid, kept.null_deviance))
+    return restore((rounded(spec, solution), in_dtype(narrowed(spec), kept)))

@@ -17,6 +17,7 @@ from xglm._inputs.options import one_of, switch
 from xglm._problem.solution import Estimates
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
+from xglm_backends.dynamo import joins_the_graph
 
 
 class Diagnostics(NamedTuple):
@@ -33,6 +34,7 @@ class Predictions(Figures):
 
     __slots__ = ()
 
+    @joins_the_graph
     @warns_once
     def diagnostics(
         self,
@@ -55,6 +57,7 @@ class Predictions(Figures):
         given = {"x": x, "y": y, "trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
         return self._on_rows(Task(_diagnostics, (one_of("kind", kind, per_row.RESIDUALS),)), given, warn_arbitrary=True)
 
+    @joins_the_graph
     @warns_once
     def predict(self, x: Any, offset: Any = None, trials: Any = None, *, exposure: Any = None) -> Array:
         """The means for new rows `x`, shape (..., m, columns), laid out as in the fit.
@@ -65,6 +68,7 @@ class Predictions(Figures):
         given = {"x": x, "trials": trials, "offset": offset, "exposure": exposure}
         return self._on_rows(Task(per_row.fitted), given, warn_arbitrary=True)
 
+    @joins_the_graph
     @warns_once
     def prediction(
         self,
@@ -104,11 +108,9 @@ class Predictions(Figures):
                 check_new_rows(spec, data, about.layout)
             source, estimates = InMemory(data), self._with_axes(data.y.ndim - 1)
         if warn_arbitrary and not spec.backend.traced((estimates, data)) and self._host(estimates.aliased).any():
-            notes += _arbitrary_rows(
-                self._host(source.per_row(spec, Task(wald.arbitrary), estimates)),
-                self.names,
-                self._host(self.estimable),
-            )
+            arbitrary = source.per_row(spec, Task(wald.arbitrary), estimates)
+            if not spec.backend.traced(arbitrary):
+                notes += _arbitrary_rows(self._host(arbitrary), self.names, self._host(self.estimable))
         note(*notes)
         return source.per_row(spec, task, estimates)
 

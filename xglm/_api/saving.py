@@ -84,9 +84,9 @@ def arrays_in(spec: Spec, header: dict[str, Any]) -> dict[str, tuple[Entry, tupl
 
 
 def save(fit: Inference, path: Any) -> None:
-    spec, header, target = fit._spec, _header(fit), archive.writable_target(path)
-    if spec.backend.traced(fit._solution):
+    if fit._spec.backend.traced(fit._solution):
         raise InputError("A fit cannot be saved inside jit, vmap or grad. Return it, and save it then.")
+    spec, header, target = fit._spec, _header(fit), archive.writable_target(path)
     kept = {"null_deviance": fit.null_deviance}
     with suppress(NotImplementedError):
         kept["log_likelihood"] = fit.log_likelihood
@@ -121,7 +121,7 @@ def _header(fit: Inference) -> dict[str, Any]:
         "link": "power" if isinstance(link, Power) else link.name,
         "exponent": link.exponent if isinstance(link, Power) else None,
         "intercept": spec.intercept,
-        "known_scale": spec.scale,
+        "known_scale": spec.scale if fit._estimates.known_scale is None else _known_scale(fit),
         "theta_estimated": spec.estimate_alpha,
         "firth": spec.firth,
         "ridge": about.penalised,
@@ -142,3 +142,7 @@ def _header(fit: Inference) -> dict[str, Any]:
         "member": about.member,
         "formula": None if about.formula is None else about.formula.record(),
     }
+
+
+def _known_scale(fit: Inference) -> float:
+    return float(np.ravel(fit._host(fit._estimates.known_scale))[0])

@@ -1,7 +1,9 @@
 """Rows that a source hands over a chunk at a time."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain, zip_longest
@@ -13,6 +15,7 @@ from xglm import _progress
 from xglm._design.sparse_rows import disjoint_columns, meetings, mostly_full
 from xglm._errors import InputError, shown
 from xglm._execution.batch import as_block
+from xglm._execution.plan import goes_to_host, host_spec
 from xglm._execution.slices import chunk_in_slices
 from xglm._execution.tall import first_look
 from xglm._inputs import diagnosis
@@ -23,6 +26,7 @@ from xglm._inputs.options import Options, takes
 from xglm._irls.validity import block_faults
 from xglm._linalg.products import stretch
 from xglm._problem.passes import both, merge_all
+from xglm._problem.precision import narrowed, widened
 from xglm._problem.problem import problem_of
 from xglm._problem.row_block import RowBlock
 from xglm._problem.spec import Data, Spec
@@ -69,6 +73,9 @@ class Stream:
         self.batch = data.batch
         with self.spec.backend.running(data.y):
             self.like = self.spec.backend.full((), 0.0, data.y, self.spec.dtype)
+        #: The options with which the chunks are worked on: in float64, and as NumPy's arrays if they can be.
+        self.working = widened(host_spec(self.spec) if goes_to_host(self.spec, data) else self.spec, data.y)
+        self._outside: Callable[..., Any] = operator.call
         if self.spec.sparse:
             self._find_form(chain([self._first], self._open))
             self._open = self._chunks()
@@ -87,11 +94,29 @@ class Stream:
         dense = np.flatnonzero(mostly_full(entries, length))
         self._form = dense, disjoint_columns(meets, dense)
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Set up the library for the passes. The user's own code still runs under the user's settings."""
+        backend = self.working.backend
+        with backend.running(self.like), backend.float64(self.working.data_bits is not None) as self._outside:
+            yield
+
+    def outside(self, function: Callable[..., T] | None) -> Callable[..., T] | None:
+        """Adapt a function of the user's to be called during the passes."""
+        return function and (lambda *arguments: self._outside(function, *self.in_own_library(arguments)))
+
+    def in_own_library(self, tree: T) -> T:
+        """Convert what the passes have found to the library of the chunks."""
+        return tree if self.working.backend is self.spec.backend else self.spec.backend.from_host(tree, self.like)
+
+    def _for_work(self, data: Data) -> Data:
+        return data if self.working.backend is self.spec.backend else tree_map(self.spec.backend.to_numpy, data)
+
     def problem(self, count: int) -> Any:
         assert self._first is not None
-        first = as_block(self.spec, self._first[2])
-        self._center, start = first_look(self.spec, first, count)
-        return problem_of(self.spec, first._replace(start=start), self, self._center)
+        first = as_block(self.working, self._for_work(self._first[2]))
+        self._center, start = first_look(self.working, first, count)
+        return problem_of(self.working, first._replace(start=start), self, self._center)
 
     def _chunks(self) -> Iterator[tuple[int, Spec, Data, Layout]]:
         items = self._source() if callable(self._source) else self._source
@@ -122,7 +147,7 @@ class Stream:
 
         def answers() -> Iterator[T]:
             nonlocal chunk, rows
-            while chunk := chunk or next(chunks, None):
+            while chunk := chunk or self._outside(next, chunks, None):
                 answer = self._answer(row_function, *chunk)
                 rows, chunk = rows + chunk[2].y.shape[-1], None
                 _progress.advance("chunk")
@@ -141,7 +166,7 @@ class Stream:
 
     def _answer(self, row_function: Callable[[RowBlock], T], number: int, spec: Spec, data: Data, layout: Layout) -> T:
         self._check_like_first(number, spec, data, layout)
-        spec, xp = self.spec, self.spec.xp
+        spec, xp, data = self.working, self.working.xp, self._for_work(data)
         rows = chunk_in_slices(spec, data, self._center, chunks=(self._rows or 0) / data.y.shape[-1] or 1)
         if self._rows is not None:
             return rows.map_reduce(row_function)
@@ -151,6 +176,7 @@ class Stream:
         self._used = self._used + used
         if self._options.raises and xp.any(faults != 0):
             at = np.unravel_index(np.argmax(spec.backend.to_numpy(faults != 0)), data.batch)
+            spec = narrowed(spec)
             one, place = diagnosis.member(spec, data, tuple(map(int, at)))
 
             def with_row(field: str, index: tuple[int, ...]) -> str:
@@ -191,7 +217,7 @@ class Stream:
 
     def explain(self, at: tuple[int, ...]) -> str:
         """Why a fit is invalid although no value was bad."""
-        spec, size = self.spec, len(self.layout.used) + self.spec.intercept
+        spec, size = narrowed(self.working), len(self.layout.used) + self.spec.intercept
         used = spec.backend.to_numpy(stretch(self._used, math.prod(self.batch), spec.xp)).reshape(self.batch)
         return diagnosis.conclude(spec, None, int(used[at]), size, at)
 

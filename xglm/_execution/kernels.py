@@ -25,11 +25,14 @@ def by_kernel(
     spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda _: None, long: bool = False
 ) -> tuple[T, Array] | None:
     """Return the result of the call for `count` fits and which of them were abandoned, unless it cannot be traced."""
+    return spec.backend.kernel(call, count, kernel_options(spec)._replace(hasty=hasty, long=long), check)
+
+
+def kernel_options(spec: Spec) -> KernelOptions:
     # Code from outside xglm may have been changed since the last call. Each call gives it a model of its own.
-    built_in = spec.model.built_in and type(spec.penalty).__module__.startswith("xglm.")
-    package = "xglm" if built_in else None
-    options = KernelOptions(spec.bits, _rebound, package=package, era=id(spec.model), hasty=hasty, long=long)
-    return spec.backend.kernel(call, count, options, check)
+    return KernelOptions(
+        spec.bits, _rebound, package="xglm" if spec.built_in else None, era=id(spec.model), hasty=False
+    )
 
 
 def _rebound(value: Any, tracer: Backend) -> Any:

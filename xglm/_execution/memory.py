@@ -7,6 +7,7 @@ Each stage takes its fits a block at a time.
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from xglm import _progress
@@ -15,6 +16,7 @@ from xglm._execution.batch import Flat, as_block, block_length, dense_elements, 
 from xglm._execution.device import by_device_kernel, finish_on_host, unfinished_fits
 from xglm._execution.kernels import fit_block, full_newton_block, kernel_block
 from xglm._execution.plan import SLOW_COST, Form, Plan, Presolve, StartFrom, is_tall, logged, plan_of
+from xglm._execution.row_space import fit_in_row_space
 from xglm._execution.tall import fit_tall, sliced_problem
 from xglm._irls.full_newton import for_full_newton
 from xglm._irls.loop import State, Watcher
@@ -24,6 +26,7 @@ from xglm._irls.separation.presolve import cells_of, from_carriers, from_cells, 
 from xglm._irls.separation.verify import fit_constant_responses, fit_remaining_rows
 from xglm._linalg.centring import uncenter
 from xglm._linalg.products import join
+from xglm._problem.precision import compiled_for, in_dtype, narrowed, rounded, widened
 from xglm._problem.problem import Problem, own_problem, rough_center
 from xglm._problem.row_block import response_of
 from xglm._problem.shared import SharedDesign, block_problem, shared_design
@@ -40,25 +43,32 @@ _LOG = logging.getLogger("xglm")
 _FEW_BLOCKS = 4  # Among which a few hard fits are shared. It is fixed, so that results do not depend on the threads.
 
 
-def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solution:
-    """Fit a batch, without derivatives."""
-    backend, data = spec.backend, spec.backend.stop_gradient(data)
-    plan = logged(plan_of(spec, data, monitored=monitor is not None))
+def fit_by_plan(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solution:
+    """Fit a batch in its own array library."""
+    backend, plan = spec.backend, logged(plan_of(spec, data, monitored=monitor is not None))
     if monitor is not None:
-        return _monitored(spec, plan, data, monitor)
+        return _monitored(widened(spec, data.y), plan, data, monitor)
+    if plan.design is Form.ROW_SPACE:
+        return finish_hard_fits(spec, plan, data, fit_in_row_space(spec, data, fit_by_plan))
     if not plan.full_newton:
-        return backend.compiled(_without_full_newton)((spec, plan), data)
+        wide = widened(spec, data.y)
+        return compiled_for(wide, _without_full_newton)((wide, plan), data)
     solution = _by_full_newton(spec, plan, data)
-    if backend.traced(solution):  # Which fits are hard is not known until the program runs.
+    # A GPU's kernel goes without the basis. If no fit has ended, the design may be why, and its basis mends that.
+    shared_on_device = plan.kernel and plan.design is Form.SHARED and not backend.on_host(data.y)
+    hard = None if backend.traced(solution) else unfinished_fits(spec, solution)
+    if shared_on_device and hard is not None and hard.size == math.prod(data.batch):
+        solution, hard = _by_full_newton(spec, plan._replace(no_kernel="the design needs a basis"), data), None
+    return finish_hard_fits(spec, plan, data, solution, hard)
+
+
+def finish_hard_fits(spec: Spec, plan: Plan, data: Data, solution: Solution, hard: Array | None = None) -> Solution:
+    """Finish the fits that are not converged. `hard` gives their positions, if those have been read already."""
+    if spec.backend.traced(solution):  # Which fits are hard is not known until the program runs.
         return _safeguard_unfinished(spec, plan, data, solution)
-    hard = unfinished_fits(spec, solution)
-    none_ended = hard.size == math.prod(data.batch)
-    if none_ended and plan.kernel and plan.design is Form.SHARED and not backend.on_host(data.y):
-        # A GPU's kernel goes without the basis. If no fit has ended, the design may be why, and its basis mends that.
-        solution = _by_full_newton(spec, plan._replace(no_kernel="the design needs a basis"), data)
-        hard = unfinished_fits(spec, solution)
+    hard = unfinished_fits(spec, solution) if hard is None else hard
     if hard.size <= plan.on_host_up_to:
-        return finish_on_host(spec, data, solution, hard, fit_in_memory) if hard.size else solution
+        return finish_on_host(spec, data, solution, hard, fit_by_plan) if hard.size else solution
     _LOG.debug("Full Newton has left %d hard fits.", hard.size)
     for presolve, stage in ((Presolve.CONSTANT, _finish_constant), (Presolve.CARRIERS, _finish_carriers)):
         if presolve in plan.presolves and _count_unfinished(spec, solution):
@@ -67,11 +77,11 @@ def fit_in_memory(spec: Spec, data: Data, monitor: Monitor | None = None) -> Sol
     return _safeguard_unfinished(spec, plan, data, solution) if _count_unfinished(spec, solution) else solution
 
 
-def fit_easy_ones(spec: Spec, data: Data) -> Solution:
-    """Fit a batch as `fit_in_memory` does, except that the hard fits may be left as not converged."""
+def fit_easy_ones_by_plan(spec: Spec, data: Data) -> Solution:
+    """Fit a batch as `fit_by_plan` does, except that the hard fits may be left as not converged."""
     plan = plan_of(spec, data)
     easy = plan.full_newton and spec.backend.on_host(data.y)
-    return _by_full_newton(spec, logged(plan), data) if easy else fit_in_memory(spec, data)
+    return _by_full_newton(spec, logged(plan), data) if easy else fit_by_plan(spec, data)
 
 
 def _count_unfinished(spec: Spec, solution: Solution) -> int:
@@ -101,7 +111,7 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
     own = plan_of(spec, base)
     if Presolve.COVARIATES in plan.presolves:
         _LOG.debug("The next plan is for the fit without a candidate.")
-        estimates = Flat(spec.backend, fit_in_memory(spec, base).estimates, base.batch).tree
+        estimates = Flat(spec.backend, fit_by_plan(spec, base).estimates, base.batch).tree
         proposed = from_smaller_model(
             spec, estimates, spec.backend.eye(spec.coefficients(data), estimates.coef)[:, :-1]
         )
@@ -113,7 +123,7 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
     if own.full_newton:
         coef = spec.backend.compiled(_in_one_lane)((spec, own), base, None).coef
     else:
-        coef = fit_in_memory(spec, base).coef
+        coef = fit_by_plan(spec, base).coef
     return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), None
 
 
@@ -233,14 +243,16 @@ def _finish_carriers(spec: Spec, plan: Plan, data: Data, solution: Solution) -> 
 
 def _safeguard_unfinished(spec: Spec, plan: Plan, data: Data, solution: Solution) -> Solution:
     """Fit by safeguarded Newton what the earlier stages have left. Array code takes over what a kernel gives up."""
-    length = block_length(spec, data.y, 2 * dense_elements(spec, data))
+    spec, length = widened(spec, data.y), block_length(spec, data.y, 2 * dense_elements(spec, data))
     if not spec.backend.traced(solution) and shrinks_cheaply(spec, data.y):
         if (count := _count_unfinished(spec, solution)) >= plan.hard_kernel_from:
             solution = _refit_safeguarded((spec, True, kernel_block(length, count)), data, solution)
+        if not (count := _count_unfinished(spec, solution)):
+            return solution
         # Shorter blocks let a few long fits fill the threads. Below half the length, the time goes into Python.
-        length = max(1, length // 2, min(length, -(-_count_unfinished(spec, solution) // _FEW_BLOCKS)))
+        length = max(1, length // 2, min(length, -(-count // _FEW_BLOCKS)))
     length = 1 if is_tall(spec, data) else length
-    return spec.backend.compiled(_refit_safeguarded)((spec, False, length), data, solution)
+    return compiled_for(spec, _refit_safeguarded)((spec, False, length), data, solution)
 
 
 def _refit_safeguarded(static: tuple[Spec, bool, int], data: Data, solution: Solution) -> Solution:
@@ -248,9 +260,9 @@ def _refit_safeguarded(static: tuple[Spec, bool, int], data: Data, solution: Sol
 
     def block(some: Data, count: int) -> Solution:
         if not kernel and is_tall(spec, data):
-            return fit_tall(spec, plan_of(spec, some), some)
+            return rounded(spec, fit_tall(spec, plan_of(spec, some), some))
         # The kernel's program is long and serves few fits, so it is compiled in haste.
-        return fit_block(spec, kernel, _safeguarded_block, some, count, hasty=True)
+        return rounded(spec, fit_block(spec, kernel, _safeguarded_block, some, count, hasty=True))
 
     return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
 
@@ -268,7 +280,7 @@ def _without_full_newton(static: tuple[Spec, Plan], data: Data) -> Solution:
         some, count = flat.block(index)
         solution = _safeguarded_block(spec, some, count) if whole else fit_tall(spec, plan, some)
         _progress.advance("fit", count)
-        return solution
+        return rounded(spec, solution)
 
     length = block_length(spec, data.y, 2 * dense_elements(spec, data)) if whole else 1
     return flat.restore(spec.backend.map(block, flat.count, length))
@@ -277,9 +289,13 @@ def _without_full_newton(static: tuple[Spec, Plan], data: Data) -> Solution:
 def _monitored(spec: Spec, plan: Plan, data: Data, monitor: Monitor) -> Solution:
     """Fit the batch as one block, and show each step to the user's function."""
     flat, data = Flat(spec.backend, None, data.batch), as_block(spec, tree_map(spec.backend.unsharded, data))
-    whole = plan.design is Form.OWN
-    problem = own_problem(spec, data) if whole else sliced_problem(spec, data, rough_center(spec, data), plan.kernel)
-    return flat.restore(safeguarded_newton(problem, flat.count, watcher(problem, monitor, flat.restore)))
+    with spec.backend.float64(spec.data_bits is not None) as outside:
+        whole = plan.design is Form.OWN
+        problem = (
+            own_problem(spec, data) if whole else sliced_problem(spec, data, rough_center(spec, data), plan.kernel)
+        )
+        watch = watcher(problem, partial(outside, monitor), flat.restore)
+        return flat.restore(rounded(spec, safeguarded_newton(problem, flat.count, watch)))
 
 
 def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -> Watcher:
@@ -294,6 +310,7 @@ def watcher(problem: Problem, monitor: Monitor, restore: Callable[[Any], Any]) -
             rank = held.shape[1] if truncated is None else truncated.rank
             rank = rank - xp.sum(xp.astype(held, xp.int32), axis=1, dtype=xp.int32)
             coef = uncenter(state.point.coef, problem.center, xp)
-            monitor(calls, *restore((state.search.goodness.deviance + 0, coef + 0, rank)))
+            shown = in_dtype(narrowed(problem.spec), (state.search.goodness.deviance + 0, coef + 0, rank))
+            monitor(calls, *restore(shown))
 
     return watch

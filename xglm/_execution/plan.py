@@ -6,20 +6,24 @@ rounding. The logger "xglm" prints each call's plan at the level DEBUG.
 
 import logging
 import math
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
 from xglm._irls.chords import repays_chords
+from xglm._irls.penalties.ridge import RIDGE
 from xglm._irls.separation.presolve import has_plain_limits
 from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.shared import shares_design
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
+from xglm_backends import named
 from xglm_backends.protocol import LANES
 
 _LEAST_WORK = 2**21  # About 30 ms of array code, as `_work` counts it. Less would hardly repay compiling.
 _LEAST_WORK_IN_PASSES = 2**24  # Slices take several kernels, and array code is nearly as fast on a few of them.
 _MOST_WORK_ON_HOST = 2**24  # The host does so much before a GPU has made the thousands of launches of a hard fit.
+_MOST_WORK_DIRECTLY = 2**20  # About a millisecond on one thread, which is what a call through Python would add.
 _HARD_COST = 8  # Of a hard fit in array code, beside one by full Newton.
 SLOW_COST = 4  # The same for a fit with Firth's penalty or an estimated theta.
 _MOST_COEFFICIENTS = 128  # Beyond that nearly all the work is in Gram matrices, which BLAS does best.
@@ -46,6 +50,7 @@ class Form(Enum):
 
     OWN = "a design for each fit"
     SHARED = "one design, prepared once"
+    ROW_SPACE = "the columns turned into the span of the rows, which has a plan of its own"
     SLICED = "rows in slices"
     SPARSE = "sparse rows in slices"
 
@@ -83,6 +88,8 @@ class Plan(NamedTuple):
         return not self.no_kernel
 
     def __str__(self) -> str:
+        if self.design is Form.ROW_SPACE:
+            return self.design.value
         first = "full Newton" if self.full_newton else "safeguarded Newton"
         parts = [self.design.value, f"start from {self.start.value}"]
         parts.append(f"{first} in kernels" if self.kernel else f"{first} in array code, because {self.no_kernel}")
@@ -104,9 +111,32 @@ def logged(plan: Plan) -> Plan:
     return plan
 
 
+def goes_to_host(spec: Spec, data: Data) -> bool:
+    """Whether the arrays of another library are fitted as NumPy's, in the same memory, for the sake of the kernels.
+
+    A user's family or link may call that library's own functions, and so stays with it.
+    """
+    wanted = spec.engine != "arrays" and spec.built_in and spec.backend.lies_on_host(data)
+    return wanted and not _without_compiler(host_spec(spec))
+
+
+def host_spec(spec: Spec) -> Spec:
+    """Return the options for data that go to the host. A library that would else compile takes kernels for any job."""
+    engine = "compiled" if spec.backend.always_compiles else spec.engine
+    return replace(spec, backend=named("numpy"), engine=engine)
+
+
+def is_one_kernel(spec: Spec, data: Data) -> bool:
+    """Whether a job is so small that a compiled program should call its kernel directly, and not through Python."""
+    count, plain = math.prod(data.batch), not (_without_full_newton(spec) or _has_row_space(spec, data))
+    return plain and _work(spec, data, count) <= _MOST_WORK_DIRECTLY and not why_no_kernel(spec, data)
+
+
 def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     """Plan the fit of data in memory. Only their shapes and their device are looked at."""
     count, start = math.prod(data.batch), StartFrom.RESPONSE if data.start is None else StartFrom.GIVEN
+    if _has_row_space(spec, data) and not monitored:
+        return Plan(Form.ROW_SPACE, start, no_kernel="")
     on_host, tall = spec.backend.on_host(data.y), is_tall(spec, data)
     no_kernel = "monitor is shown every step" if monitored else _without_full_newton(spec) or why_no_kernel(spec, data)
     # Only a kernel on the host takes long fits whole without large temporaries.
@@ -128,11 +158,19 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     hard = _HARD_COST * _work(spec, data, 1)
     plan = Plan(design, start, no_kernel, True, _presolves(spec, data, design, start))
     if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
+        if spec.model.built_in and spec.bits == 32 and not spec.backend.has_float64(data.y):
+            return plan._replace(on_host_up_to=count)
         return plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // hard if spec.model.built_in and count >= LANES else 0)
     fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
     if count < fewest or spec.truncates or _beyond_kernels(spec, data) or _without_compiler(spec):
         return plan
     return plan._replace(hard_kernel_from=fewest)
+
+
+def _has_row_space(spec: Spec, data: Data) -> bool:
+    """Whether the ridge keeps the coefficients within the span of the rows, and that is the smaller space."""
+    wide = spec.coefficients(data) - spec.intercept > data.y.shape[-1]
+    return wide and spec.penalty == RIDGE and not (spec.sparse or spec.truncates or spec.reduced)
 
 
 def _without_full_newton(spec: Spec) -> str:
@@ -181,10 +219,13 @@ def _presolves(spec: Spec, data: Data, design: Form, start: StartFrom) -> tuple[
         return ()
     plain = has_plain_limits(spec) and shrinks_cheaply(spec, data.y)
     many = count >= _FEWEST_CANDIDATES and math.prod(data._replace(candidate=None).batch) == 1
+    fewest = (
+        LANES if spec.engine == "compiled" and spec.backend.has_kernels else 2
+    )  # One vector of hard fits is quicker.
     wanted = {
         Presolve.COVARIATES: plain and start is StartFrom.COVARIATES and many,
         Presolve.CELLS: plain and design is Form.SHARED and start is StartFrom.RESPONSE and not scan and count >= LANES,
-        Presolve.CONSTANT: bool(spec.model.asymptotes) and spec.penalty == NO_PENALTY and count > 1,
+        Presolve.CONSTANT: bool(spec.model.asymptotes) and spec.penalty == NO_PENALTY and count >= fewest,
         Presolve.CARRIERS: plain and scan and spec.intercept,
     }
     return tuple(presolve for presolve in Presolve if wanted[presolve])
@@ -199,15 +240,15 @@ def why_no_kernel(spec: Spec, data: Data) -> str:
 
 
 def _without_kernels(spec: Spec) -> str:
-    if spec.engine != "arrays":
-        return ""
-    return 'engine is "arrays"' if spec.backend.has_kernels else f"there are no kernels for {spec.backend.name} arrays"
+    if not spec.backend.has_kernels:
+        return f"there are no kernels for these {spec.backend.name} arrays and this model"
+    return 'engine is "arrays"' if spec.engine == "arrays" else ""
 
 
 def _beyond_kernels(spec: Spec, data: Data) -> str:
     on_host, rows = spec.backend.on_host(data.y), data.y.shape[-1]
-    if spec.engine == "arrays":
-        return _without_kernels(spec)
+    if reason := _without_kernels(spec):
+        return reason
     if spec.coefficients(data) > (most := _MOST_COEFFICIENTS if on_host else _MOST_ON_DEVICE):
         return f"there are more than {most} coefficients"
     few = not on_host and rows > _MOST_ROWS_FOR_FEW and math.prod(data.batch) < _FILLS_A_CARD

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -12,12 +13,13 @@ from xglm._execution.batch import Flat, dense_elements, over_fits
 from xglm._execution.slices import merged_slices
 from xglm._inputs.shapes import ARGUMENTS, align
 from xglm._linalg.products import stretch
-from xglm._problem.solution import Estimates
+from xglm._problem.solution import Estimates, with_common_center
 from xglm._problem.spec import Data, Spec
-from xglm_backends import Array, Backend, backend_of
+from xglm_backends import Array, Backend, backend_of, is_array
 from xglm_backends.trees import leaves, tree_map
 
 _MOST_COPIED = 2**20  # Numbers in an input, up to which a copy costs little.
+_MOST_REPEATED = 2**24  # Numbers. Passing a fit into `jit` must not multiply a large design by the batch.
 _VECTORS = 4  # The temporaries of a row that are no copy of its x count as so many columns.
 _SECTION = 2**16  # Numbers, whose checksum takes less time than making a member does.
 
@@ -34,6 +36,7 @@ class Task(NamedTuple):
 
     def run(self, spec: Spec, axes: int, *arrays: Any) -> Any:
         """On arrays that each have `axes` batch axes."""
+        spec.model.check_unchanged(spec.backend, spec.bits)
         with spec.backend.running(next(leaves(arrays))):
             return spec.backend.compiled(_run)((spec, self, axes), arrays)
 
@@ -74,7 +77,13 @@ def _run(static: tuple[Spec, Task, int], arrays: tuple[Any, ...]) -> Any:
         size = 2 * dense_elements(spec, arrays[0])
     else:
         size = 4 * sum(math.prod(leaf.shape[axes:]) for leaf in leaves(arrays))
-    return over_fits(spec, task.__call__, arrays, shape, size)
+    shares = isinstance(arrays[0], Data) and len(arrays) == 2 and spec.backend.tracks(arrays) and not spec.sparse
+    return over_fits(spec, partial(_on_shared_design, task) if shares else task.__call__, arrays, shape, size)
+
+
+def _on_shared_design(task: Task, spec: Spec, data: Data, estimates: Estimates) -> Any:
+    """What is differentiated is one block, in which a design for each fit could take all the memory."""
+    return task(spec, data, with_common_center(spec, data, estimates))
 
 
 class Source(Protocol):
@@ -123,9 +132,24 @@ class InMemory(NamedTuple):
     def guarding(cls, backend: Backend, data: Data) -> "InMemory":
         if not backend.mutable:
             return cls(data)
+        if backend.traced(data):  # No checksum can be read. A compiler leaves out a copy that is not used.
+            return cls(tree_map(backend.copy, data))
         large = [a is not None and not isinstance(a, SparseRows) and math.prod(a.shape) > _MOST_COPIED for a in data]
         kept = Data(*(a if a is None or big else backend.copy(a) for a, big in zip(data, large, strict=True)))
         return cls(kept, tuple(backend.checksum(a) if big else None for a, big in zip(data, large, strict=True)), {})
+
+    def with_own_arrays(self, backend: Backend, batch: tuple[int, ...]) -> "InMemory":
+        """Repeat what the fits share, since `vmap` and `scan` slice every array alike, unless that would be large."""
+
+        def repeated(array: Array) -> Array:
+            if not is_array(array) or array.ndim < len(batch):  # A transformation may put anything in its place.
+                return array
+            shape = (*batch, *array.shape[len(batch) :])
+            shared = all(own in (1, length) for own, length in zip(array.shape, shape, strict=True))
+            wanted = shared and tuple(array.shape) != shape and math.prod(shape) <= _MOST_REPEATED
+            return backend.xp.broadcast_to(array, shape) if wanted else array
+
+        return self._replace(data=tree_map(repeated, self.data))
 
     def _changed(self, backend: Backend) -> str | None:
         for name, array, then in zip(Data._fields, self.data, self.checksums or (), strict=False):
@@ -214,11 +238,14 @@ def take_members(spec: Spec, tree: Any, batch: tuple[int, ...], index: Any, expa
     """The fits at flat positions `index`, in its shape. What all fits share stays shared, unless expanded."""
     backend, like = spec.backend, next(leaves(tree))
     with backend.running(like):
-        taken = Flat(backend, tree, batch).block(backend.asarray(index.ravel().astype("int32"), like))[0]
+        flat = (
+            backend.asarray(index.ravel().astype("int32"), like) if isinstance(index, np.ndarray) else index.reshape(-1)
+        )
+        taken, count = Flat(backend, tree, batch).block(flat)
 
         def shaped(array: Array) -> Array:
-            array = stretch(array, index.size, backend.xp) if expand else array
-            axes = index.shape if array.shape[0] == index.size else (1,) * index.ndim
+            array = stretch(array, count, backend.xp) if expand else array
+            axes = tuple(index.shape) if array.shape[0] == count else (1,) * index.ndim
             return backend.xp.reshape(array, (*axes, *array.shape[1:]))
 
         return tree_map(shaped, taken)

@@ -6,7 +6,6 @@ float32, and the rest by its factor. Safeguarded Newton then usually needs one f
 """
 
 from dataclasses import replace
-from typing import Any
 
 from xglm._execution.plan import SAMPLE_STRIDE, Form, Plan, StartFrom, logged, plan_of_passes
 from xglm._execution.slices import Sliced
@@ -21,11 +20,11 @@ from xglm._irls.start import DataSummary, Start, first_estimate
 from xglm._linalg.centring import uncenter
 from xglm._linalg.factor import Factor
 from xglm._problem.penalty import NO_PENALTY
+from xglm._problem.precision import in_dtype
 from xglm._problem.problem import Problem, problem_of, rough_center
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
-from xglm_backends.trees import tree_map
 
 _FEWEST_FOR_A_CENTER = 8  # Rows. The mean of fewer may be far from the rest, which is worse than no centre.
 
@@ -39,13 +38,13 @@ def fit_tall(spec: Spec, plan: Plan, data: Data) -> Solution:
     center, sample, steering = rough_center(spec, data), None, spec
     some = data.rows(slice(0, data.y.shape[1], SAMPLE_STRIDE)) if plan.design is Form.SLICED else data
     if plan.start is StartFrom.CHORDS:  # float32 will do for the factors that only steer, if it does for the sample.
-        steering = replace(spec, bits=32)
+        steering = replace(spec, bits=32, data_bits=None)
         sample = fit_sample(steering, some, steering.floats(center), 1, plan.kernel)
     if sample is None and plan.start in (StartFrom.SAMPLE, StartFrom.CHORDS):
         steering, sample = spec, fit_sample(spec, some, center, 1, plan.kernel)
     if sample is None:
         return safeguarded_newton(sliced_problem(spec, data, center, plan.kernel), 1)
-    center, sample = spec.floats(steering.floats(center)), _in_dtype(spec, sample)
+    center, sample = spec.floats(steering.floats(center)), in_dtype(spec, sample)
     problem = sliced_problem(spec, data, center, plan.kernel)._replace(start=sample.coef)
     if plan.start is StartFrom.SAMPLE:
         return safeguarded_newton(problem, 1)
@@ -93,14 +92,10 @@ def _near_the_optimum(problem: Problem, steering: Problem, sample: Start) -> Sta
     xp, (r_inverse, lengths), growth = problem.spec.xp, sample.solved.factor, SAMPLE_STRIDE**0.5
     sampled = Solved(Factor(r_inverse / growth, lengths * growth), householder=xp.zeros_like(sample.summary.invalid))
     start = first_estimate(problem, 1, thorough=True, sampled=sampled)
-    first = _in_dtype(steering.spec, start)
+    first = in_dtype(steering.spec, start)
     state = FULL_NEWTON.state_at(steering, first)
     found = evaluate(steering, FULL_NEWTON.trial(steering, state)[1], state.point)
     point = newton_step(steering, first.summary, found, cholesky(steering, found.sums), state.active)
-    point, weight = _in_dtype(problem.spec, (point, found.weight))
+    point, weight = in_dtype(problem.spec, (point, found.weight))
     coef = after_chord_steps(problem, start.summary, point, weight, state.active)
     return start._replace(coef=xp.where(xp.all(xp.isfinite(coef)), coef, start.coef))
-
-
-def _in_dtype(spec: Spec, tree: Any) -> Any:
-    return tree_map(lambda a: spec.floats(a) if spec.xp.isdtype(a.dtype, "real floating") else a, tree)

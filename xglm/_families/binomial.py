@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from xglm._families.family import BuiltIn, Family, Terms, x_log_x
-from xglm._families.links import Link, Log, Power, log_share
+from xglm._families.links import Link, Log, Power, log_share, quotient
 from xglm._families.power_families import stirling_gap
 from xglm._families.probability_links import Cloglog, Logit, Probit
 from xglm_backends import Array, backend_of
@@ -80,6 +80,10 @@ class Binomial(BuiltIn):
 
     def _residual(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
         return y * link._complement(eta, xp) - self._rest(y) * link.inverse(eta, xp)
+
+    def _working_residual(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
+        (up, down), rest = link._hazards(eta, xp), self._rest(y)
+        return quotient(y, xp.where(y == 0, 1.0, down)) - quotient(rest, xp.where(rest == 0, 1.0, up))
 
     def _variance_at(self, eta: Array, link: Link, xp: Any) -> Array:
         return link.inverse(eta, xp) * link._complement(eta, xp)

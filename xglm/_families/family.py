@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
-from xglm._families.links import Link, Part, Power, slope_of
+from xglm._families.links import Link, Part, Power, quotient, slope_of
 from xglm_backends import Array
 
 
@@ -69,7 +69,7 @@ class Family(Part):
         mu = link.inverse(eta, xp)
         low, high = self.mean_range
         room = xp.minimum(xp.minimum(mu - low, high - mu), xp.abs(mu) + 1e-3)
-        return link.derivative(eta, xp) * slope_of(self.variance, mu, room, xp) / self.variance(mu, xp)
+        return quotient(link.derivative(eta, xp) * slope_of(self.variance, mu, room, xp), self.variance(mu, xp))
 
     def _terms(self, y: Array, eta: Array, link: Link, xp: Any, observed: bool) -> Terms:
         score, expected = self._score_and_weight(y, eta, link, xp)
@@ -79,7 +79,7 @@ class Family(Part):
 
     def _score_and_weight(self, y: Array, eta: Array, link: Link, xp: Any) -> tuple[Array, Array]:
         mu, slope = link.inverse(eta, xp), link.derivative(eta, xp)
-        ratio = slope / self.variance(mu, xp)
+        ratio = quotient(slope, self.variance(mu, xp))
         return (y - mu) * ratio, slope * ratio
 
     def _deviance(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
@@ -90,6 +90,13 @@ class Family(Part):
 
     def _residual(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
         return y - link.inverse(eta, xp)
+
+    def _working_residual(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
+        """(y − μ)/μ′. At y = 0 that is −μ/μ′, which the link knows even where both have underflowed."""
+        if link.mean_range[0] != 0:
+            return self._residual(y, eta, link, xp) / link.derivative(eta, xp)
+        slope = xp.where(y == 0, link._log_slope(eta, xp) + xp.zeros_like(eta), link.derivative(eta, xp))
+        return quotient(xp.where(y == 0, y - 1, self._residual(y, eta, link, xp)), slope)
 
     def _variance_at(self, eta: Array, link: Link, xp: Any) -> Array:
         return self.variance(link.inverse(eta, xp), xp)
@@ -116,7 +123,7 @@ class Family(Part):
         """Terms in y alone, whose sums and the deviance give the log-likelihood."""
         return ()
 
-    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
+    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: Array | None, xp: Any) -> Array:
         """The log-likelihood at the known `scale`, or for None at R's estimate of it."""
         raise NotImplementedError(
             f"The likelihood of the family {self.name} is not implemented. Compare fits by deviance or anova."
@@ -129,9 +136,13 @@ class BuiltIn(Family):
     def unit_deviance(self, y: Array, mu: Array, xp: Any) -> Array:
         return self._deviance(y, mu, Power(1), xp)
 
-    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
+    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: Array | None, xp: Any) -> Array:
         """For counts: the saturated likelihood less half the deviance. A quasi-likelihood has none."""
-        return sums[0] - deviance / 2 + (0.0 if scale == 1 else math.nan)
+        return (
+            sums[0]
+            - deviance / 2
+            + (math.nan if scale is None else xp.where(scale == 1, xp.zeros_like(scale), math.nan))
+        )
 
 
 def x_log_x(x: Array, xp: Any) -> Array:

@@ -35,6 +35,9 @@ class Likelihood:
     def residual(self, eta: Array) -> Array:
         return self._family._residual(self._y, eta, self._link, self._xp)
 
+    def working_residual(self, eta: Array) -> Array:
+        return self._family._working_residual(self._y, eta, self._link, self._xp)
+
     def pearson(self, eta: Array) -> Array:
         return self._family._pearson(self._y, eta, self._link, self._xp)
 

@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from xglm._errors import InputError
-from xglm_backends import Array
+from xglm_backends import Array, backend_of
 
 
 def is_float(value: Any) -> bool:
@@ -21,6 +21,16 @@ def slope_of(function: Callable[[Array, Any], Array], at: Array, size: Array, xp
     """A central difference, for what a user's class leaves out. Only Firth's score depends on it."""
     step = size * float(xp.finfo(at.dtype).eps) ** (1 / 3)
     return (function(at + step, xp) - function(at - step, xp)) / (2 * step)
+
+
+def quotient(top: Array, bottom: Array) -> Array:
+    """top/bottom, for a `bottom` that may be tiny. A library's own rule for the derivative would square it."""
+    backend = backend_of(bottom)
+    if not backend.tracks(bottom):
+        return top / bottom
+    factor = 1 / backend.stop_gradient(bottom)
+    factor = backend.xp.where(backend.xp.isfinite(factor) & (factor != 0), factor, 1.0)
+    return (top * factor) / (bottom * factor)
 
 
 def exp_limit(like: Array, xp: Any) -> float:
@@ -69,7 +79,7 @@ class Link(Part):
     def _bend(self, eta: Array, xp: Any) -> Array:
         """μ″/μ′."""
         slope = self.derivative(eta, xp)
-        return slope_of(self.derivative, eta, 1e-3 + xp.abs(eta), xp) / xp.where(slope == 0, 1.0, slope)
+        return quotient(slope_of(self.derivative, eta, 1e-3 + xp.abs(eta), xp), xp.where(slope == 0, 1.0, slope))
 
     def _complement(self, eta: Array, xp: Any) -> Array:
         """1 − μ."""
@@ -80,7 +90,7 @@ class Link(Part):
 
     def _log_slope(self, eta: Array, xp: Any) -> Array:
         """μ′/μ."""
-        return self.derivative(eta, xp) / _positive(self.inverse(eta, xp), xp)
+        return quotient(self.derivative(eta, xp), _positive(self.inverse(eta, xp), xp))
 
     def _logs(self, eta: Array, xp: Any) -> tuple[Array, Array]:
         """log μ and log(1 − μ)."""
@@ -90,7 +100,7 @@ class Link(Part):
     def _hazards(self, eta: Array, xp: Any) -> tuple[Array, Array]:
         """μ′/μ and μ′/(1 − μ)."""
         complement = self._complement(eta, xp)
-        return self._log_slope(eta, xp), self.derivative(eta, xp) / xp.where(complement == 0, 1.0, complement)
+        return self._log_slope(eta, xp), quotient(self.derivative(eta, xp), xp.where(complement == 0, 1.0, complement))
 
 
 def log_share(share: Array, rest: Array, xp: Any, plain: Array | None = None) -> Array:

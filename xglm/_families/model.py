@@ -3,7 +3,8 @@
 import copy
 import difflib
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,10 +17,14 @@ from xglm._families.links import Link, Log, Part, Power
 from xglm._families.negative_binomial import NegativeBinomial
 from xglm._families.power_families import Gamma, Gaussian, InverseGaussian, Poisson
 from xglm._families.probability_links import Cauchit, Cloglog, Logit, Probit
-from xglm_backends import Array
+from xglm_backends import Array, Backend, backend_of, is_array, is_tracked
 from xglm_backends.caching import cached_property
 
 P = TypeVar("P", bound=Part)
+_TRACKED = (
+    "is traced or differentiated, but the parameters of a family or link must be constants. Pass a plain number, and "
+    "tune it by refitting. Of the built-in parameters, theta and scale have derivatives."
+)
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
@@ -60,20 +65,44 @@ class Model:
 
     family: Family
     link: Link
+    #: What a user's methods computed when the fit began, for a library that keeps compiled code.
+    fingerprint: Hashable = None
 
     def __hash__(self) -> int:
         return hash((type(self.family), type(self.link)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and _same(self.family, other.family) and _same(self.link, other.link)
+        if not isinstance(other, Model) or self.fingerprint != other.fingerprint:
+            return False
+        return _same(self.family, other.family) and _same(self.link, other.link)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"family": self.family, "link": self.link}  # Not what is cached, so that equal models pickle alike.
+        """Without what is cached, so that equal models pickle alike."""
+        return {"family": self.family, "link": self.link, "fingerprint": self.fingerprint}
+
+    def sample(self, values: Array, xp: Any) -> tuple[Array, ...]:
+        """Call each method that a user has written."""
+        family, link = self.family, self.link
+        of_link = (
+            method(values, xp) for method in (link.link, link.inverse, link.derivative) if not _is_built_in(link)
+        )
+        return (
+            *of_link,
+            *(() if _is_built_in(family) else (family.variance(values, xp), family.unit_deviance(values, values, xp))),
+        )
+
+    def check_unchanged(self, backend: Backend, bits: int) -> None:
+        """Raise if a user's methods no longer compute what they did, since compiled code would mix the two."""
+        if self.fingerprint is not None and _fingerprint(self, backend, bits) != self.fingerprint:
+            raise InputError(
+                f"The family {self.family.name} or the link {self.link.name} reads a value that has changed since the "
+                "fit. Make that value an attribute, which the fit keeps, or fit again."
+            )
 
     @property
     def built_in(self) -> bool:
         """Whether it has none of a user's code."""
-        return all(type(part).__module__.startswith(f"{__package__}.") for part in (self.family, self.link))
+        return _is_built_in(self.family) and _is_built_in(self.link)
 
     @property
     def allows_firth(self) -> bool:
@@ -185,7 +214,7 @@ class Model:
         """V(μ)."""
         return self.family._with(alpha, None)._variance_at(eta, self.link, xp)
 
-    def log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
+    def log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: Array | None, xp: Any) -> Array:
         """From the deviance and the sums of `Likelihood.constants`."""
         return self.family._log_likelihood(deviance, sums, scale, xp)
 
@@ -206,14 +235,34 @@ def _same(first: Part, second: Part) -> bool:
         return False
 
 
+def _is_built_in(part: Part) -> bool:
+    return type(part).__module__.startswith(f"{__package__}.")
+
+
 def _as_it_is_now(part: P) -> P:
-    """A copy of a user's family or link, so that setting an attribute later reaches no fit and no compiled code."""
-    if type(part).__module__.startswith(f"{__package__}."):
+    """A copy of a user's family or link, so that setting an attribute later reaches no fit and no compiled code.
+
+    An attribute that is a single number in an array, as an optimiser returns one, becomes a plain number.
+    """
+    if _is_built_in(part):
         return part
     try:
-        return copy.copy(part)
+        part = copy.copy(part)
     except TypeError:
         return part
+    for name, value in getattr(part, "__dict__", {}).items():
+        if is_tracked(value):
+            raise InputError(f"The attribute {name} of {part.name} {_TRACKED}")
+        if is_array(value) and value.shape == () and backend_of(value).always_compiles:
+            vars(part)[name] = backend_of(value).to_numpy(value).item()
+    return part
+
+
+def _fingerprint(model: Model, backend: Backend, bits: int) -> Hashable:
+    fingerprint, tracked = backend.fingerprint(lambda values: model.sample(values, backend.xp), bits)
+    if tracked:
+        raise InputError(f"A value that the family {model.family.name} or the link {model.link.name} reads {_TRACKED}")
+    return fingerprint
 
 
 def _key(name: str) -> str:
@@ -242,13 +291,16 @@ def _look_up(argument: str, name: Any, table: dict[str, Any], kind: type) -> Any
     raise InputError(f'{argument} "{name}" is unknown. {hint}The names are {", ".join(table)}.')
 
 
-def find_model(family: Any, link: Any) -> Model:
+def find_model(family: Any, link: Any, backend: Backend | None = None, bits: int = 64) -> Model:
+    """Look up or check a family and a link, for arrays of that backend."""
     found = _look_up("family", family, FAMILIES, Family)
     if isinstance(found, NegativeBinomial):  # Its theta may be an array, and so travels with the data.
         found = FAMILIES["negative_binomial"]
     chosen = _look_up("link", found.default_link if link is None else link, LINKS, Link)
     built_in = Model(found, chosen).built_in
     model = _shared_model(found, chosen) if built_in else Model(_as_it_is_now(found), _as_it_is_now(chosen))
+    if backend is not None and not built_in:
+        model = replace(model, fingerprint=_fingerprint(model, backend, bits))
     if chosen.mean_range == (0, 1) and found.mean_range != (0, 1) and built_in:
         raise InputError(
             f'link "{chosen.name}" gives means between 0 and 1, so it does not suit family "{found.name}". '

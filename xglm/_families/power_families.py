@@ -41,15 +41,15 @@ class Gaussian(BuiltIn):
         used = weights > 0
         return xp.astype(used, y.dtype), xp.log(xp.where(used, weights, 1.0))
 
-    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
+    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: Array | None, xp: Any) -> Array:
         count, log_weights = sums
         return _normal_shaped(deviance, count, scale, xp) + log_weights / 2
 
 
-def _normal_shaped(deviance: Array, count: Array, scale: float | None, xp: Any) -> Array:
+def _normal_shaped(deviance: Array, count: Array, scale: Array | None, xp: Any) -> Array:
     if scale is None:
         return -count / 2 * (xp.log(deviance / count) + _LOG_TWO_PI + 1)
-    return -(count * (math.log(scale) + _LOG_TWO_PI) + deviance / scale) / 2
+    return -(count * (xp.log(scale) + _LOG_TWO_PI) + deviance / scale) / 2
 
 
 class Tweedie(BuiltIn):
@@ -168,7 +168,7 @@ class Tweedie(BuiltIn):
             return (weights * stirling_gap(y, xp),)
         return weights, weights * xp.log(xp.where((weights > 0) | (y > 0), y, 1.0))
 
-    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: float | None, xp: Any) -> Array:
+    def _log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: Array | None, xp: Any) -> Array:
         if self.power == 1:
             return super()._log_likelihood(deviance, sums, scale, xp)
         if self.power not in (2, 3):
@@ -176,7 +176,7 @@ class Tweedie(BuiltIn):
         total, log_y = sums
         if self.power == 3:
             return _normal_shaped(deviance, total, scale, xp) - 1.5 * log_y
-        shape = total / deviance if scale is None else xp.full_like(deviance, 1 / scale)
+        shape = total / deviance if scale is None else 1 / scale
         value = total * (stirling_gap(shape, xp) + xp.log(shape)) - log_y - shape * deviance / 2
         return xp.where(xp.isfinite(log_y), value, math.nan)  # The density has no value at y = 0.
 

@@ -12,7 +12,7 @@ from xglm._api.fit import Fit, make_fit
 from xglm._api.fitting import fit_data
 from xglm._api.report import report
 from xglm._errors import InputError, optional, warns_once
-from xglm._execution.memory import fit_in_memory
+from xglm._execution.handover import fit_in_memory
 from xglm._families.family import Family
 from xglm._families.links import Link
 from xglm._inputs.call import PER_ROW
@@ -66,7 +66,7 @@ def fit_formula(
         )
     given = {name: options.pop(name, None) for name in PER_ROW}
     checked = Options.of("fit_formula", family, link, options)
-    caller = sys._getframe(2)  # Beyond `warns_once`.
+    caller = sys._getframe(3)  # Beyond the two frames of `warns_once`.
     spec, arrays, about, groups = read_formula_call(
         formula, data, by, given, checked, caller.f_globals | dict(caller.f_locals)
     )

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xglm._execution.batch import Flat
+from xglm._execution.handover import fit_in_memory
 from xglm._execution.kernels import sums_of_each
-from xglm._execution.memory import fit_in_memory
 from xglm._execution.source import Task
 from xglm._families.negative_binomial import saturated_loss
 from xglm._families.power_families import stirling_gap

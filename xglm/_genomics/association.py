@@ -9,7 +9,7 @@ import numpy as np
 
 from xglm import _progress
 from xglm._execution.batch import Flat, block_length, dense_elements, with_some_redone
-from xglm._execution.memory import fit_in_memory
+from xglm._execution.handover import fit_in_memory
 from xglm._execution.source import Task
 from xglm._genomics.candidates import Effect, by_fitting, in_full, no_effect, with_whole_doses
 from xglm._genomics.projection import is_linear, metric_of, on_own_rows, project, scores_of, without_candidate

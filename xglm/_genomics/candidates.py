@@ -5,8 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._execution.batch import Flat, with_some_redone
+from xglm._execution.handover import fit_easy_ones, fit_in_memory
 from xglm._execution.kernels import sums_of_each
-from xglm._execution.memory import fit_easy_ones, fit_in_memory
 from xglm._execution.source import Task
 from xglm._inference import wald
 from xglm._inference.comparison import UNUSABLE

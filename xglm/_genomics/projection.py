@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from xglm._design.design import Design
 from xglm._execution.batch import dense_elements
+from xglm._execution.handover import fit_in_memory
 from xglm._execution.kernels import sums_of_each
-from xglm._execution.memory import fit_in_memory
 from xglm._families.power_families import Gaussian
 from xglm._genomics.candidates import Effect, no_effect
 from xglm._inference.comparison import UNUSABLE

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from xglm._inference.digits import lost_digits, misfit
 from xglm._inference.fitted import fitted_response
 from xglm._inference.likelihood import ResponseSums
 from xglm._inference.outcome import Outcome, outcome_of
@@ -20,6 +21,7 @@ class Side(NamedTuple):
     log_likelihood: Array  #: None unless θ is estimated, when deviances cannot be compared.
     sums: ResponseSums
     signature: Array | None
+    lost: Array | None  #: What float32 has lost of the deviance, or of minus twice the log-likelihood.
 
 
 class Comparison(NamedTuple):
@@ -33,6 +35,10 @@ def signature(spec: Spec, data: Data, estimates: Estimates) -> Array:
     xp, response = spec.xp, fitted_response(spec, data, estimates).response
     marks = 2 + xp.sin(spec.floats(spec.backend.arange(response.y.shape[1], response.y)))
     return response.total(marks * (1 + xp.abs(response.y)), xp)
+
+
+def lost_in_float32(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    return lost_digits(spec, data, estimates, misfit(spec, data, estimates))
 
 
 def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
@@ -51,6 +57,7 @@ def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
     fall = (
         2 * (larger.log_likelihood - smaller.log_likelihood) if spec.estimate_alpha else small.deviance - large.deviance
     )
+    fall = fall if smaller.lost is None or larger.lost is None else fall + (smaller.lost - larger.lost)
     fall = blank(spec, incomparable(spec, small, large) | ~same, fall)
     invalid = flagged(small, Status.INVALID_DATA) | flagged(large, Status.INVALID_DATA)
     df = xp.where(invalid, 0.0, spec.floats(large.rank - small.rank))

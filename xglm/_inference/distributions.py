@@ -49,5 +49,6 @@ def quantile(spec: Spec, estimates: Estimates, level: float) -> Array:
     """The half-width of an interval, in standard errors. Shape (batch,)."""
     tail = spec.backend.full(estimates.status.shape, (1 - level) / 2, estimates.coef)
     if spec.scale is None:
-        return -spec.backend.special("stdtrit", _df(spec, estimates, tail), tail)
+        df = _df(spec, estimates, tail)  # Without any, the errors are NaN already.
+        return -spec.backend.special("stdtrit", spec.xp.where(df > 0, df, 1.0), tail)
     return -spec.backend.special("ndtri", tail)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from xglm._inference.fitted import fitted_response, ones_only
+from xglm._inference.fitted import fitted_response, held, ones_only
 from xglm._irls.safeguards.search import least_objective
 from xglm._irls.working import goodness_of_fit, valid
 from xglm._linalg.products import row_sum
@@ -13,7 +13,7 @@ from xglm._problem.passes import Rows, Whole, both
 from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock
-from xglm._problem.solution import Estimates, blank, flagged
+from xglm._problem.solution import Estimates, blank, finite_scale, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -64,7 +64,9 @@ def sum_response(spec: Spec, alpha: Array | None, block: RowBlock) -> ResponseSu
         failures=failures,
         likelihood=likelihood,
         rows_given=xp.full_like(y[:1, 0], y.shape[1], dtype=xp.int32),
-        rows_used=xp.astype(response.distinct_count(xp), xp.int32),
+        rows_used=xp.full_like(y[:1, 0], y.shape[1], dtype=xp.int32)
+        if response.live is None
+        else xp.sum(xp.astype(response.live, xp.int32), axis=1, dtype=xp.int32),
         adjustment=adjustment,
     )
 
@@ -77,7 +79,10 @@ def log_likelihood(spec: Spec, estimates: Estimates, sums: ResponseSums) -> Arra
     xp, invalid = spec.xp, flagged(estimates, Status.INVALID_DATA)
     # Ones keep an invalid fit's arithmetic, and so the derivatives of the others, free of NaN.
     deviance, *terms = (xp.where(invalid, 1.0, value) for value in (estimates.deviance, *sums.likelihood))
-    return blank(spec, invalid, spec.model.log_likelihood(deviance, tuple(terms), spec.scale, xp))
+    if spec.scale is None:  # The likelihood of an exact fit is infinite.
+        deviance, *terms = held(spec, ~(deviance > 0), (deviance, *terms))
+    scale, undefined = (None, invalid) if spec.scale is None else finite_scale(spec, estimates)
+    return blank(spec, undefined, spec.model.log_likelihood(deviance, tuple(terms), scale, xp))
 
 
 def theta_se(spec: Spec, estimates: Estimates) -> Array:
@@ -108,7 +113,10 @@ def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | 
     deviance = least.value
     if isinstance(rows, Whole) and backend.tracks((rows, alpha)):
         good = (least.status == 0)[:, None]
-        level = xp.where((least.status & int(Status.INVALID_DATA) != 0)[:, None], 0.0, least.coef)
+        level, response = xp.where(good, least.coef, 0.0), rows.block.response
+        rows = Whole(
+            rows.block._replace(response=response.without(~good & xp.ones_like(response.y, dtype=xp.bool), spec))
+        )
         for _ in range(2):  # Newton steps at the optimum carry its derivatives.
             score, curvature = rows.map_reduce(partial(_slopes, spec, alpha, level))
             level = level + xp.where(good, (score / xp.where(curvature > 0, curvature, 1.0))[:, None], 0.0)

@@ -8,12 +8,11 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from xglm._execution.batch import dense_elements, over_fits
 from xglm._execution.source import Task
 from xglm._inference.comparison import UNUSABLE, deviance_test, incomparable
 from xglm._inference.derivatives import fit_with_derivatives
+from xglm._inference.digits import in_float64, lost_digits, misfit
 from xglm._inference.fitted import fitted_block, refreshed_root
-from xglm._inference.likelihood import log_likelihood, response_sums
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import InModel
 from xglm._inference.refits import refit
@@ -71,22 +70,24 @@ def _fit_null(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ..
     return _Null(spec=small, data=reduced, solution=fit_with_derivatives(small, reduced))
 
 
+def _misfit(spec: Spec, data: Data, estimates: Estimates) -> tuple[Array, Array]:
+    """Return the misfit as two terms, of which the second is what float32 has lost."""
+    rounded = misfit(spec, data, estimates)
+    return rounded, lost_digits(spec, data, estimates, rounded)
+
+
 def ratio_task(spec: Spec, which: tuple[int, ...], hold_theta: bool) -> Task:
     return Task(ratio_test, (which, hold_theta), dense=spec.firth)
 
 
 def ratio_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...], hold_theta: bool) -> Dropped:
     if spec.firth:
-        return _penalised_ratio_test(spec, *spec.backend.stop_gradient((data, estimates)), which)
-    null = _fit_null(replace(spec, estimate_alpha=False) if hold_theta else spec, data, estimates, which)
+        return in_float64(spec, _penalised_ratio_test, data, estimates, which=which)
+    held = replace(spec, estimate_alpha=False) if hold_theta else spec
+    null = _fit_null(held, data, estimates, which)
     small = null.solution.estimates
-    fall = small.deviance - estimates.deviance
-    if null.spec.estimate_alpha:
-        count, size = estimates.status.shape, 2 * dense_elements(spec, data)
-        large_sums = over_fits(spec, response_sums, (data, estimates), count, size)
-        small_sums = over_fits(null.spec, response_sums, (null.data, small), tuple(small.status.shape), size)
-        unit = replace(spec, scale=1.0)
-        fall = 2 * (log_likelihood(unit, estimates, large_sums) - log_likelihood(unit, small, small_sums))
+    (before, lost_before), (after, lost_after) = _misfit(null.spec, null.data, small), _misfit(held, data, estimates)
+    fall = (before - after) + (lost_before - lost_after)
     outcome = deviance_test(
         spec, estimates, blank(spec, incomparable(spec, small, estimates), fall), _df(spec, estimates, small)
     )
@@ -106,15 +107,16 @@ class Step(NamedTuple):
 def sequence(spec: Spec, data: Data, estimates: Estimates, terms: tuple[tuple[int, ...], ...]) -> tuple[Step, ...]:
     """Each term is tested against those before it, at the full model's scale and θ."""
     held, invalid = replace(spec, estimate_alpha=False), flagged(estimates, Status.INVALID_DATA)
-    fits = [_fit_null(held, data, estimates, sum(terms[k:], ())).solution for k in range(len(terms))]
-    fits.append(present(spec, estimates))
+    models = [_fit_null(held, data, estimates, sum(terms[k:], ())) for k in range(len(terms))]
+    models.append(_Null(held, data, present(spec, estimates)))
+    fits = [(model.solution, _misfit(model.spec, model.data, model.solution.estimates)[1]) for model in models]
     no_scale = flagged(estimates, UNUSABLE if spec.scale is None else Status.INVALID_DATA)
     steps = []
-    for before, after in pairwise(fits):
+    for (before, lost_before), (after, lost_after) in pairwise(fits):
         fall = blank(
             spec,
             invalid | incomparable(spec, before.estimates, after.estimates),
-            before.estimates.deviance - after.estimates.deviance,
+            (before.estimates.deviance - after.estimates.deviance) + (lost_before - lost_after),
         )
         df = spec.xp.where(invalid, 0.0, _df(spec, after.estimates, before.estimates))
         outcome = deviance_test(spec, estimates, blank(spec, no_scale, fall), df)

@@ -48,7 +48,7 @@ class Test(_Fields):
         known = vars(self).get("log_p_value")
         return backend_of(self.p_value).xp.log(self.p_value) if known is None else known
 
-    def _flatten(self) -> tuple[Any, None]:
+    def _flatten(self, to_map: bool = True) -> tuple[Any, None]:
         return (*self, vars(self).get("log_p_value")), None
 
     @classmethod

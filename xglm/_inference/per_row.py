@@ -1,18 +1,28 @@
 """Fitted values, leverages and residuals. Each function takes one block of fits."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from xglm._design.design import Design, ExplicitDesign
 from xglm._families.family import Terms
 from xglm._families.likelihood import Likelihood
-from xglm._inference.fitted import fitted_block, fitted_response, penalty_diagonal, refreshed_root
+from xglm._inference.fitted import (
+    fitted_block,
+    fitted_response,
+    held,
+    penalty_diagonal,
+    refreshed_root,
+    row_by_row,
+    with_design,
+)
+from xglm._irls.point import ROUNDINGS
 from xglm._linalg.products import choose, root
 from xglm._problem.passes import separated_rows
 from xglm._problem.row_block import RowBlock, design_of, fill
 from xglm._problem.solution import Estimates, blank, cov_root, finite_scale, flagged, null_basis, parameters
 from xglm._problem.spec import Data, Spec
-from xglm._status import FAILED, Status
+from xglm._status import WITHOUT_DERIVATIVES, Status
 from xglm_backends import Array
 from xglm_backends.caching import cached_property
 
@@ -28,6 +38,7 @@ class Predictor(NamedTuple):
     eta: Array
     trials: Array
     holes: Array
+    lacks_trials: Array | bool
     move: Array | None  #: How far the direction of a separated fit moves each η.
 
     @classmethod
@@ -38,22 +49,48 @@ class Predictor(NamedTuple):
         if data.offset is not None:
             offset = spec.floats(data.offset)
             eta, holes = eta + offset, holes | xp.isnan(offset)
-        trials = 1.0 if data.trials is None else spec.floats(data.trials)
+        trials, lacking = 1.0, False
+        if data.trials is not None:
+            lacking = xp.isnan(spec.floats(data.trials))
+            trials = fill(spec.floats(data.trials), lacking, 1.0, xp)
         move = _move(spec, estimates, design)
-        eta = fill(eta if move is None else eta + estimates.distance[:, None] * move, holes, spec.model.safe_eta, xp)
-        return cls(design=design, eta=eta, trials=trials, holes=holes, move=move)
+        eta = _inside(spec, design, estimates, fill(eta, holes, spec.model.safe_eta, xp))
+        if move is not None:
+            far = spec.backend.stop_gradient(eta + estimates.distance[:, None] * move)
+            eta = xp.where((move == 0) | holes, eta, far)
+        return cls(design=design, eta=eta, trials=trials, holes=holes, lacks_trials=lacking, move=move)
 
     def mean(self, spec: Spec) -> Array:
         xp, model, move = spec.xp, spec.model, self.move
+        inverse = partial(row_by_row, spec, lambda eta: model.link.inverse(eta, xp))
         if move is None:
-            return model.link.inverse(self.eta, xp) * self.trials
+            return inverse(self.eta) * self.trials
         # Some links come near their limits too slowly for any finite coefficients. New rows may go the other way.
         gone = separated_rows(move, xp) & model.has_limit(move)
-        mean = model.link.inverse(fill(self.eta, gone, model.safe_eta, xp), xp)
-        return xp.where(gone, model.limit_mean(move, xp), mean) * self.trials
+        return (
+            xp.where(gone, model.limit_mean(move, xp), inverse(fill(self.eta, gone, model.safe_eta, xp))) * self.trials
+        )
 
     def shown(self, spec: Spec, values: Array) -> Array:
         return fill(values, self.holes, spec.xp.nan, spec.xp)
+
+    def shown_count(self, spec: Spec, values: Array) -> Array:
+        """Like `shown`, for what is multiplied by the trials."""
+        return fill(values, self.holes | self.lacks_trials, spec.xp.nan, spec.xp)
+
+
+def _inside(spec: Spec, design: Design, estimates: Estimates, eta: Array) -> Array:
+    """Bring back an η that rounding has put on a boundary or just beyond it. A fit made in float64 can be that near."""
+    xp = spec.xp
+    if spec.bits == 64 or not spec.model.boundaries:
+        return eta
+    design, coef = spec.backend.stop_gradient((design, estimates.coef))
+    rounding = ROUNDINGS * spec.tolerances.eps * design.explicit(xp).absolute(xp).times(xp.abs(coef), xp)
+    rounding = xp.where(rounding > spec.tolerances.tiny, rounding, spec.tolerances.eps)  # The coefficients underflowed.
+    for boundary, slack in zip(spec.model.boundaries, spec.model.slacks(eta), strict=True):
+        least = rounding + ROUNDINGS * spec.tolerances.eps * abs(boundary.eta)
+        eta = xp.where((slack <= 0) & (slack >= -least), boundary.eta - boundary.outward * least / ROUNDINGS, eta)
+    return eta
 
 
 def _move(spec: Spec, estimates: Estimates, design: Design) -> Array | None:
@@ -81,7 +118,7 @@ def linear_predictor(spec: Spec, data: Data, estimates: Estimates) -> Array:
 
 def fitted(spec: Spec, data: Data, estimates: Estimates) -> Array:
     rows = Predictor.of(spec, data, estimates)
-    return rows.shown(spec, rows.mean(spec))
+    return rows.shown_count(spec, rows.mean(spec))
 
 
 @dataclass(frozen=True)
@@ -93,23 +130,28 @@ class InModel:
     block: RowBlock
     eta: Array
     likelihood: Likelihood
+    still: Array  #: The rows without derivatives: those of a failed fit, and those that are predicted perfectly.
 
     @classmethod
     def of(cls, spec: Spec, data: Data, estimates: Estimates) -> "InModel":
         block = fitted_block(spec, data, estimates, flagged(estimates, Status.INVALID_DATA))
+        block = block._replace(response=held(spec, flagged(estimates, WITHOUT_DERIVATIVES), block.response))
         xp, response = spec.xp, block.response
-        eta, move = block.eta(estimates.coef, xp), _move(spec, estimates, block.design)
+        eta = _inside(spec, block.design, estimates, block.eta(estimates.coef, xp))
+        move, still = _move(spec, estimates, block.design), flagged(estimates, WITHOUT_DERIVATIVES)[:, None]
         if move is not None:
             move = move * response.live
             perfect = separated_rows(move, xp) & (response.y == spec.model.limit_mean(move, xp))
             block = block._replace(response=response.without(perfect, spec))
             eta = fill(eta + estimates.distance[:, None] * move, perfect, spec.model.safe_eta, xp)
+            still = still | perfect
         return cls(
             spec=spec,
             estimates=estimates,
             block=block,
-            eta=eta,
+            eta=held(spec, still, eta),
             likelihood=block.response.likelihood(spec, estimates.alpha),
+            still=still,
         )
 
     @classmethod
@@ -130,14 +172,15 @@ class InModel:
         return response.weigh(terms.score), response.weigh(terms.expected)
 
     def leverage(self) -> Array:
-        return self.score_and_weights()[1] * self.block.design.quadratic(
-            cov_root(self.spec, self.estimates), self.spec.xp
-        )
+        design = self.block.design
+        variances = with_design(self.spec, design, design.quadratic, cov_root(self.spec, self.estimates))
+        return self.score_and_weights()[1] * held(self.spec, self.still, variances)
 
-    def remainder(self) -> Array:
-        """1 − leverage, and NaN where a row fits itself, since its residual is then only rounding."""
+    def remainder(self) -> tuple[Array, Array]:
+        """Return 1 − leverage, and which rows fit themselves. Their residuals are only rounding, and they get 1."""
         rest = 1 - self.leverage()
-        return fill(rest, rest < self.spec.tolerances.eps**0.6, self.spec.xp.nan, self.spec.xp)
+        alone = rest < self.spec.tolerances.eps**0.6
+        return fill(rest, alone, 1.0, self.spec.xp), alone
 
     def residuals(self, kind: str) -> Array:
         xp, likelihood, response = self.spec.xp, self.likelihood, self.block.response
@@ -145,19 +188,18 @@ class InModel:
         if kind == "response":
             values = likelihood.residual(eta) * (1.0 if response.trials is None else response.trials)
         elif kind == "working":
-            score, weights = self.score_and_weights()
-            values = score / fill(weights, (weights == 0) & (score == 0), 1.0, xp)
+            values = row_by_row(self.spec, likelihood.working_residual, eta)
         elif kind == "deviance":
             size = root(response.weigh(likelihood.deviance(eta)), xp)
             values = xp.where(likelihood.residual(eta) < 0, -size, size)
             values = fill(values, y == 0, -xp.inf, xp) if self.spec.model.infinite_at_zero else values
         else:
-            unit = likelihood.pearson(eta) if kind == "pearson" else likelihood.anscombe(eta)
+            unit = row_by_row(self.spec, likelihood.pearson, eta) if kind == "pearson" else likelihood.anscombe(eta)
             values = unit * root(response.weights, xp)
         return fill(values, response.weights == 0, 0.0, xp)
 
     def shown(self, values: Array) -> Array:
-        return blank(self.spec, flagged(self.estimates, Status.INVALID_DATA), values)
+        return blank(self.spec, flagged(self.estimates, Status.INVALID_DATA), held(self.spec, self.still, values))
 
 
 def working_weights(spec: Spec, data: Data, estimates: Estimates) -> Array:
@@ -176,28 +218,32 @@ def residuals(spec: Spec, data: Data, estimates: Estimates, kind: str, standardi
         return rows.shown(rows.residuals(kind))
     # Divided by its own standard deviation, a response or working residual is Pearson's.
     values = rows.residuals("pearson" if kind in ("response", "working") else kind)
-    scale, undefined = finite_scale(spec, estimates)
-    return blank(spec, undefined, values / spec.xp.sqrt(scale[:, None] * rows.remainder()))
+    (scale, undefined), (rest, alone) = finite_scale(spec, estimates), rows.remainder()
+    return blank(spec, undefined[:, None] | alone, rows.shown(values / spec.xp.sqrt(scale[:, None] * rest)))
 
 
 def cooks_distance(spec: Spec, data: Data, estimates: Estimates) -> Array:
     rows, (scale, undefined) = InModel.of_one_copy(spec, data, estimates), finite_scale(spec, estimates)
     size = parameters(spec, estimates)
     size = spec.xp.where(size > 0, size, 1.0)  # Every row is separated, and has no influence.
-    deleted = rows.residuals("pearson") / rows.remainder()
-    return blank(spec, undefined, deleted * deleted * rows.leverage() / (scale * size)[:, None])
+    rest, alone = rows.remainder()
+    deleted = rows.residuals("pearson") / rest
+    distance = deleted * deleted * rows.leverage() / (scale * size)[:, None]
+    return blank(spec, undefined[:, None] | alone, rows.shown(distance))
 
 
 def turned_information(spec: Spec, data: Data, estimates: Estimates) -> Array:
     """Return the information at the very last coefficients, where the fit's own is the identity."""
     rows, root = InModel.of(spec, data, estimates), cov_root(spec, estimates)
-    return rows.block.design.explicit(spec.xp).turned_gram(root, rows.score_and_weights()[1], spec.xp)
+    design = rows.block.design.explicit(spec.xp)
+    return with_design(spec, design, design.turned_gram, root, rows.score_and_weights()[1])
 
 
 def refreshed(spec: Spec, estimates: Estimates, turned: Array, strength: Array | None) -> Array:
     """Return `root_and_null` for that information, so that the leverages sum exactly to the rank."""
     xp, before = spec.xp, cov_root(spec, estimates)
     strength = None if strength is None else fill(spec.floats(strength), estimates.rank[:, None] == 0, 0.0, xp)
+    strength, turned = held(spec, flagged(estimates, WITHOUT_DERIVATIVES), (strength, turned))
     after = refreshed_root(spec, turned, before, penalty_diagonal(spec, estimates.coef, strength))
     finite = xp.all(xp.isfinite(xp.vecdot(after, after)), axis=1)
     return choose(finite, after, before, xp) + null_basis(spec, estimates)
@@ -219,7 +265,7 @@ def unchanged(spec: Spec, estimates: Estimates, deviance: Array) -> Array:
             + spec.tolerances.eps * xp.sum(xp.where(xp.isfinite(sizes), sizes, 0.0), axis=-1)
         )
         return ~(xp.abs(deviance - estimates.deviance) > allowed * size) & ~xp.isnan(deviance) | flagged(
-            estimates, FAILED & ~Status.SEPARATED
+            estimates, WITHOUT_DERIVATIVES
         )
 
 

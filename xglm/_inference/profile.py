@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm._execution.batch import dense_elements, over_fits
+from xglm._inference.digits import in_float64
 from xglm._inference.distributions import quantile
 from xglm._inference.estimable import is_estimable
 from xglm._inference.fitted import fitted_block
@@ -68,8 +69,12 @@ def has_profile(spec: Spec, estimates: Estimates) -> Array:
 
 
 def profile_interval(spec: Spec, data: Data, estimates: Estimates, level: float) -> Array:
+    """Find both ends for each coefficient, with shape (batch, p, 2). They rest on differences between deviances."""
+    return in_float64(spec, _both_ends, data, estimates, level=level)
+
+
+def _both_ends(spec: Spec, data: Data, estimates: Estimates, level: float) -> Array:
     xp, backend = spec.xp, spec.backend
-    data, estimates = backend.stop_gradient((data, estimates))
     count, size = estimates.coef.shape
     identity = backend.eye(size, estimates.coef)
     directions = xp.stack([-identity, identity], axis=1)[None, ...]

@@ -8,6 +8,7 @@ import numpy as np
 from xglm._design.sparse import Sparse
 from xglm._execution.batch import Flat
 from xglm._execution.source import Task, rows_in_a_slice
+from xglm._inference.fitted import with_design
 from xglm._inference.per_row import InModel
 from xglm._linalg.products import apply_transpose
 from xglm._problem.passes import merge_all
@@ -37,9 +38,10 @@ def meat(spec: Spec, data: Data, estimates: Estimates, kind: str) -> Meat:
     xp, rows = spec.xp, InModel.of_one_copy(spec, data, estimates)
     score, design = rows.score_and_weights()[0], rows.block.design.explicit(xp)
     if kind in ("HC2", "HC3"):
-        score = score / (rows.remainder() if kind == "HC3" else xp.sqrt(rows.remainder()))
-    squares = design.turned_gram(cov_root(spec, estimates), rows.block.response.every_copy(score * score), xp)
-    return _with_checks(spec, rows, squares)
+        rest, alone = rows.remainder()
+        score = blank(spec, alone, score / (rest if kind == "HC3" else xp.sqrt(rest)))
+    squares = rows.block.response.every_copy(score * score)
+    return _with_checks(spec, rows, with_design(spec, design, design.turned_gram, cov_root(spec, estimates), squares))
 
 
 def _with_checks(spec: Spec, rows: InModel, meat: Array) -> Meat:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from xglm._design.design import Design
 from xglm._inference.distributions import log_two_sided, quantile, two_sided
 from xglm._inference.estimable import estimable_coefficients, estimable_rows, is_estimable
+from xglm._inference.fitted import row_by_row, with_design
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import Predictor
 from xglm._linalg.centring import uncenter
@@ -166,7 +167,7 @@ def _is_regular(spec: Spec, estimates: Estimates, gram: Array, kept: Array) -> A
 def _row_variances(spec: Spec, estimates: Estimates, design: Design) -> Array:
     xp, half = spec.xp, cov_root(spec, estimates)
     if estimates.meat is None:
-        return design.quadratic(half, xp) * finite_scale(spec, estimates)[0][:, None]
+        return with_design(spec, design, design.quadratic, half) * finite_scale(spec, estimates)[0][:, None]
     # A sandwich may have no Cholesky factor, but a·b is (|a + b|² − |a − b|²)/4. Their sizes are made alike first.
     meat = finite_meat(spec, estimates)
     size = xp.maximum(xp.mean(xp.linalg.diagonal(spec.backend.stop_gradient(meat)), axis=1), spec.tolerances.tiny)
@@ -195,9 +196,14 @@ def prediction(spec: Spec, data: Data, estimates: Estimates, future: bool, level
     good = estimable_rows(spec, data, estimates) & ~rows.holes
     if rows.move is not None:  # A row that goes along with the diverging coefficients has no errors.
         eta_se, mean_se = xp.where(rows.move == 0, eta_se, xp.inf), xp.where(rows.move == 0, mean_se, xp.nan)
-    eta_se, mean_se = (blank(spec, undefined, rows.shown(spec, se)) for se in (eta_se, mean_se))
-    lower, upper = (blank(spec, undefined, xp.where(good, end, xp.nan)) for end in (lower, upper))
-    return Prediction(rows.shown(spec, eta), eta_se, rows.shown(spec, mean), mean_se, lower, upper, good)
+    eta_se, mean_se = (
+        blank(spec, undefined, (rows.shown(spec, eta_se))),
+        blank(spec, undefined, rows.shown_count(spec, mean_se)),
+    )
+    lower, upper = (
+        blank(spec, undefined, rows.shown_count(spec, xp.where(good, end, xp.nan))) for end in (lower, upper)
+    )
+    return Prediction(rows.shown(spec, eta), eta_se, rows.shown_count(spec, mean), mean_se, lower, upper, good)
 
 
 def arbitrary(spec: Spec, data: Data, estimates: Estimates) -> Array:
@@ -211,7 +217,7 @@ def _mean_interval(spec: Spec, eta: Array, width: Array) -> tuple[Array, Array]:
     xp, model = spec.xp, spec.model
     ends = []
     for end in (eta - width, eta + width):
-        mean = model.link.inverse(end, xp)
+        mean = row_by_row(spec, lambda eta: model.link.inverse(eta, xp), end)
         for boundary in model.boundaries:
             mean = xp.where((boundary.eta - end) * boundary.outward <= 0, boundary.mean, mean)
         ends.append(xp.where(end * eta <= 0, xp.sign(eta) * xp.inf, mean) if model.has_pole else mean)

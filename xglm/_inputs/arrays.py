@@ -11,7 +11,7 @@ from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend, backend_of, is_array, named
 
 _NUMPY = named("numpy")
-_PARAMETERS = ("start", "ridge", "theta")  # These take the dtype of the data, and have no say in it.
+_PARAMETERS = ("start", "ridge", "theta", "scale")  # These take the dtype of the data, if those have one.
 _EXACT_IN_FLOAT32 = 2**24  # The largest whole number up to which it holds them all.
 EXACT_IN_FLOAT64 = 2**53  # Likewise. Longer identifiers may be rounded together when a hole turns them into floats.
 
@@ -231,11 +231,9 @@ def gather(values: dict[str, Any], like: Array | None = None) -> tuple[Backend, 
                 f"{first} is on the device {backend.device(example)} but {name} is on {backend.device(array)}. "
                 "Move them to one device."
             )
-        if refusal := backend.refusal(array):
-            raise InputError(f"{name} {refusal}")
         if backend.xp.isdtype(array.dtype, "complex floating"):
             raise _complex(name)
-    bits = _bits(backend, native) or int(backend.xp.finfo(backend.default_float(example)).bits)
+    bits = _bits(backend, native) or _bits_of_parameters(backend, native, _bits(_NUMPY, _without(arrays, native)))
     for name, array in arrays.items():
         if name not in native:
             exact = array.dtype.itemsize <= 2 and array.dtype.kind in "ib"  # int8 genotypes stay small.
@@ -263,6 +261,17 @@ def _bits(backend: Backend, arrays: dict[str, Array]) -> int:
         if votes and name not in _PARAMETERS:
             bits = max(bits, 64 if backend.xp.finfo(array.dtype).bits > 32 else 32)
     return bits
+
+
+def _without(arrays: dict[str, Array], names: Any) -> dict[str, Array]:
+    return {name: array for name, array in arrays.items() if name not in names}
+
+
+def _bits_of_parameters(backend: Backend, native: dict[str, Array], host_bits: int) -> int:
+    """The library's default, or 64 for a float64 parameter, unless the data that come from NumPy are float32."""
+    xp, default = backend.xp, backend.default_float(next(iter(native.values())))
+    wide = host_bits != 32 and any(array.dtype == xp.float64 for array in native.values())
+    return 64 if wide else int(xp.finfo(default).bits)
 
 
 def refuse_values(spec: Spec, name: str, values: Array | None, is_wrong: Callable[[Array], Array], rule: str) -> None:

@@ -80,7 +80,7 @@ def read_call(
         given = given | {"x": some_columns(given["x"], [labels[j] for j in columns])}
     sparse = given["x"] if is_sparse(given["x"]) else None
     given = given if sparse is None else given | {"x": stand_in(sparse)}
-    extras = {"start": options.start, "ridge": options.ridge, "theta": options.theta}
+    extras = {"start": options.start, "ridge": options.ridge, "theta": options.theta, "scale": options.tracked_scale}
     backend, bits, arrays = gather(given | extras)
     spec = options.spec(backend, bits)
     if spec.missing_code is not None:
@@ -126,7 +126,7 @@ def read_call(
         else:
             x, spec = sparse_rows(sparse, backend, picked), replace(spec, backend=named("sparse"), engine="arrays")
             x = x.with_disjoint() if whole else x
-        data = shapes.align(Data(x=x, strength=ridge, start=start, alpha=alpha, **rows))
+        data = shapes.align(Data(x=x, strength=ridge, start=start, alpha=alpha, scale=arrays.get("scale"), **rows))
         note(*about_theta(options.theta, data), *about_proportions(spec, data))
         return spec, data, layout
 

@@ -162,6 +162,8 @@ def check_new_rows(spec: Spec, data: Data, layout: Layout) -> None:
         top = high if data.trials is None else spec.floats(data.trials)
         wrong = (y <= low if spec.model.positive else y < low) | (y > top) | xp.isinf(y)
         wrong = wrong if data.weights is None else wrong & (spec.floats(data.weights) != 0)
+        if spec.backend.traced(wrong):  # Inside `jit`, even work on constants is traced.
+            return
         suspects = np.argwhere(spec.backend.to_numpy(xp.any(wrong, axis=-1)))
     for at in suspects[:1]:
         one, place = member(spec, data, tuple(at))

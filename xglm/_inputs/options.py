@@ -19,7 +19,7 @@ from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.penalty import NO_PENALTY, Penalty
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm._problem.tolerances import tolerances_of
-from xglm_backends import Backend
+from xglm_backends import Backend, backend_of, is_tracked, named
 
 _ENGINES = ("auto", "arrays", "compiled")
 
@@ -85,11 +85,14 @@ class Options:
     engine: str = "auto"
     missing_code: Any = None  #: Only for scans, which set it themselves.
     penalty: Penalty = RIDGE  #: The one whose strengths `ridge` gives. No public function offers another.
+    takes_tracked_scale: bool = False  #: Whether the function differentiates with respect to `scale`.
     takes_ridge: bool = True  #: Whether the function has that argument, so that a message may advise it.
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
-        for name in options.keys() - (cls.__dataclass_fields__.keys() - {"missing_code", "penalty", "takes_ridge"}):
+        for name in options.keys() - (
+            cls.__dataclass_fields__.keys() - {"missing_code", "penalty", "takes_ridge", "takes_tracked_scale"}
+        ):
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
         return cls(family, link, **options)
 
@@ -102,8 +105,13 @@ class Options:
         """A known theta, which is data rather than an option."""
         return self.family.theta if isinstance(self.family, NegativeBinomial) else None
 
+    @property
+    def tracked_scale(self) -> Any:
+        """A known scale that a library is tracking, which is data too."""
+        return self.scale if self.takes_tracked_scale and is_tracked(self.scale) else None
+
     def spec(self, backend: Backend, bits: int) -> Spec:
-        model = find_model(self.family, self.link)
+        model = find_model(self.family, self.link, backend, bits)
         firth = switch("firth", self.firth)
         if firth and not model.allows_firth:
             remedy = "Leave it out, or pass ridge= instead." if self.takes_ridge else "Leave it out."
@@ -156,14 +164,15 @@ class Options:
         name, engine = "engine", one_of("engine", self.engine, _ENGINES)
         if engine == "auto" and os.environ.get("XGLM_ENGINE"):
             name, engine = "XGLM_ENGINE", one_of("XGLM_ENGINE", os.environ["XGLM_ENGINE"], _ENGINES)
+        has_kernels = backend.has_kernels or backend.shares_memory
         if engine != "compiled":
-            return engine if backend.has_kernels else "arrays"
-        if not backend.has_kernels:
+            return engine if has_kernels else "arrays"
+        if not has_kernels:
             raise InputError(
                 f'{name} is "compiled", but there are no kernels for {backend.name} arrays. '
-                'Pass NumPy or CuPy arrays, or engine="arrays".'
+                'Pass NumPy, JAX, PyTorch or CuPy arrays, or engine="arrays".'
             )
-        if lacking := backend.missing_compiler():
+        if lacking := (backend if backend.has_kernels else named("numpy")).missing_compiler():
             raise missing_extra(lacking, "fast")
         return engine
 
@@ -172,7 +181,12 @@ class Options:
             return default
         if isinstance(self.scale, str) and self.scale.lower() == "pearson":
             return None
-        return number("scale", self.scale, lambda v: 0 < v < math.inf, 'a positive number, "pearson" or None')
+        scale = self.scale
+        if self.tracked_scale is not None and scale.shape == ():
+            if backend_of(scale).traced(scale):  # Its value is in the data. A wrong one gives errors of NaN.
+                return 1.0
+            scale = backend_of(scale).stop_gradient(scale)
+        return number("scale", scale, lambda v: 0 < v < math.inf, 'a positive number, "pearson" or None')
 
 
 def _whole(value: float) -> bool:

@@ -13,7 +13,7 @@ from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
 MOST_COLUMNS = 10_000
-_OWN_AXES = tuple({"x": 2, "alpha": 0}.get(field, 1) for field in Data._fields)
+_OWN_AXES = tuple({"x": 2, "alpha": 0, "scale": 0}.get(field, 1) for field in Data._fields)
 ARGUMENTS = {"candidate": "candidates", "alpha": "theta"}
 
 

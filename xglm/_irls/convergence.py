@@ -38,6 +38,7 @@ class Diagnostics(NamedTuple):
     barrier: Barrier | None = None
     separated: Array | None = None  #: Whether some rows have been proved to separate. The point is for the others.
     rank_changed: Array | None = None  #: Whether the SVD found different ranks on the way.
+    rounds_to_boundary: Array | None = None  #: Whether results in float32 cannot tell the point from a boundary.
     gave_up: Array | None = None  #: Whether the search has doubts that it leaves to a more careful one.
 
 
@@ -73,6 +74,8 @@ def status_of_point(spec: Spec, summary: DataSummary, diagnostics: Diagnostics) 
         pressed = ~converged & finite & (movement.pressure >= PRESSED)
         endless = falls_for_ever(spec, summary, goodness)
         on_boundary = pressed & ~endless & _is_constrained_optimum(spec, summary, diagnostics)
+        if diagnostics.rounds_to_boundary is not None:
+            on_boundary = on_boundary | (converged & diagnostics.rounds_to_boundary)
         converged, status = converged | on_boundary, _flag(spec, on_boundary | (pressed & endless), Status.BOUNDARY)
     status = _flag(spec, ~converged, Status.NOT_CONVERGED) | status
     if diagnostics.separated is not None:

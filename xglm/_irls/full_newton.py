@@ -18,6 +18,7 @@ from xglm._irls.penalties.theta import theta_restart
 from xglm._irls.point import Point, aim, reaches_aim, score_noise, unevaluated_point
 from xglm._irls.results import solution_of
 from xglm._irls.start import DataSummary, Start, first_estimate
+from xglm._irls.validity import is_counted_exactly
 from xglm._irls.working import goodness_at, information, no_worse
 from xglm._problem.problem import Problem
 from xglm._problem.solution import Solution
@@ -95,7 +96,9 @@ class FullNewton:
             sums = collect(problem, partial(information, spec, coef, point.alpha, True))
             solved, goodness = cholesky(problem, penalised(problem, sums, coef)), sums.extra
             content = reaches_aim(spec, point)
-        content = content & solved.factor.keeps_digits(spec.tolerances.tiny, xp)
+        content = (
+            content & solved.factor.keeps_digits(spec.tolerances.tiny, xp) & is_counted_exactly(spec, summary.count)
+        )
         if problem.basis is not None:
             content = content & problem.basis.sound & _basis_keeps_digits(spec, point)
         if spec.firth:

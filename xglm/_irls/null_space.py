@@ -6,6 +6,7 @@ every row has been seen to annihilate it, to rounding.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -74,7 +75,7 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         r = (sums.triangle or problem.rows.map_reduce(partial(triangle_of, spec, row_function))).value
         if free is not None:
             r = triangle(join([r * free[:, None, :], diagonal_matrix(1 - free, backend)], 1, xp), backend)
-        cut = _QR_ERROR * tolerances.eps if spec.rank_cut >= tolerances.rank else spec.rank_cut
+        cut = _QR_ERROR * tolerances.resolution if spec.rank_cut >= tolerances.rank else spec.rank_cut
         return _proposed_by_svd(spec, r, xp.sqrt(slack(cut**2)) / cut, cut)
 
     def attempt(state: tuple[NullSpace, Array, Array]) -> tuple[NullSpace, Array, Array]:
@@ -84,7 +85,7 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
         null, root = eliminate(matrix, uncertain, backend)
         root = xp.where(second, svd_root, root)
         sum_of_vifs = Factor(r_inverse=root, lengths=xp.sqrt(squares)).sum_of_vifs(xp)
-        vectors, exact = _refined(problem, selection, null, root, xp.sqrt(squares + stored), count, unsure)
+        vectors, exact = _exact_or_rounded(problem, selection, null, root, xp.sqrt(squares + stored), count, unsure)
         dependent = null.dependent & exact
         sure = xp.all(dependent == null.dependent, axis=1) & (
             sum_of_vifs < tolerances.cholesky_steps + 4 * root.shape[-1]
@@ -119,6 +120,23 @@ def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[
     rows = spanning * lengths[:, :, None]
     root = spanning / xp.where(kept, values, 1.0)[:, None, :] / lengths[:, :, None]
     return xp.matmul(rows, rows.mT), spec.tolerances.clear * lengths * lengths, root
+
+
+def _exact_or_rounded(problem: Problem, selection: Selection, null: NullSpace, *more: Array) -> tuple[Array, Array]:
+    """Refine the vectors. For float32 data in float64, a dependency may hold exactly, or only to the data's rounding.
+
+    The first is tried first, since the second takes for rounding the small entries that an outlier brings.
+    """
+    spec, xp = problem.spec, problem.spec.xp
+    if spec.data_bits is None:
+        return _refined(problem, selection, null, *more)
+    vectors, exact = _refined(problem._replace(spec=replace(spec, data_bits=None)), selection, null, *more)
+    doubtful = xp.any(null.dependent & ~exact, axis=1) & more[-1]
+
+    def to_rounding() -> tuple[Array, Array]:
+        return choose(doubtful, _refined(problem, selection, null, *more), (vectors, exact), xp)
+
+    return spec.backend.when(doubtful, to_rounding, (vectors, exact))
 
 
 def _refined(

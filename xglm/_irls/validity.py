@@ -9,6 +9,7 @@ import math
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import Response, RowBlock
 from xglm._problem.spec import MOST_ROWS, Spec
+from xglm._problem.tolerances import smallest_square
 from xglm_backends import Array
 
 
@@ -19,7 +20,7 @@ def response_faults(spec: Spec, response: Response) -> Array:
     least, most = xp.min(response.y, axis=1), xp.max(response.y, axis=1)
     good = least > low if model.positive or low == -math.inf else least >= low
     good = good & (most < high if high == math.inf else most <= high)
-    size, smallest = xp.maximum(most, -least), spec.tolerances.tiny**0.5  # The deviance squares y.
+    size, smallest = xp.maximum(most, -least), smallest_square(spec.tolerances) ** 0.5  # The deviance squares y.
     good = good & (size < 1 / smallest) & ((size > smallest) | (size == 0))
     return spec.floats(~good) + weight_faults(spec, response)
 
@@ -53,5 +54,10 @@ def is_invalid(problem: Problem, faults: Array, count: Array, size: int) -> Arra
 
 def unusable_columns(spec: Spec, squares: Array, nonzero: Array) -> Array:
     """Whether some column is too large to be squared, or too small without being 0."""
-    xp = spec.xp
-    return xp.any(~xp.isfinite(squares) | ((squares < spec.tolerances.tiny) & (nonzero > 0)), axis=1)
+    xp, largest = spec.xp, float(spec.xp.finfo(spec.xp.float32 if spec.data_bits else spec.dtype).max)
+    return xp.any(~(squares <= largest) | ((squares < smallest_square(spec.tolerances)) & (nonzero > 0)), axis=1)
+
+
+def is_counted_exactly(spec: Spec, count: Array) -> Array:
+    """Whether the dtype holds every whole number up to this count of rows."""
+    return count < 2 / spec.tolerances.eps

@@ -5,11 +5,14 @@ The covariance is kept as a root: cov = scale · root · rootᵀ, or root · mea
 
 from typing import NamedTuple
 
+import numpy as np
+
 from xglm._linalg.centring import uncenter
 from xglm._linalg.products import root as square_root
-from xglm._problem.spec import Spec
+from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
+from xglm_backends.operations import Like
 from xglm_backends.protocol import blocks
 
 _SANDWICH_ROUNDINGS = 16  # In units of ε. Less is no variance: the rows that bear on the function all fit themselves.
@@ -48,6 +51,7 @@ class Estimates(NamedTuple):
     distance: Array  #: How far along it the reported coefficients lie. Both are None if the model cannot separate.
     #: Of a robust covariance, which is root · meat · rootᵀ. None for the model's own, where it is the scale.
     meat: Array | None = None
+    known_scale: Array | None = None  #: If it is differentiated. It then takes the place of the one in the options.
 
 
 class Solution(NamedTuple):
@@ -58,6 +62,59 @@ class Solution(NamedTuple):
     se: Array
     deviance: Array
     scale: Array
+
+
+def solution_like(spec: Spec, data: Data) -> Solution:
+    """Return the shape and the dtype of each array in the solution for these data."""
+    batch, size, real = data.batch, spec.coefficients(data), np.dtype(f"float{spec.bits}")
+    number, vector = Like(batch, real), Like((*batch, size), real)
+    count, marks = Like(batch, np.dtype(np.int32)), Like((*batch, size), np.dtype(bool))
+    df = number if spec.penalty.has_strength else count
+    estimates = Estimates(
+        coef=vector,
+        root_and_null=Like((*batch, size, size), real),
+        unknown=marks,
+        aliased=marks,
+        center=vector if spec.intercept else None,
+        lengths=vector,
+        noise=number,
+        deviance=number,
+        infinite=Like(batch, np.dtype(bool)) if spec.model.infinite_at_zero else None,
+        pearson=number if spec.scale is None else None,
+        alpha=None if data.alpha is None else number,
+        alpha_information=number if spec.estimate_alpha else None,
+        rank=count,
+        count=count,
+        df_resid=df,
+        df_scale=df,
+        n_iter=count,
+        status=count,
+        diverging=marks,
+        direction=vector if spec.can_separate else None,
+        distance=number if spec.can_separate else None,
+    )
+    return Solution(estimates=estimates, coef=vector, se=vector, deviance=number, scale=number)
+
+
+def with_center(spec: Spec, estimates: Estimates, center: Array) -> Estimates:
+    """Express the same estimates for columns that have another centre."""
+    xp, shift = spec.xp, estimates.center - center
+    return estimates._replace(
+        center=center,
+        coef=uncenter(estimates.coef, shift, xp),
+        root_and_null=uncenter(cov_root(spec, estimates), shift, xp) + null_basis(spec, estimates),
+        direction=None if estimates.direction is None else uncenter(estimates.direction, shift, xp),
+    )
+
+
+def with_common_center(spec: Spec, data: Data, estimates: Estimates) -> Estimates:
+    """Give the fits of a block that share a design one centre, so that their centred design is shared too."""
+    xp, center = spec.xp, estimates.center
+    if center is None or data.x.shape[0] > 1 or center.shape[0] == 1:
+        return estimates
+    # A fit has 0 for a column that it leaves alone, so the centre that is furthest from 0 serves best.
+    most, least = xp.max(center, axis=0, keepdims=True), xp.min(center, axis=0, keepdims=True)
+    return with_center(spec, estimates, spec.backend.stop_gradient(xp.where(most > -least, most, least)))
 
 
 def flagged(estimates: Estimates, flags: int) -> Array:
@@ -78,9 +135,13 @@ def null_basis(spec: Spec, estimates: Estimates) -> Array:
 def finite_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
     """Return the scale, with 1 where there is none, and where that is."""
     xp = spec.xp
+    if (known := estimates.known_scale) is not None:
+        undefined = flagged(estimates, Status.INVALID_DATA) | ~((known > 0) & xp.isfinite(known))
+        return xp.where(undefined, 1.0, known), undefined
     if spec.scale is not None:
         return xp.full_like(estimates.deviance, spec.scale), flagged(estimates, Status.INVALID_DATA)
-    undefined = flagged(estimates, Status.INVALID_DATA | Status.SATURATED) | (estimates.df_scale <= 0)
+    undefined = flagged(estimates, Status.INVALID_DATA | Status.SATURATED) | ~(estimates.df_scale > 0)
+    undefined = undefined | ~xp.isfinite(estimates.pearson)
     return xp.where(
         undefined, 1.0, estimates.pearson / xp.where(undefined, 1.0, spec.floats(estimates.df_scale))
     ), undefined

@@ -32,6 +32,7 @@ class Data(NamedTuple):
     alpha: Array | None = None  #: (...): 1/θ of the negative binomial
     groups: Array | None = None  #: (..., n): the clusters of a robust covariance
     frequencies: Array | None = None  #: (..., n)
+    scale: Array | None = None  #: (...): a known scale that is differentiated. Any other is among the options.
 
     def rows(self, which: Any) -> "Data":
         """Return some of the rows."""
@@ -67,8 +68,10 @@ class Spec:
     penalty: Penalty = NO_PENALTY
     estimate_alpha: bool = False
     drop_missing: bool = False
-    engine: str = "arrays"  #: "auto" or "compiled" only if the backend can make kernels.
+    engine: str = "arrays"
     missing_code: float | None = None  #: The value that stands for NaN among the candidates.
+    reduced: bool = False  #: Whether the columns have been turned into the span of the rows already.
+    data_bits: int | None = None  #: 32 while float32 data are being fitted in float64.
     #: Into how many blocks like the data at hand the job has been cut. It only helps to choose the engine.
     blocks: int = field(default=1, compare=False)
 
@@ -86,7 +89,7 @@ class Spec:
 
     @cached_property
     def tolerances(self) -> Tolerances:
-        return tolerances_of(self.bits, self.sparse)
+        return tolerances_of(self.bits, self.sparse, self.data_bits)
 
     @property
     def sparse(self) -> bool:
@@ -94,9 +97,14 @@ class Spec:
         return self.backend.name == "sparse"
 
     @property
+    def built_in(self) -> bool:
+        """Whether the model and the penalty have none of a user's code."""
+        return self.model.built_in and type(self.penalty).__module__.startswith("xglm.")
+
+    @property
     def rank_cut(self) -> float:
         """The share of the largest singular value below which another counts as 0."""
-        return self.tolerances.rank if self.rank_tol is None else max(self.rank_tol, self.tolerances.eps)
+        return self.tolerances.rank if self.rank_tol is None else max(self.rank_tol, self.tolerances.resolution)
 
     @property
     def truncates(self) -> bool:

@@ -16,6 +16,8 @@ class Tolerances(NamedTuple):
     """
 
     eps: float
+    #: The ε of the data and of the results, which is float32's when a float32 fit is finished in float64.
+    resolution: float
     #: A sum of squares below this has lost digits to underflow.
     tiny: float
     #: 3e-6, 4e-3. The search aims for a step of so many standard errors, which leaves room below `accuracy`.
@@ -44,13 +46,17 @@ class Tolerances(NamedTuple):
 
 
 @cache
-def tolerances_of(bits: int, sparse: bool = False) -> Tolerances:
-    """Return the tolerances for floating-point numbers of so many bits."""
+def tolerances_of(bits: int, sparse: bool = False, data_bits: int | None = None) -> Tolerances:
+    """Return the tolerances for floating-point numbers of so many bits.
+
+    If the data have fewer, those decide what counts as a dependency or as a zero, and how large a number may be.
+    """
     wide = bits == 64
     eps, smallest = (2.0**-52, 2.0**-1022) if wide else (2.0**-23, 2.0**-126)
     cholesky_results = _SPARSE_RESULTS if sparse else 25 * eps**-0.23
-    return Tolerances(
+    own = Tolerances(
         eps=eps,
+        resolution=eps,
         tiny=smallest / eps,
         step=eps**0.35,
         accuracy=1e-5 if wide else 1e-2,
@@ -64,3 +70,12 @@ def tolerances_of(bits: int, sparse: bool = False) -> Tolerances:
         stored=(256 if wide else 2) * eps,
         clear=eps**0.7,
     )
+    if data_bits is None:
+        return own
+    data = tolerances_of(data_bits)
+    return own._replace(resolution=data.eps, rank=data.rank, stored=data.stored, clear=data.clear)
+
+
+def smallest_square(tolerances: Tolerances) -> float:
+    """Return `tiny` for the dtype of the data, in which all that follows a fit is computed."""
+    return tolerances.tiny if tolerances.resolution == tolerances.eps else tolerances_of(32).tiny

@@ -1,7 +1,7 @@
 """JAX: compiled loops and branches, and implicit derivatives of any order."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial, wraps
@@ -13,10 +13,13 @@ import numpy as np
 from jax import lax
 
 from xglm_backends import threads
+from xglm_backends.jax import derivatives, handover
 from xglm_backends.jax import linalg as jax_linalg
 from xglm_backends.jax import special as jax_special
+from xglm_backends.jax.float64 import in_float64
 from xglm_backends.jax.linalg import on_cpu
 from xglm_backends.jax.meshes import gathered, is_spread, replicated, varying, varying_axes, with_automatic_axes
+from xglm_backends.operations import Operation, Sensitivity
 from xglm_backends.protocol import Array, Backend, Index, Namespace, T, device_elements
 from xglm_backends.trees import leaves, tree_map
 
@@ -52,6 +55,11 @@ def _jit(function: Callable[..., T]) -> Any:
     return jax.jit(program, static_argnums=0)
 
 
+def _is_tracing() -> bool:
+    """Whether a program is being traced, in which even the work on constants takes part."""
+    return isinstance(jnp.add(0, 0), jax.core.Tracer)
+
+
 def _while(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     axes = _varying.get()
     return lax.while_loop(unfinished, lambda old: varying(axes, step(old)), varying(axes, state))
@@ -79,6 +87,8 @@ def _as_rare(trace: Callable[[], T]) -> T:
 
 class JaxBackend(Backend):
     mutable = False
+    shares_memory = True
+    always_compiles = True
 
     def device(self, like: Array) -> None:
         return None  # Naming a device breaks sharded arrays; uncommitted arrays follow the others.
@@ -94,6 +104,23 @@ class JaxBackend(Backend):
 
     def to_numpy(self, array: Array) -> Any:
         return np.asarray(array)
+
+    def from_host(self, tree: T, like: Array) -> T:
+        return handover.from_host(tree, [like])
+
+    def has_float64(self, like: Array) -> bool:
+        return jax.default_backend() in ("cpu", "gpu")
+
+    @contextmanager
+    def float64(self, wanted: bool) -> Iterator[Callable[..., Any]]:
+        before = jax.config.jax_enable_x64
+
+        def outside(function: Callable[..., T], *arguments: Any) -> T:
+            with jax.enable_x64(before):
+                return function(*arguments)
+
+        with jax.enable_x64(before or wanted):
+            yield outside
 
     def unsharded(self, array: Array) -> Array:
         return replicated(array)
@@ -124,6 +151,23 @@ class JaxBackend(Backend):
 
     def compiled(self, function: Callable[..., T]) -> Callable[..., T]:
         return _jit(function)
+
+    def compiled_in_float64(self, function: Callable[..., T]) -> Callable[..., T]:
+        def call(static: Any, *trees: Any) -> T:
+            if not jax.config.jax_enable_x64 and (self.traced(trees) or _is_tracing()):
+                return in_float64(partial(_jit(function), static), *trees)
+            with jax.enable_x64(True):
+                return _jit(function)(static, *trees)
+
+        return call
+
+    def lies_on_host(self, tree: Any) -> bool:
+        return handover.lies_on_host(tuple(leaves(tree)))
+
+    def operate(self, operation: Operation, inputs: Any) -> Any:
+        if not operation.to_host:
+            return operation.in_library(inputs)
+        return handover.operate(operation, inputs, traced=self.traced(inputs) or _is_tracing())
 
     def traced(self, tree: Any) -> bool:
         return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves(tree))
@@ -169,7 +213,7 @@ class JaxBackend(Backend):
 
     def lanes(self, tree: Any, number_of_blocks: int) -> int:
         # A compiled loop over small blocks keeps little more than one core busy.
-        if number_of_blocks < 8 or not on_cpu() or is_spread(tree) or self.traced((tree, jnp.add(0, 0))):
+        if number_of_blocks < 8 or not on_cpu() or is_spread(tree) or self.traced(tree) or _is_tracing():
             return 1
         return min(_MOST_LANES, number_of_blocks // 4)
 
@@ -191,6 +235,18 @@ class JaxBackend(Backend):
         size = -(-count // number)
         indices = jnp.minimum(jnp.arange(number * size), count - 1).reshape(number, size)
         return tree_map(lambda a: a.reshape(-1, *a.shape[2:])[:count], lax.map(function, indices))
+
+    def add_up(self, function: Callable[[Array, Array], tuple[T, T]], count: int, block: int, totals: T) -> T:
+        number = -(-count // block)
+        positions = jnp.arange(number * -(-count // number)).reshape(number, -1)
+
+        def added(total: Array, places: Array, values: Array) -> Array:
+            return total + values if total.shape[0] == 1 else total.at[places].add(values, mode="promise_in_bounds")
+
+        def turn(totals: T, own: Array) -> tuple[T, None]:
+            return tree_map(added, totals, *function(jnp.minimum(own, count - 1), own < count)), None
+
+        return lax.scan(turn, totals, positions)[0]
 
     def redo(self, function: Callable[[Index], T], flags: Array, results: T, block: int) -> T:
         count = flags.shape[0]
@@ -221,27 +277,30 @@ class JaxBackend(Backend):
         return self.traced(tree)
 
     def stop_gradient(self, tree: T) -> T:
-        return tree_map(lax.stop_gradient, tree)
+        return tree_map(lambda array: lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array, tree)
 
-    def jacobian(self, function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-        axes = _varying.get()
-        value, linear = jax.linearize(function, varying(axes, point))
-        column = jax.vmap(lambda unit: linear(varying(axes, jnp.broadcast_to(unit, point.shape))), out_axes=-1)
-        return value, column(self.eye(point.shape[-1], point))
+    def fingerprint(self, function: Callable[[Array], Any], bits: int) -> tuple[Hashable, bool]:
+        with _standard_promotion():
+            program = jax.make_jaxpr(lambda values: function(values))(jax.ShapeDtypeStruct((1, 2), f"float{bits}"))
+        if self.traced(tuple(program.consts)):
+            return None, True
+        return (str(program), *(np.asarray(constant).tobytes() for constant in program.consts)), False
 
-    def implicit(self, polish: Callable[[Any, T], T], inputs: Any, solution: T) -> T:
-        @jax.custom_jvp
-        def attach(inputs: Any, solution: T) -> T:
-            return solution
+    def jvp(self, function: Callable[[Any], T], point: Any, change: Any) -> T:
+        return jax.jvp(function, (varying(_varying.get(), point),), (varying(_varying.get(), change),))[1]
 
-        @attach.defjvp
-        def tangent(primals: Any, tangents: Any) -> tuple[T, T]:
-            # A Newton step is flat in its starting point, so its partial derivative is the whole one.
-            # Starting from `attach` itself makes that true at every order.
-            optimum = attach(*primals)
-            return optimum, jax.jvp(lambda data: polish(data, optimum), primals[:1], tangents[:1])[1]
+    def vjp(self, function: Callable[[T], Any], point: T) -> Callable[[Any], T]:
+        pull = jax.vjp(function, point)[1]
+        return lambda cotangents: pull(cotangents)[0]
 
-        return attach(inputs, solution)
+    def jacobian(self, function: Callable[[Array], Array], point: Array) -> Array:
+        def column(unit: Array) -> Array:
+            return self.jvp(function, point, jnp.broadcast_to(unit, point.shape))
+
+        return jax.vmap(column, out_axes=-1)(self.eye(point.shape[-1], point))
+
+    def attach(self, sensitivity: Sensitivity, inputs: Any, results: T) -> T:
+        return derivatives.attach(sensitivity, inputs, results)
 
 
 BACKEND = JaxBackend("jax", _XP)

@@ -22,6 +22,12 @@ def is_spread(tree: Any) -> bool:
     )
 
 
+def is_on_one_device(tree: Any) -> bool:
+    """Whether no mesh has a say in these arrays, as far as their types tell."""
+    meshes = (*map(_mesh, leaves(tree)), jax.sharding.get_abstract_mesh())
+    return not any(mesh.size > 1 or mesh.explicit_axes or mesh.manual_axes for mesh in meshes)
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """Inside `shard_map`, the axes along which some of these arrays differ between the devices."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -16,7 +16,7 @@ from xglm._linalg.dependence import NullSpace
 from xglm._linalg.products import apply, choose
 from xglm._problem.passes import Largest, Remaining, largest, separated_rows
 from xglm._problem.problem import Problem
-from xglm._problem.row_block import RowBlock, live_rows
+from xglm._problem.row_block import Response, RowBlock, live_rows
 from xglm._problem.spec import Spec
 from xglm._problem.subsets import can_shrink, for_some
 from xglm_backends import Array
@@ -180,7 +180,7 @@ def separated_totals(
     """Sum what the separated rows add, at their limits, to the fit of the others."""
     spec = problem.spec
     xp, zero = spec.xp, spec.xp.zeros_like(summary.unit)
-    far = spec.model.far_eta(spec.tolerances.eps) * summary.unit + xp.abs(summary.eta)
+    far = spec.model.far_eta(spec.tolerances.resolution) * summary.unit + xp.abs(summary.eta)
     return spec.backend.when(
         direction != 0,
         lambda: problem.rows.map_reduce(partial(_separated_totals, spec, coef, alpha, direction, far)),
@@ -191,23 +191,29 @@ def separated_totals(
 def _separated_totals(
     spec: Spec, coef: Array, alpha: Array | None, direction: Array, far: Array, block: RowBlock
 ) -> SeparatedTotals:
-    xp, model, response = spec.xp, spec.model, block.response
-    move = block.move(direction, xp)
-    gone, mean = separated_rows(move, xp), model.limit_mean(move, xp)
-    missed, deviance = gone & (response.y != mean), xp.zeros_like(move[:, 0])
-    pearson = deviance
-    if model.has_pole or any(end.mean not in model.family.mean_range for end in model.asymptotes):
-        deviance = response.total(xp.where(missed, response.likelihood(spec, alpha).deviance_at_mean(mean), 0.0), xp)
-        pearson = response.total(
-            xp.where(missed, (response.y - mean) ** 2 / response.likelihood(spec, alpha).variance_at_mean(mean), 0.0),
-            xp,
-        )
+    xp, response, move = spec.xp, block.response, block.move(direction, spec.xp)
+    gone, (deviance, pearson) = separated_rows(move, xp), at_limits(spec, alpha, move, response)
+    missed = response.y != spec.model.limit_mean(move, xp)
     needed = (far[:, None] - xp.sign(move) * block.eta(coef, xp)) / xp.abs(move)
     return SeparatedTotals(
         perfect=xp.sum(response.every_copy(spec.floats(gone & ~missed)), axis=1),
         deviance=deviance,
         pearson=pearson,
         distance=largest(xp.where(gone, xp.maximum(needed, 0.0), 0.0), xp),
+    )
+
+
+def at_limits(spec: Spec, alpha: Array | None, move: Array, response: Response) -> tuple[Array, Array]:
+    """Return the deviance and Pearson's χ² of the separated rows. Most models predict those perfectly."""
+    xp, model, likelihood = spec.xp, spec.model, response.likelihood(spec, alpha)
+    if not (model.has_pole or any(end.mean not in model.family.mean_range for end in model.asymptotes)):
+        return xp.zeros_like(move[:, 0]), xp.zeros_like(move[:, 0])
+    mean = model.limit_mean(move, xp)
+    missed = separated_rows(move, xp) & (response.y != mean)
+    squares = (response.y - mean) ** 2 / likelihood.variance_at_mean(mean)
+    return (
+        response.total(xp.where(missed, likelihood.deviance_at_mean(mean), 0.0), xp),
+        response.total(xp.where(missed, squares, 0.0), xp),
     )
 
 

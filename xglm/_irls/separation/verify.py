@@ -15,7 +15,7 @@ from xglm._irls.null_space import no_null_space
 from xglm._irls.results import estimates_of, given_lengths, of_full_rank, solution_of, undetermined
 from xglm._irls.separation.detect import Separation
 from xglm._irls.separation.presolve import moving_every_row, outward_if_constant
-from xglm._irls.validity import block_faults, is_invalid
+from xglm._irls.validity import block_faults, is_counted_exactly, is_invalid
 from xglm._linalg.centring import recenter
 from xglm._linalg.dependence import NullSpace
 from xglm._linalg.factor import Factor
@@ -33,7 +33,7 @@ def verify(problem: Problem, direction: Array) -> tuple[Array, Array, Factor]:
     spec = problem.spec
     sums = collect(problem, partial(_inspect, spec, direction))
     (faults, count), factor = sums.extra, cholesky(problem, sums).factor
-    verified = ~is_invalid(problem, faults, count, direction.shape[1])
+    verified = ~is_invalid(problem, faults, count, direction.shape[1]) & is_counted_exactly(spec, count)
     verified = verified & shows_rank(problem, factor) & factor.keeps_digits(spec.tolerances.tiny, spec.xp)
     return verified if problem.basis is None else verified & problem.basis.sound, count, factor
 

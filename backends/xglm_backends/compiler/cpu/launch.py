@@ -1,5 +1,6 @@
 """Runs a kernel on this processor."""
 
+import ctypes
 import math
 from functools import lru_cache, partial
 from typing import Any
@@ -27,8 +28,14 @@ _MOST_STORED_IF_WIDE = 3 * 2**23  # Loops gather and centre wide rows so slowly 
 
 def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
     """As `Backend.kernel`, on this processor."""
+    kernel, arrays = loaded(call, options)
+    return None if kernel is None else kernel(arrays, count, options.long)
+
+
+def loaded(call: partial[Any], options: KernelOptions) -> tuple[Any, list[ByRow]]:
+    """Return the call's kernel, unless it cannot be traced or run, and the call's arrays."""
     kernel, arrays = kernel_of(call, options, _Kernel)
-    return None if kernel is None or kernel.function is None else kernel(arrays, count, options.long)
+    return None if kernel is None or kernel.function is None else kernel, arrays
 
 
 _function_of = lru_cache(MOST_KEPT)(machine.function_of)
@@ -67,9 +74,22 @@ class _Kernel:
         widths = np.array([math.prod(like.shape[1:]) for like in leaves(self.pattern)])
         starts, widths = (np.repeat(counts, widths) for counts in (np.cumsum(widths) - widths, widths))
         self.places = np.column_stack([source.slots, starts, np.arange(len(starts)) - starts, widths]).astype(np.int64)
+        self.frame_bytes = source.frame_slots * source.lanes * self.dtype.itemsize
+
+    @property
+    def addresses(self) -> tuple[Any, int]:
+        """Those of the function and of its `places`, for a caller that is not Python."""
+        return ctypes.cast(self.function, ctypes.c_void_p).value, self.places.ctypes.data
+
+    def stored_bytes(self, rows: int) -> int:
+        return self.source.row_bytes * (rows + OVERRUN)
+
+    def padded(self, count: int) -> int:
+        """Return the fits in whole vectors, for which the output must have room."""
+        return -(-count // self.source.lanes) * self.source.lanes
 
     def __call__(self, arrays: list[ByRow], count: int, long: bool) -> Any:
-        source, dtype, lanes = self.source, self.dtype, self.source.lanes
+        dtype, lanes = self.dtype, self.source.lanes
         rows = rows_of(arrays, count)
         given, inputs = [np.empty(0)], []
         for (array, _), form in zip(arrays, self.forms, strict=True):
@@ -78,7 +98,7 @@ class _Kernel:
             else:
                 inputs += [array.ctypes.data, *array.strides]
         numbers, addresses = np.concatenate(given), np.array(inputs, np.int64)
-        padded = -(-count // lanes) * lanes
+        padded = self.padded(count)
         out = allocate(padded * len(self.places) * dtype.itemsize).view(dtype)
         shares = _SHARES * threads.allowed_threads() if long and count > lanes and threads.are_free() else 1
         step = -(-padded // (shares * lanes)) * lanes
@@ -86,13 +106,17 @@ class _Kernel:
         def run(first: int, _held: Any = arrays) -> None:
             """It holds every array that the kernel uses, since after Ctrl-C it may outlive its caller."""
             common = [array.ctypes.data for array in (addresses, self.places, out)]
-            frame = allocate(source.frame_slots * lanes * dtype.itemsize).view(dtype).reshape(-1, lanes)
+            frame = allocate(self.frame_bytes).view(dtype).reshape(-1, lanes)
             frame[: len(numbers)] = numbers[:, None]
-            stored = allocate(source.row_bytes * (rows + OVERRUN))
+            stored = allocate(self.stored_bytes(rows))
             self.function(frame.ctypes.data, stored.ctypes.data, *common, count, rows, first, min(first + step, count))
 
         threads.each(run, range(0, count, step))
-        stop = 0
+        return self.unpacked(out, count)
+
+    def unpacked(self, out: Array, count: int) -> Any:
+        """Cut the kernel's output into the arrays of its result."""
+        stop, padded = 0, self.padded(count)
 
         def result(like: Array) -> Array:
             nonlocal stop

@@ -126,12 +126,21 @@ def allows_executable_memory() -> bool:
 @uninterrupted
 def function_of(text: str) -> Any:
     """The function `kernel`, which stays loaded for as long as it is held. None if it could not be run."""
-    llvm, processor = _llvm(), host()
-    if not allows_executable_memory():  # A process can give up that right at any time.
-        return None
+    # A process can give up the right to run its own code at any time.
+    return _loaded(_cached_code(text, host())) if allows_executable_memory() else None
+
+
+@uninterrupted
+def passing_function(text: str) -> Any:
+    """The same for code that holds addresses of this process, and so has no place in the cache."""
+    return _loaded(object_code(text, host()))
+
+
+def _loaded(code: bytes) -> Any:
+    llvm = _llvm()
     # llvmlite's memory manager keeps the code near its constants, as the small code model needs.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor), use_lmm=True)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_code(text, processor)))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(host()), use_lmm=True)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     function: Any = _SIGNATURE(engine.get_function_address("kernel"))
     function.engine = engine

@@ -1,0 +1,121 @@
+"""An `Operation` as a primitive of JAX, which a program for one CPU hands to the host's kernels.
+
+For any other device, for several devices and for `jax.export` it is lowered as array code, which is traced only then.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+from jax.interpreters import batching, mlir
+
+from xglm_backends.jax.handler import call_kernel
+from xglm_backends.jax.meshes import is_on_one_device
+from xglm_backends.jax.primitives import primitive, with_batch_axis, without_derivative
+from xglm_backends.operations import Operation
+from xglm_backends.protocol import Array, T
+from xglm_backends.subnormals import with_subnormals
+from xglm_backends.trees import leaves, leaves_like, tree_map
+
+_OPERATE = primitive("fit")
+_as_jax_arrays = jax.jit(lambda tree: tree)  # For many small arrays, this takes a tenth as long as `device_put`.
+
+
+def operate(operation: Operation, inputs: Any, traced: bool) -> Any:
+    arrays, structure = jax.tree.flatten(inputs)
+    results = (_OPERATE.bind if traced else _evaluate)(*arrays, operation=operation, inputs=structure)
+    return jax.tree.unflatten(jax.tree.structure(operation.results_like(inputs)), results)
+
+
+def _results(*arrays: Any, operation: Operation, inputs: Any) -> list[Any]:
+    return [jax.core.ShapedArray(r.shape, r.dtype) for r in leaves(operation.results_like(inputs.unflatten(arrays)))]
+
+
+def _conformed(operation: Operation, inputs: Any, results: Any) -> list[Array]:
+    likes = operation.results_like(inputs)
+    found = zip(leaves(likes), leaves_like(likes, results), strict=True)
+    return [jnp.broadcast_to(array, like.shape).astype(like.dtype) for like, array in found]
+
+
+def _as_array_code(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
+    given = inputs.unflatten(arrays)
+    return _conformed(operation, given, operation.in_library(given))
+
+
+def _on_host(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
+    """Call a small job's kernel directly. Python is needed only for a large job, or to finish what that has left."""
+    given = inputs.unflatten(arrays)
+    call = operation.kernel_call(tree_map(lambda a: np.empty(a.shape, a.dtype), given))
+    if call is None or (launched := call_kernel(call, arrays)) is None:
+        return _through_python(operation, given)
+    packed, unpack = launched
+    # Each use unpacks the kernel's results anew, so that XLA can leave out those that the program never reads.
+    return lax.cond(
+        operation.is_unfinished(unpack(packed)),
+        lambda: _through_python(operation, given, unpack, packed),
+        lambda: _conformed(operation, given, operation.from_kernel(given, unpack(packed))),
+    )
+
+
+def _through_python(operation: Operation, inputs: Any, unpack: Any = None, packed: Array = None) -> list[Array]:
+    likes = operation.results_like(inputs)
+
+    def fill(_: Any, targets: list[Any], inputs: Any, packed: Any) -> None:
+        with with_subnormals():
+            results = operation.on_host(tree_map(np.asarray, inputs), unpack and unpack(np.asarray(packed).copy()))
+            for target, array in zip(targets, leaves_like(likes, results), strict=True):
+                np.asarray(target)[...] = array
+
+    return buffer_callback(fill, [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in leaves(likes)])(inputs, packed)
+
+
+def _lower_for_cpu(context: Any, *arrays: Any, **parameters: Any) -> Any:
+    module = context.module_context
+    local = not module.lowering_parameters.for_export and getattr(module.axis_context, "num_devices", None) == 1
+    return mlir.lower_fun(_on_host if local else _as_array_code, multiple_results=True)(context, *arrays, **parameters)
+
+
+def _evaluate(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
+    """An eager call arrives here, with arrays whose device is known."""
+    if not lies_on_host(arrays):
+        return _as_array_code(*arrays, operation=operation, inputs=inputs)
+    likes, found = (
+        operation.results_like(inputs.unflatten(arrays)),
+        operation.on_host(inputs.unflatten(map(np.asarray, arrays))),
+    )
+    return from_host(
+        [
+            a if a.shape == like.shape else np.broadcast_to(a, like.shape)
+            for like, a in zip(leaves(likes), leaves_like(likes, found), strict=True)
+        ],
+        arrays,
+    )
+
+
+def lies_on_host(arrays: tuple[Array, ...]) -> bool:
+    """Whether they are on one CPU. Where a traced array will be is seen only when its program is lowered."""
+    devices = {device for array in arrays if not isinstance(array, jax.core.Tracer) for device in array.devices()}
+    return is_on_one_device(arrays) and len(devices) < 2 and all(device.platform == "cpu" for device in devices)
+
+
+def from_host(tree: T, likes: Sequence[Array]) -> T:
+    """Put NumPy's arrays where those are, and commit them to that device if one of those is."""
+    place = next((like.sharding for like in likes if getattr(like, "committed", False)), None)
+    return _as_jax_arrays(tree) if place is None else jax.device_put(tree, place)
+
+
+def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **parameters: Any) -> tuple[Any, Any]:
+    results = _OPERATE.bind(*with_batch_axis(arrays, axes), **parameters)
+    return results, [0] * len(results)
+
+
+_OPERATE.def_impl(_evaluate)
+_OPERATE.def_abstract_eval(_results)
+mlir.register_lowering(_OPERATE, mlir.lower_fun(_as_array_code, multiple_results=True))
+mlir.register_lowering(_OPERATE, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[_OPERATE] = _batched
+without_derivative(_OPERATE)
