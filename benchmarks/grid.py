@@ -6,7 +6,6 @@ Each cell's shape is drawn from its range. The batch is sized so that the peers 
 """
 
 import argparse
-import time
 import warnings
 from itertools import pairwise, product
 
@@ -15,7 +14,7 @@ from scipy.special import expit
 
 import peers
 import xglm
-from timing import machine, seconds, table
+from timing import machine, medians, seconds, table
 from workloads import Workload
 
 FORMS = ("designs", "responses", "scan")
@@ -81,16 +80,8 @@ def cell(form, widths, lengths, rng, with_glmax):
     runs = [work.fit, lambda: batched_newton(work)]
     if with_glmax and form != "responses":  # On a shared design, batched Newton is far the faster.
         runs.append(peers.glmax(work, sizes={min(work.fits, max(1, GLMAX_BLOCK // (rows * size)))})[0][0])
-        runs[-1]()  # It compiles.
-    own, *others = np.median([[_time(run) for run in runs] for _ in range(3)], axis=0)
+    own, *others = medians(dict(enumerate(runs)), rounds=3).values()
     return (work.fits, rows, size), own, min(others)
-
-
-def _time(run):
-    time.sleep(0.1)  # Another library's threads may still be spinning.
-    began = time.perf_counter()
-    run()
-    return time.perf_counter() - began
 
 
 def draw(ratios, path):

@@ -74,7 +74,6 @@ def _chunks(offset):
 CALLS = {
     **{name: lambda name=name: workloads.MAIN[name]().fit for name in workloads.MAIN},
     **{f"{name}, array code": lambda name=name: timed_fit(workloads.MAIN[name](), "arrays") for name in workloads.MAIN},
-    **{f"{name}, JAX": lambda name=name: timed_fit(workloads.MAIN[name](), "jax") for name in ("designs", "responses")},
     "scan, a site with no cases": lambda: _variant("scan", "a site with no cases").fit,
     "wide responses": lambda: _wide().fit,
     "wide responses, array code": lambda: timed_fit(_wide(), "arrays"),
@@ -144,10 +143,6 @@ SHORTCUTS = {
     "Its factors are in float32": ({"_execution.tall.fit_sample": _only_in_float64}, TALL),
     "Chunks start from the first": ({"_execution.tall.fit_sample": _never}, ["chunks"]),
     "The null model shares the passes": ({"_api.passes._WithNullModel": _Afterwards}, ["chunks with an offset"]),
-    "JAX's compiled calls run side by side": (
-        {"_backends.jax.backend.JaxBackend.lanes": lambda *_: 1},
-        ["designs, JAX", "responses, JAX"],
-    ),
 }
 
 
@@ -159,7 +154,7 @@ def _without(replacements, call):
         with ExitStack() as patches:
             patches.enter_context(mock.patch.object(calls, "_kernel", kernels))
             for name, value in replacements.items():
-                patches.enter_context(mock.patch(f"xglm{'.' * (not name.startswith('_backends'))}{name}", value))
+                patches.enter_context(mock.patch(f"xglm.{name}", value))
             return call()
 
     return run

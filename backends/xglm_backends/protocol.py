@@ -258,14 +258,6 @@ class Batching(ControlFlow):
     def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [function(item) for item in items]
 
-    def lanes(self, tree: Any, number_of_blocks: int) -> int:
-        """Into how many compiled calls a batch should be split, to run side by side."""
-        return 1
-
-    def side_by_side(self, function: Callable[..., T], static: Any, tree: Any, items: Sequence[int]) -> list[T]:
-        """The compiled `function(static, tree, item)` of each item."""
-        return self.each(lambda item: self.compiled(function)(static, tree, item), items)
-
     def map(self, function: Callable[[Index], T], count: int, block: int) -> T:
         """Run `function` on blocks of range(count), and join the results along their first axis."""
         parts = self.each(function, blocks(count, block))

@@ -83,8 +83,7 @@ def test_one_hard_fit_costs_little_beside_the_batch(kind, tol):
     device.close(fit.deviance, wanted.deviance, 1e-7, 1e-7)
     assert hard["looped"] <= 10
     assert hard["launches"] <= 2.2 * clean["launches"]
-    # An ill-conditioned fit makes its block take all the full steps that are allowed, or some more passes.
-    assert hard["numbers"] <= ((1.5 if tol else 2.2) if kind == "ill-conditioned" else 1.2) * clean["numbers"]
+    assert hard["numbers"] <= 1.2 * clean["numbers"]
 
 
 @pytest.mark.filterwarnings("ignore::xglm.FitWarning")

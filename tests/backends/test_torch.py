@@ -49,7 +49,7 @@ def test_products_keep_their_digits_under_fp32_precision(torch, owner, monkeypat
     monkeypatch.setattr(torch, "matmul", lambda a, b: dtypes.add(a.dtype) or matmul(a, b))
     settings.fp32_precision = "bf16" if owner == "mkldnn" else "tf32"
     try:
-        torch.testing.assert_close(xglm.fit(**data, family="poisson").coef, wanted)
+        torch.testing.assert_close(xglm.fit(**data, family="poisson", engine="arrays").coef, wanted)
     finally:
         settings.fp32_precision = "none"
     assert dtypes == {torch.float32 if owner == "cuda" else torch.float64}

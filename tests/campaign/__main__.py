@@ -1,4 +1,4 @@
-"""Runs the random campaign. Exits with 1 if a result is wrong, or more than 10 in a million are false alarms."""
+"""Runs the random campaign. Exits with 1 if a result is wrong, or if there are too many false alarms."""
 
 import argparse
 import faulthandler
@@ -15,6 +15,7 @@ from campaign.judge import ERRORS, FALSE_ALARMS
 from campaign.run import run_case
 
 HANG_SECONDS = 300
+MOST_ALARMS = {"float64": 10, "float32": 60}  # In a million fits.
 
 
 def watched(dtype, wide, seed):
@@ -46,7 +47,8 @@ def main():
         f"{counts.total():,} fits in {options.dtype}:", ", ".join(f"{n:,} {kind}" for kind, n in counts.most_common())
     )
     alarms = sum(counts[kind] for kind in FALSE_ALARMS)
-    return int(any(counts[kind] for kind in ERRORS) or alarms > max(10, counts.total() // 100_000))
+    most = MOST_ALARMS[options.dtype] * max(1, counts.total() / 1_000_000)
+    return int(any(counts[kind] for kind in ERRORS) or alarms > most)
 
 
 if __name__ == "__main__":

@@ -175,7 +175,7 @@ def test_a_constant_response_takes_no_step(xp, design):
     x = x[:, 1:] if design == "shared" else x
     y, offset = np.array([np.zeros(12), np.full(12, 4), 1 + np.arange(12) % 2]), rng.normal(0, 3, 12)
     options = {"trials": 4, "offset": xp(offset), "intercept": design != "no intercept"}
-    fit = quietly(xglm.fit, xp(x), xp(y), "binomial", **options)
+    fit = quietly(xglm.fit, xp(x), xp(y), "binomial", **options, engine="arrays")  # A kernel is quicker for so few.
     xp.close(fit.status, [Status.SEPARATED, Status.SEPARATED, 0])
     xp.close(fit.rank, 2 if design == "years" else 3)
     xp.close(fit.fitted[:2, :], y[:2], 0)

@@ -63,7 +63,8 @@ class Fit(Inference):
     @classmethod
     def _unflatten(cls, static: Any, arrays: Any) -> "Fit":
         fit = object.__new__(cls)
-        for name, value in zip(_FIELDS, (*static, *arrays, {}), strict=True):
+        values: tuple[Any, ...] = (*static, *arrays, {})
+        for name, value in zip(_FIELDS, values, strict=True):
             object.__setattr__(fit, name, value)
         return fit
 

@@ -90,19 +90,14 @@ def _count_unfinished(spec: Spec, solution: Solution) -> int:
 
 def _by_full_newton(spec: Spec, plan: Plan, data: Data) -> Solution:
     """Run full Newton on every fit, from the start and with the presolves that the plan has for it."""
-    spec, backend, count, proposed = for_full_newton(spec), spec.backend, math.prod(data.batch), None
+    spec, backend, proposed = for_full_newton(spec), spec.backend, None
     if plan.kernel and not backend.on_host(data.y):
         if solution := by_device_kernel(spec, data):
             return solution
         plan = plan._replace(no_kernel="the kernel has failed")
     if plan.start is StartFrom.COVARIATES:
         data, proposed = _from_covariates(spec, plan, data)
-    lanes = backend.lanes(data, count // _block_length(spec, plan, data))
-    if lanes == 1:
-        return backend.compiled(_in_one_lane)((spec, plan), data, proposed)
-    length = -(-count // lanes)
-    parts = backend.side_by_side(_lane, (spec, plan, length), (data, proposed), range(0, count, length))
-    return backend.compiled(_joined)((spec, data.batch), parts)
+    return backend.compiled(_full_newton_in_blocks)((spec, plan), data, proposed)
 
 
 def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separation | None]:
@@ -121,7 +116,7 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
     # In the shared basis, a design that lacks rank is no obstacle to full Newton.
     own = own._replace(design=plan.design, no_kernel=own.no_kernel or plan.no_kernel)
     if own.full_newton:
-        coef = spec.backend.compiled(_in_one_lane)((spec, own), base, None).coef
+        coef = spec.backend.compiled(_full_newton_in_blocks)((spec, own), base, None).coef
     else:
         coef = fit_by_plan(spec, base).coef
     return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), None
@@ -136,13 +131,9 @@ def _block_length(spec: Spec, plan: Plan, data: Data) -> int:
     return kernel_block(length // SLOW_COST if spec.firth else length, math.prod(data.batch)) if plan.kernel else length
 
 
-def _in_one_lane(static: tuple[Spec, Plan], data: Data, proposed: Separation | None) -> Solution:
-    return _joined((static[0], data.batch), [_lane((*static, math.prod(data.batch)), (data, proposed), None)])
-
-
-def _lane(static: tuple[Spec, Plan, int], arrays: tuple[Data, Separation | None], first: Array | None) -> Solution:
-    """Run full Newton on so many fits, or on so many from the `first` on. Past the end, the last fit repeats."""
-    (spec, plan, length), (data, proposed) = static, arrays
+def _full_newton_in_blocks(static: tuple[Spec, Plan], data: Data, proposed: Separation | None) -> Solution:
+    """Run full Newton on each block of fits, without the rows of a separation that is `proposed` or that cells show."""
+    spec, plan = static
     flat, from_base = Flat(spec.backend, data, data.batch), plan.start is StartFrom.COVARIATES
     shared, cells = _shared(spec, plan, flat.tree), None
     if Presolve.CELLS in plan.presolves and shared and shared.basis and not spec.xp.any(shared.basis.lacking):
@@ -153,7 +144,7 @@ def _lane(static: tuple[Spec, Plan, int], arrays: tuple[Data, Separation | None]
     )
 
     def block(index: Index) -> Solution:
-        some, count = flat.block(index if first is None else spec.xp.minimum(first + index, flat.count - 1))
+        some, count = flat.block(index)
         separation = proposed if cells is None else from_cells(spec, cells, some, count)
         if separation is None:
             solution = fit_block(spec, plan.kernel, full_newton_block, some, count, shared, from_base)
@@ -162,7 +153,7 @@ def _lane(static: tuple[Spec, Plan, int], arrays: tuple[Data, Separation | None]
         _progress.advance("fit", count)
         return solution
 
-    return spec.backend.map(block, length, _block_length(spec, plan, data))
+    return flat.restore(spec.backend.map(block, flat.count, _block_length(spec, plan, data)))
 
 
 def _shared(spec: Spec, plan: Plan, data: Data) -> SharedDesign | None:
@@ -173,13 +164,6 @@ def _shared(spec: Spec, plan: Plan, data: Data) -> SharedDesign | None:
     if plan.design is not Form.SHARED:
         return None
     return shared_design(spec, data, with_basis=not spec.penalty.has_strength, with_pairs=not plan.kernel)
-
-
-def _joined(static: tuple[Spec, tuple[int, ...]], parts: list[Solution]) -> Solution:
-    (spec, batch), solution = static, parts[0]
-    if len(parts) > 1:
-        solution = tree_map(lambda *arrays: spec.xp.concat(arrays, axis=0)[: math.prod(batch), ...], *parts)
-    return Flat(spec.backend, None, batch).restore(solution)
 
 
 def _presolved_block(

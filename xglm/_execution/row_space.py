@@ -1,7 +1,7 @@
 """A ridge fit with more columns than rows, as a fit with no more columns than rows.
 
 Scale the columns to Z = XΛ^−½, so that every penalty is 1. The score equations then say that the coefficients lie in
-the span of the rows of Z (Hastie and Tibshirani, 2004). With Q an orthonormal basis of that span, the fit of ZQ gives
+the span of the rows of Z. With Q an orthonormal basis of that span, the fit of ZQ gives
 γ and a root T of its covariance, and so
 
     β = Λ^−½ Qγ        root = Λ^−½ (I + Q(T − I)Qᵀ)

@@ -151,10 +151,8 @@ class _Optimum:
         def turned_score(by: Array) -> Array:
             return self._turn(self.score(_NOTHING, tree_map(xp.add, self.unknowns, self._turn_back(by))))
 
-        frozen = xp.all(self.root == 0, axis=1)
-        frozen = spec.floats(
-            xp.concat([frozen, self.unknowns.alpha[:, None] == 0], axis=1) if spec.estimate_alpha else frozen
-        )
+        frozen, alpha = xp.all(self.root == 0, axis=1), self.unknowns.alpha
+        frozen = spec.floats(frozen if alpha is None else xp.concat([frozen, alpha[:, None] == 0], axis=1))
         slope = spec.backend.jacobian(turned_score, xp.zeros_like(frozen))
         root = inverse_cholesky(frozen[:, None, :] * spec.backend.eye(frozen.shape[1], frozen) - slope, spec.backend)
         return self._turn_back(apply(root, apply_transpose(root, turned, xp), xp))
@@ -213,6 +211,7 @@ class _Rows(NamedTuple):
 
     def alpha_terms(self, spec: Spec) -> tuple[Array, Array]:
         xp = spec.xp
+        assert self.alpha is not None
         positive = xp.where(self.alpha > 0, self.alpha, 1.0)[:, None]
         return alpha_terms(self.block.response.y, spec.model.link.inverse(self.eta, xp), positive, xp)
 
@@ -265,9 +264,10 @@ def _push(spec: Spec, data: Data, estimates: Estimates, changes: Data) -> Soluti
         optimum, varied = _Optimum(spec, some, found), _only(some, [array is not None for array in change])
         step = optimum.solve(backend.jvp(lambda varied: optimum.score(varied, optimum.unknowns), varied, change))
 
-        moved = backend.jvp(
-            lambda point: _smooth(spec, optimum.results(*point, _Needs())), (varied, optimum.unknowns), (change, step)
-        )
+        def results(point: tuple[Data, _Unknowns]) -> Solution:
+            return _smooth(spec, optimum.results(point[0], point[1], _Needs()))
+
+        moved = backend.jvp(results, (varied, optimum.unknowns), (change, step))
         return tree_map(optimum.living, moved)
 
     return flat.restore(backend.map(block, flat.count, _block_length(spec, data, _Needs())))
@@ -288,7 +288,7 @@ def _pull(static: tuple[Spec, tuple[bool, ...]], data: Data, estimates: Estimate
             return xp.where((counted & ~optimum.dead)[each] & (xp.isfinite(cotangent) | ~failed[each]), cotangent, 0.0)
 
         def results(point: tuple[Data, _Unknowns]) -> Solution:
-            return with_leaves(given, leaves_like(given, optimum.results(*point, needs)))
+            return with_leaves(given, leaves_like(given, optimum.results(point[0], point[1], needs)))
 
         direct, of_unknowns = backend.vjp(results, (varied, optimum.unknowns))(tree_map(usable, given))
         pull_score: Callable[[_Unknowns], Data] = backend.vjp(lambda own: optimum.score(own, optimum.unknowns), varied)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.movement import NOISE_MARGIN, Movement
 from xglm._irls.point import ROUNDINGS, Point
+from xglm._irls.rounding import Losses
 from xglm._irls.start import DataSummary
 from xglm._irls.working import Barrier, GoodnessOfFit, least_slack, valid
 from xglm._problem.problem import Problem
@@ -38,7 +39,6 @@ class Diagnostics(NamedTuple):
     barrier: Barrier | None = None
     separated: Array | None = None  #: Whether some rows have been proved to separate. The point is for the others.
     rank_changed: Array | None = None  #: Whether the SVD found different ranks on the way.
-    rounds_to_boundary: Array | None = None  #: Whether results in float32 cannot tell the point from a boundary.
     gave_up: Array | None = None  #: Whether the search has doubts that it leaves to a more careful one.
 
 
@@ -74,8 +74,6 @@ def status_of_point(spec: Spec, summary: DataSummary, diagnostics: Diagnostics) 
         pressed = ~converged & finite & (movement.pressure >= PRESSED)
         endless = falls_for_ever(spec, summary, goodness)
         on_boundary = pressed & ~endless & _is_constrained_optimum(spec, summary, diagnostics)
-        if diagnostics.rounds_to_boundary is not None:
-            on_boundary = on_boundary | (converged & diagnostics.rounds_to_boundary)
         converged, status = converged | on_boundary, _flag(spec, on_boundary | (pressed & endless), Status.BOUNDARY)
     status = _flag(spec, ~converged, Status.NOT_CONVERGED) | status
     if diagnostics.separated is not None:
@@ -92,6 +90,13 @@ def with_saturation(spec: Spec, status: Array, df_resid: Array) -> Array:
     """Flag the fits that have no residual degrees of freedom. Under a penalty those are not whole numbers."""
     saturated = df_resid <= (spec.tolerances.step if spec.penalty.has_strength else 0)
     return status | _flag(spec, saturated & (status != int(Status.INVALID_DATA)), Status.SATURATED)
+
+
+def with_losses(spec: Spec, status: Array, losses: Losses) -> Array:
+    """Flag the fits that converged in float64, if float32 cannot hold what they found."""
+    sound = status & int(Status.NOT_CONVERGED | Status.INVALID_DATA) == 0
+    status = status | _flag(spec, sound & losses.boundary, Status.BOUNDARY)
+    return status | _flag(spec, sound & losses.separation, Status.NOT_CONVERGED)
 
 
 def with_abandoned(spec: Spec, solution: Solution, abandoned: Array) -> Solution:

@@ -9,7 +9,7 @@ from functools import partial
 
 from xglm._irls.chords import after_chord_steps, repays_chords
 from xglm._irls.convergence import Diagnostics
-from xglm._irls.least_squares import Solved, cholesky, collect, penalised
+from xglm._irls.least_squares import Solved, cholesky, collect, good_for_steps, penalised
 from xglm._irls.loop import Ending, State, iterate
 from xglm._irls.movement import bounded_movement, change_bound
 from xglm._irls.newton import Evaluation, Trial, steps_by_information
@@ -66,7 +66,9 @@ class FullNewton:
         # A fit that has ended is evaluated at the same point again, which is cheaper than masking its results.
         spec, xp, change = problem.spec, problem.spec.xp, point.step.change
         n_iter = before.n_iter + xp.astype(accepted, xp.int32)
-        active = accepted & ~self.finished(spec, summary, point) & xp.isfinite(point.step.decrement)
+        # Steps by a worse factor are mostly rounding, and would keep the rest of the block waiting.
+        sound = xp.isfinite(point.step.decrement) & good_for_steps(problem, point.solved.factor)
+        active = accepted & sound & ~self.finished(spec, summary, point)
         if spec.can_separate and not spec.estimate_alpha:
             last = before.point.step.change
             shrinks = xp.vecdot(change, change) < _SHRINKING**2 * xp.vecdot(last, last)

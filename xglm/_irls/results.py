@@ -6,8 +6,9 @@ least norm, as in NAG's routines. Where a fit is separated, whatever more its re
 
 from typing import Any, NamedTuple
 
-from xglm._irls.convergence import status_of, with_saturation
+from xglm._irls.convergence import status_of, with_losses, with_saturation
 from xglm._irls.loop import Ending, State
+from xglm._irls.rounding import losses_in_rounding
 from xglm._irls.separation.detect import separated_totals
 from xglm._irls.start import DataSummary
 from xglm._linalg.centring import recenter, uncenter
@@ -48,6 +49,8 @@ def solution_of(problem: Problem, summary: DataSummary, state: State, ending: En
             totals = separated_totals(problem, summary, coefficients.coef, point.alpha, coefficients.direction)
             distance, perfect = totals.distance.value, xp.astype(totals.perfect, xp.int32)
             deviance, pearson = deviance + totals.deviance, None if pearson is None else pearson + totals.pearson
+    if spec.data_bits is not None and (spec.model.boundaries or spec.can_separate):
+        status = with_losses(spec, status, losses_in_rounding(problem, coefficients.coef, coefficients.direction))
     infinite = None if zeros is None else zeros > 0
     positive = xp.maximum(deviance, 0.0)  # Rounding can take an exact fit below 0.
     estimates = estimates_of(

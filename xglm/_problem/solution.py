@@ -156,7 +156,7 @@ def standard_errors(spec: Spec, estimates: Estimates, spread: Array) -> Array:
     """Return the errors of the linear functions whose products with the root are the rows of `spread`."""
     xp, meat, (scale, undefined) = spec.xp, estimates.meat, covariance_scale(spec, estimates)
     if meat is None:
-        return blank(spec, undefined, square_root(xp.vecdot(spread, spread) * scale[:, None], xp))
+        return blank(spec, undefined, square_root(xp.vecdot(spread, spread), xp) * square_root(scale, xp)[:, None])
     variances: Array = 0.0
     for some in blocks(meat.shape[2], _COLUMNS_AT_A_TIME):
         variances = variances + xp.vecdot(xp.matmul(spread, _finite(spec, meat[:, :, some])), spread[:, :, some])

@@ -1,7 +1,7 @@
 """JAX: compiled loops and branches, and implicit derivatives of any order."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial, wraps
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xglm_backends import threads
 from xglm_backends.jax import derivatives, handover
 from xglm_backends.jax import linalg as jax_linalg
 from xglm_backends.jax import special as jax_special
@@ -24,7 +23,6 @@ from xglm_backends.protocol import Array, Backend, Index, Namespace, T, device_e
 from xglm_backends.trees import leaves, tree_map
 
 _XP = Namespace(jnp, matmul=jax_linalg.matmul, vecdot=jax_linalg.vecdot, linalg=jax_linalg.LINALG)
-_MOST_LANES = 8
 _MOST_REDONE = 256  # Fits in a block of hard ones.
 _rare = ContextVar("rare", default=False)  # Whether what is being traced is seldom run, so should compile quickly.
 #: Inside `shard_map`, the axes along which the inputs differ. A loop's carry, and both sides of a branch, must too.
@@ -210,23 +208,6 @@ class JaxBackend(Backend):
 
     def shrinks(self, like: Array) -> bool:
         return False
-
-    def lanes(self, tree: Any, number_of_blocks: int) -> int:
-        # A compiled loop over small blocks keeps little more than one core busy.
-        if number_of_blocks < 8 or not on_cpu() or is_spread(tree) or self.traced(tree) or _is_tracing():
-            return 1
-        return min(_MOST_LANES, number_of_blocks // 4)
-
-    def side_by_side(self, function: Callable[..., T], static: Any, tree: Any, items: Sequence[int]) -> list[T]:
-        compiled = _jit(function)
-        compiled.lower(static, tree, items[0]).compile()  # Once, not in every thread. JAX caches it.
-        wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
-
-        def run(item: int) -> T:
-            with jax.enable_x64(wide), jax.default_device(device):  # A new thread has the global settings.
-                return jax.block_until_ready(compiled(static, tree, item))
-
-        return threads.each(run, items)
 
     def map(self, function: Callable[[Index], T], count: int, block: int) -> T:
         if count <= block:

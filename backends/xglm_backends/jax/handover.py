@@ -98,7 +98,8 @@ def _evaluate(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
 
 def lies_on_host(arrays: tuple[Array, ...]) -> bool:
     """Whether they are on one CPU. Where a traced array will be is seen only when its program is lowered."""
-    devices = {device for array in arrays if not isinstance(array, jax.core.Tracer) for device in array.devices()}
+    placed = [array for array in arrays if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)]
+    devices = {device for array in placed for device in array.devices()}
     return is_on_one_device(arrays) and len(devices) < 2 and all(device.platform == "cpu" for device in devices)
 
 

@@ -30,6 +30,23 @@ class Recipe:
         return tree if self.container is None else self.container._unflatten(self.static, tree)
 
 
+@dataclass(frozen=True)
+class _InPlaceOfTensor:
+    """PyTorch may fill a result with other things, such as the axes to map over. They must count as its arrays."""
+
+    value: Any
+    shape = ()
+
+
+def _flatten(result: Any) -> tuple[list[Any], Recipe]:
+    arrays, recipe = Recipe.of(result)
+    return [array.value if isinstance(array, _InPlaceOfTensor) else array for array in arrays], recipe
+
+
+def _unflatten(values: Iterable[Any], recipe: Recipe) -> Any:
+    return recipe.made_from(value if hasattr(value, "shape") else _InPlaceOfTensor(value) for value in values)
+
+
 def register(container: Any) -> None:
     if container not in _pytree.SUPPORTED_NODES:
-        _pytree.register_pytree_node(container, Recipe.of, lambda arrays, recipe: recipe.made_from(arrays))
+        _pytree.register_pytree_node(container, _flatten, _unflatten)

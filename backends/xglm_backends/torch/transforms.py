@@ -17,6 +17,8 @@ def are_active() -> bool:
 
 def layers(array: Array) -> Iterator[Array]:
     """The tensor, and what it wraps for each transformation, down to the one that holds the values."""
+    if not isinstance(array, torch.Tensor):  # A call may have some arrays that are still on the host.
+        return
     yield array
     while _FUNCTORCH.is_functorch_wrapped_tensor(array):
         yield (array := _FUNCTORCH.get_unwrapped(array))
@@ -32,9 +34,10 @@ def is_differentiated(array: Array) -> bool:
 
 def has_no_values(array: Array) -> bool:
     """Whether it only stands for a tensor, while a compiler traces the code."""
-    return (type(array) is not torch.Tensor or _FUNCTORCH.is_functorch_wrapped_tensor(array)) and is_fake(array)
+    plain = type(array) is torch.Tensor and not _FUNCTORCH.is_functorch_wrapped_tensor(array)
+    return isinstance(array, torch.Tensor) and not plain and is_fake(array)
 
 
 def any_at_all(flags: Array) -> bool:
     """Whether a flag is set in any member of the batches that are being mapped over."""
-    return bool(list(layers(flags))[-1].any())
+    return bool(list(layers(torch.as_tensor(flags)))[-1].any())

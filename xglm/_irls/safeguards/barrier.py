@@ -5,7 +5,7 @@ minimises deviance/2 + strength · Σ log(1 + width/slack), where a row's slack 
 Each time that is solved the strength falls to a hundredth, as on the central path of an interior-point method.
 """
 
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 from xglm._irls.convergence import PRESSED, Diagnostics, falls_for_ever, is_cornered, least_strength, short_decrement
@@ -15,7 +15,7 @@ from xglm._irls.safeguards.line_search import CentralPath, Outcome, diagnostics_
 from xglm._irls.start import DataSummary
 from xglm._irls.working import Barrier, largest_eta
 from xglm._linalg.products import choose
-from xglm._problem.passes import Largest, largest
+from xglm._problem.passes import largest
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock, live_rows
 from xglm._problem.spec import Spec
@@ -24,7 +24,6 @@ from xglm_backends import Array
 _CROSSINGS = 2  # Trials beyond a boundary, after which a fit gets a barrier. One is common on the way to an optimum.
 _WEAKENING = 0.01  # Newton's method follows so large a fall in a few steps.
 _LAST_DIGITS = 1e-6  # The share of the barrier's strength that rounding makes up, when a slack has three digits left.
-_BLURRED_SLACK = 0.01  # The share of a slack that the rounding of the results may change.
 _TOWARDS_BOUNDARY = 0.6  # How much of the way to it a step goes, if it would cross and there is no barrier yet.
 _MOST_PASSES = 200  # In the search for valid means. Sixteen cuts take the margin to rounding, each in a few steps.
 _MARGIN_CUT = 0.1
@@ -74,21 +73,6 @@ def path_ends(spec: Spec, summary: DataSummary, diagnostics: Diagnostics) -> Arr
     negligible = barrier.strength <= xp.maximum(wanted, least_strength(spec, summary))
     blurred = point.eta_noise >= _LAST_DIGITS * barrier.strength
     return negligible | blurred | falls_for_ever(spec, summary, goodness)
-
-
-def rounds_to_boundary(problem: Problem, coef: Array) -> Array:
-    """Whether some slack is so small that it would keep under two digits once the coefficients are rounded."""
-    xp, center = problem.spec.xp, problem.center
-    shift = 0.0 if center is None else 2 * xp.vecdot(xp.abs(center), xp.abs(coef))[:, None]
-    terms = problem.rows.map_reduce(partial(_terms_over_slack, problem.spec, coef, shift))
-    return terms.value * problem.spec.tolerances.resolution > _BLURRED_SLACK
-
-
-def _terms_over_slack(spec: Spec, coef: Array, shift: Array, block: RowBlock) -> Largest:
-    xp, offset = spec.xp, block.response.offset
-    terms = block.design.explicit(xp).absolute(xp).times(xp.abs(coef), xp) + shift
-    terms = live_rows(spec, block) * (terms if offset is None else terms + xp.abs(offset))
-    return largest(terms / reduce(xp.minimum, spec.model.slacks(block.eta(coef, xp))), xp)
 
 
 class _ValidSearch(NamedTuple):

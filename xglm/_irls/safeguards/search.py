@@ -21,7 +21,7 @@ from xglm._irls.movement import bounded_movement
 from xglm._irls.newton import Evaluation, Trial, steps_by_information
 from xglm._irls.point import Point, reaches_aim, unevaluated_point
 from xglm._irls.results import solution_of
-from xglm._irls.safeguards.barrier import adjust_barrier, path_ends, rounds_to_boundary, valid_coefficients
+from xglm._irls.safeguards.barrier import adjust_barrier, path_ends, valid_coefficients
 from xglm._irls.safeguards.damping import adjust_damping, is_ill_conditioned
 from xglm._irls.safeguards.line_search import (
     LineSearchState,
@@ -188,9 +188,6 @@ class SafeguardedNewton:
             changed = changed | (solved.rank.rank != point.solved.rank.rank)
         separated = search.separation.is_found(spec)
         diagnostics = diagnostics._replace(goodness=goodness, separated=separated, rank_changed=changed)
-        if spec.data_bits is not None and spec.model.boundaries:
-            near = rounds_to_boundary(remaining(problem, search.separation), coef)
-            diagnostics = diagnostics._replace(rounds_to_boundary=near)
         return Ending(coef=coef, diagnostics=diagnostics, information=solved, separation=search.separation)
 
     def finish(self, problem: Problem, summary: DataSummary, state: State) -> Solution:
