@@ -83,13 +83,34 @@ def test_hard_fits_that_are_too_rare_for_a_slice(name):
     assert judge(case, reported(case))[0] in ("converged", "separated", "boundary")
 
 
+HARD_IN_FLOAT32 = {
+    "a standard error whose square underflows": (31000333, 4, "converged"),
+    "moves of a millionth beside an outlier": (41004039, 48, "separated"),
+    "an outlier that hides a finite coefficient": (41000542, 27, "separated"),
+    "an outlier that feigns a separation": (41003240, 50, "converged"),
+    "weights that would make the direction lopsided": (41000225, 9, "separated"),
+    "a predictor that cancels by seven digits": (41001350, 19, "beyond the dtype"),
+    "a last iterate that rounding would make invalid": (41000277, 7, "beyond the dtype"),
+}
+
+
+@pytest.mark.parametrize("name", HARD_IN_FLOAT32)
+def test_hard_fits_in_float32(name):
+    seed, index, finding = HARD_IN_FLOAT32[name]
+    case = make_case(seed, "float32").members(slice(index, index + 1))
+    assert judge(case, reported(case))[0] == finding
+
+
+@pytest.mark.parametrize(("seed", "index"), [(41000860, 127), (41000860, 169), (41002400, 10), (41001649, 108)])
+def test_a_search_that_crawls_still_finds_its_separation(seed, index):
+    case = make_case(seed).members(slice(index, index + 1))
+    assert reported(case).status[0] & SEPARATED
+    assert judge(case, reported(case))[0] not in ERRORS
+
+
 @slow
 def test_every_model_in_float32():
-    for seed in range(len(MODELS)):
-        counts, faults = run_case(seed, "float32", fits=20)
-        assert not any(counts[kind] for kind in ERRORS), faults
-        # Weights over twelve orders of magnitude are beyond seven digits, and may get a status instead of a result.
-        assert not faults or "wild weights" in make_case(seed).traits, faults
+    assert not [line for seed in range(len(MODELS)) for line in run_case(seed, "float32", fits=20)[1]]
 
 
 @pytest.mark.parametrize("name", ["strict", "torch", "cupy-double", "jax"])

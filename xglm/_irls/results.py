@@ -18,6 +18,7 @@ from xglm._linalg.products import apply, choose, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.solution import Estimates, Solution, present
 from xglm._problem.spec import Spec
+from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.numpy.arrowhead import Arrow, nonzero_columns
 from xglm_backends.trees import tree_map
@@ -50,7 +51,7 @@ def solution_of(problem: Problem, summary: DataSummary, state: State, ending: En
             distance, perfect = totals.distance.value, xp.astype(totals.perfect, xp.int32)
             deviance, pearson = deviance + totals.deviance, None if pearson is None else pearson + totals.pearson
     if spec.data_bits is not None and (spec.model.boundaries or spec.can_separate):
-        status = with_losses(spec, status, losses_in_rounding(problem, coefficients.coef, coefficients.direction))
+        status, coefficients = _before_rounding(problem, status, coefficients)
     infinite = None if zeros is None else zeros > 0
     positive = xp.maximum(deviance, 0.0)  # Rounding can take an exact fit below 0.
     estimates = estimates_of(
@@ -76,6 +77,16 @@ def solution_of(problem: Problem, summary: DataSummary, state: State, ending: En
         return choose(summary.invalid, empty, estimates, xp)
 
     return present(spec, spec.backend.unless_skipped(summary.invalid, without_invalid, estimates))
+
+
+def _before_rounding(problem: Problem, status: Array, coefficients: Coefficients) -> tuple[Array, Coefficients]:
+    """Flag what float32 cannot hold. The last iterate of a failed fit is moved, so that its means stay valid there."""
+    spec, xp, coef = problem.spec, problem.spec.xp, coefficients.coef
+    losses = losses_in_rounding(problem, coef, coefficients.direction)
+    if spec.intercept and spec.model.boundaries:
+        failed = (status & int(Status.NOT_CONVERGED) != 0) & xp.isfinite(losses.inwards)
+        coef = coef + xp.where(failed, losses.inwards, 0.0)[:, None] * spec.backend.eye(coef.shape[1], coef)[:1, :]
+    return with_losses(spec, status, losses), coefficients._replace(coef=coef)
 
 
 def estimates_of(

@@ -35,6 +35,7 @@ from xglm._irls.safeguards.line_search import (
 )
 from xglm._irls.safeguards.multistart import best_optimum
 from xglm._irls.separation.detect import beyond_infinity, remaining, separate, separated_totals
+from xglm._irls.separation.guide import logistic_guide
 from xglm._irls.start import DataSummary, Start, first_estimate
 from xglm._irls.working import GoodnessOfFit, information
 from xglm._linalg.products import apply, choose
@@ -51,6 +52,7 @@ _SAFE_CLOSING = 0.5  # The share of a slack that a step may close unchecked.
 _SLOW = 0.1  # A separated fit's decrement falls by 1/e at each step, and a converging one's far faster.
 _FEW_STEPS = 3  # With a `max_iter` this small, the last step is still the best guide to a separation.
 _STEPS_BY_STEP = 10  # Nearly every separation shows in a step by then. After that the coefficients take turns with it.
+_CRAWLING = 40  # Steps. Hardly any fit takes so many, unless it has missed a separation.
 _SUSPECT_MOVE = 1e-3  # In units of η. A separated row moves by 1/700 or more at each step, and the others settle.
 _FAR_OUT = 3  # In units of η. Under the cloglog link, a weight is lost beside the others from about here on.
 
@@ -146,7 +148,7 @@ class SafeguardedNewton:
         """Decide which fits to examine, and along which direction. A look costs passes, so a fast fit is left alone.
 
         The guide is usually the Newton step. But rows whose weights have underflowed no longer steer the step, and then
-        the coefficients themselves show the way out.
+        the coefficients themselves show the way out. If neither has after many steps, an easier fit is made to show it.
         """
         xp, before, search, point = problem.spec.xp, outcome.before, state.search, state.point
         # A step by a poor factor can seem to end the search, when the rows that would resist it have lost their weight.
@@ -164,6 +166,10 @@ class SafeguardedNewton:
         least_move = xp.where(along_coef, _FAR_OUT * summary.unit, _SUSPECT_MOVE * summary.unit)
         last_look = outcome.exhausted & (state.n_iter > _FEW_STEPS)  # Every extreme row is then a suspect.
         guide = xp.where(along_coef[:, None], point.coef, point.step.change)
+        crawling = outcome.accepted & (state.n_iter == _CRAWLING) & ~search.movement.proves_finite()
+        easier = for_some(crawling, logistic_guide, remaining(problem, search.separation), (summary, point.coef), guide)
+        guide, wanted = xp.where(crawling[:, None], easier, guide), wanted | crawling
+        least_move = xp.where(crawling, _SUSPECT_MOVE * summary.unit, least_move)
         search = search._replace(looked_along_coef=xp.where(outcome.accepted, along_coef, search.looked_along_coef))
         return without_separated(
             problem, state._replace(search=search), wanted, guide, xp.where(last_look, -xp.inf, least_move)

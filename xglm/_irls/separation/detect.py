@@ -7,6 +7,7 @@ the suspects that it does not are cleared, and the projection is tried again. An
 separation, since the other rows then have full rank.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -93,9 +94,14 @@ def separate(
 
 def _project(problem: Problem, coef: Array, known: Separation, attempt: _Attempt) -> _Attempt:
     """Project the guide on the null space of the rows that are not suspected, and see how it moves the suspects."""
-    spec, xp, guide = problem.spec, problem.spec.xp, attempt.guide
-    null = null_space(remaining(problem, known), partial(_unsuspected, spec, coef, attempt.suspects), attempt.trying)
+    # float32 data count as exact here. Beside an outlier, their rounding could not be told from real differences.
+    spec, xp, guide = replace(problem.spec, data_bits=None), problem.spec.xp, attempt.guide
+    rows = remaining(problem, known)._replace(spec=spec)
+    null = null_space(rows, partial(_unsuspected, spec, coef, attempt.suspects), attempt.trying)
     direction, terms = apply(null.vectors, guide, xp), apply(xp.abs(null.vectors), xp.abs(guide), xp)
+    gained = xp.sum(spec.floats(null.dependent) - spec.floats(known.null_space.dependent), axis=1)
+    if problem.spec.data_bits is not None:  # While there is a choice of directions, a move must show in float32 too.
+        terms = xp.where(gained[:, None] == 1, terms, terms * (problem.spec.tolerances.clear / spec.tolerances.clear))
     projected = _Suspects(direction=direction, terms=terms, least=xp.zeros_like(attempt.turns))
     trying = attempt.trying & xp.any(direction != 0, axis=1)
 
@@ -105,7 +111,6 @@ def _project(problem: Problem, coef: Array, known: Separation, attempt: _Attempt
         )
         slowest = -moves.slowest.value
         # A suspect that stays still must be cleared to find the null space anew, unless that has only this direction.
-        gained = xp.sum(spec.floats(null.dependent) - spec.floats(known.null_space.dependent), axis=1)
         cleared = (moves.inwards > 0) | ((moves.still > 0) & (gained != 1))
         proved = trying & ~cleared & xp.isfinite(slowest) & (moves.others.value < _STILL * slowest)
         # The earlier direction is lengthened to make up for what the new one undoes.
