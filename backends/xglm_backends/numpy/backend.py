@@ -134,7 +134,7 @@ class NumpyBackend(Backend):
                     whole.append(tree_map(empty, result))
             _write(whole[0], part if axis == 0 else (..., part), result)
 
-        self.each(run, parts)
+        self.each(run, sorted(parts, key=lambda part: part.start - part.stop))  # A long one must not come last.
         return whole[0]
 
     def joined(self, parts: Iterable[T], length: int, axis: int) -> T:

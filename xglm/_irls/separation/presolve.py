@@ -73,8 +73,8 @@ class Cells(NamedTuple):
 def cells_of(spec: Spec, data: Data) -> Cells | None:
     """Sort the rows of a shared design into cells, unless it has no dummy columns or too many cells."""
     x = spec.backend.to_numpy(spec.floats(data.x))[0]
-    ordered = np.sort(x, axis=0)
-    dummies = np.flatnonzero(np.count_nonzero(ordered[1:] != ordered[:-1], axis=0) < _MOST_VALUES)
+    dummies = np.flatnonzero(_has_few_values(x[:_MOST_CELLS]))  # The first rows rule out most columns.
+    dummies = dummies[_has_few_values(x[:, dummies])]
     if dummies.size == 0 or not np.isfinite(x).all():
         return None
     rows, cell = np.unique(x[:, dummies], axis=0, return_inverse=True)
@@ -83,6 +83,11 @@ def cells_of(spec: Spec, data: Data) -> Cells | None:
     places = np.eye(spec.coefficients(data))[:, [*[0] * spec.intercept, *(dummies + spec.intercept)]]
     arrays = rows[None], np.eye(len(rows))[cell.ravel()], places
     return Cells(*(spec.backend.asarray(array.astype(x.dtype), data.y) for array in arrays))
+
+
+def _has_few_values(columns: Array) -> Array:
+    ordered = np.sort(columns, axis=0)
+    return np.count_nonzero(ordered[1:] != ordered[:-1], axis=0) < _MOST_VALUES
 
 
 def from_cells(spec: Spec, cells: Cells, data: Data, count: int) -> Separation | None:
