@@ -12,9 +12,9 @@ def test_backends_conform(name, dtype, capsys, monkeypatch):
     if name != "cupy":  # The long fits take most of the time. They have tests of their own.
         short = [model for model in conformance._models() if model.shape[1] < 1000]
         monkeypatch.setattr(conformance, "_models", lambda: short)
-    # Every model takes minutes to compile, and the strict library checks the same calls in either dtype.
-    only = ["--only", "probit"] if name == "jax" or (name, dtype) == ("strict", "float32") else []
-    assert conformance.main(["--backend", name, "--dtype", dtype, *only]) == 0, capsys.readouterr().out
+    # Every model takes minutes to compile in JAX, and long in the strict library, which other tests take through all.
+    only = "poisson" if (name, dtype) == ("strict", "float64") else "probit" if name in ("jax", "strict") else ""
+    assert conformance.main(["--backend", name, "--dtype", dtype, "--only", only]) == 0, capsys.readouterr().out
 
 
 @many_kernels
@@ -24,7 +24,7 @@ def test_long_fits_conform_in_array_code(only, capsys):
 
 
 @many_kernels
-@pytest.mark.parametrize(("dtype", "only"), [("float64", ""), ("float32", "binomial")])
+@pytest.mark.parametrize(("dtype", "only"), [("float64", ""), ("float32", "probit")])
 def test_kernels_conform(dtype, only, kernels, capsys):
     arguments = ["--backend", "numpy", "--engine", "compiled", "--dtype", dtype, "--only", only]
     assert conformance.main(arguments) == 0, capsys.readouterr().out
@@ -40,7 +40,7 @@ def test_kernels_conform_on_a_gpu(dtype, capsys):
 def test_a_broken_backend_is_caught(monkeypatch, capsys):
     xp, right = named("numpy").xp, named("numpy").xp.exp
     monkeypatch.setattr(xp, "exp", lambda a: right(a) * 1.0001)
-    assert conformance.main(["--backend", "numpy", "--only", "poisson log"]) == 1
+    assert conformance.main(["--backend", "numpy", "--only", "inverse_gaussian log"]) == 1
     assert "FAIL" in capsys.readouterr().out
 
 

@@ -1,9 +1,13 @@
 """Derivatives of separated and masked fits, of rows on a tail, and with a user's own family."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
 import xglm
+from campaign.cases import make_case
+from campaign.run import arguments, rows_of
 from cases import sample
 from libraries import jax_x64, need
 from outcomes import quietly
@@ -11,12 +15,16 @@ from outcomes import quietly
 LIBRARIES = ["jax", "torch"]
 
 
+@cache
+def jax_gradient(function):
+    jax = jax_x64()
+    return jax.jit(jax.grad(lambda arrays: function(jax.numpy, *arrays)))
+
+
 def gradient(library, function, *arrays):
     """Of a function of the namespace and the arrays, with respect to all of those."""
     if library == "jax":
-        jax = jax_x64()
-        slope = jax.jit(jax.grad(lambda arrays: function(jax.numpy, *arrays)))
-        return [np.asarray(part) for part in slope(arrays)]
+        return [np.asarray(part) for part in jax_gradient(function)(arrays)]
     torch = need("torch")
     tensors = [torch.tensor(array, requires_grad=True) for array in arrays]
     return [part.numpy() for part in torch.autograd.grad(quietly(function, torch, *tensors), tensors)]
@@ -117,6 +125,58 @@ def test_rows_far_out_on_a_tail_leave_the_gradient_of_the_others(library, family
         np.testing.assert_allclose(got, np.concatenate([np.zeros_like(got[: len(far)]), own]), atol=2e-3)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_awkward_fits_with_finite_results_have_finite_gradients(dtype):
+    for seed in range(24):
+        case = make_case(seed, dtype, path="designs", fits=20)
+        rows = rows_of(case)
+
+        def loss(xp, *arrays, case=case, rows=rows):
+            fit = xglm.fit(**dict(zip(rows, arrays, strict=True)), **arguments(case), engine="arrays")
+            return xp.where(fit.converged, fit.coef.sum(-1) + fit.deviance, 0).sum()
+
+        for name, slope in zip(rows, gradient("torch", loss, *rows.values()), strict=True):
+            assert np.isfinite(slope).all(), (seed, name)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_masked_row_whose_mean_overflows_leaves_theta_alone(library):
+    rng = np.random.default_rng(0)
+    x, y, weights = rng.normal(size=(30, 2)), rng.poisson(3, 30) ** 2.0, 1.0 * (np.arange(30) > 0)
+    x[0] = 99999 * np.sign(xglm.fit(x, y, "negative_binomial", weights=weights).coef[1:])
+
+    def loss(xp, x, weights):
+        fit = xglm.fit(x, y[-len(weights) :], "negative_binomial", weights=weights)
+        return fit.coef[1] + fit.se[1] + fit.theta
+
+    for got, own in zip(gradient(library, loss, x, weights), gradient(library, loss, x[1:], weights[1:]), strict=True):
+        np.testing.assert_allclose(got, np.concatenate([np.zeros_like(own[:1]), own]), 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_the_null_deviance_with_an_offset_is_differentiable(library):
+    data = sample("poisson", n=12)
+    x, y, offset = data["x"], data["y"] + 0.5, data["offset"]
+    mean = np.exp(offset) * y.sum() / np.exp(offset).sum()
+    got = gradient(library, lambda xp, y, offset: xglm.fit(x, y, "poisson", offset=offset).null_deviance, y, offset)
+    np.testing.assert_allclose(got, [2 * np.log(y / mean), 2 * (mean - y)], 1e-6)
+
+
+def test_a_bad_scale_under_jit_makes_the_fit_invalid():
+    jax, data = jax_x64(), sample("gaussian")
+    fit = jax.jit(lambda scale: xglm.fit(**data, scale=scale))
+    assert fit(2.0).converged
+    for bad in (0.0, -1.0, np.nan, np.inf):
+        assert fit(bad).status == xglm.Status.INVALID_DATA and np.isnan(fit(bad).coef).all()
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("part", [xglm.Tweedie, xglm.Power])
+def test_a_learned_power_is_refused(library, part):
+    with pytest.raises(xglm.InputError, match="is traced or differentiated"):
+        gradient(library, lambda xp, power: part(power), np.array(1.5))
+
+
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_the_scale_is_differentiable(library):
     data = sample("gaussian")
@@ -184,6 +244,13 @@ def test_a_learned_parameter_of_a_family_is_refused(library, where):
 
     with pytest.raises(xglm.InputError, match=r"Mine.* is traced or differentiated"):
         gradient(library, loss, np.array(2.0))
+
+
+def test_a_parameter_that_torch_maps_over_is_refused():
+    torch, data = need("torch"), sample("poisson")
+    x = torch.tensor(data["x"])
+    with pytest.raises(xglm.InputError, match="is traced or differentiated"):
+        torch.func.vmap(lambda k: xglm.fit(x, data["y"], overdispersed(lambda _: k)()).coef)(torch.ones(3))
 
 
 @pytest.mark.parametrize("where", ["attribute", "closure"])

@@ -24,7 +24,7 @@ from xglm_backends.compiler.cuda import launch as launch_cuda
 from xglm_backends.compiler.llvm import machine
 
 device = Library("cupy-double")
-IN_ONE_LANE = memory._in_one_lane
+FINISH = memory._safeguard_unfinished
 TEAMS = [8, 16, 32, 64, 128, 256]
 
 
@@ -42,7 +42,6 @@ def launches(monkeypatch):
 def kernel_alone(monkeypatch):
     """Array code would else finish whatever a wrong kernel failed."""
     monkeypatch.setattr("xglm._execution.memory._safeguard_unfinished", None)
-    monkeypatch.setattr("xglm._execution.memory._in_one_lane", None)
 
 
 def on_device(data, dtype=float):
@@ -57,7 +56,7 @@ def agree(got, wanted, error=1e-9):
 
 def by_arrays(data, *model, fit=xglm.fit, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xglm._execution.memory._in_one_lane", IN_ONE_LANE)
+        patch.setattr("xglm._execution.memory._safeguard_unfinished", FINISH)
         return fit(**data, **dict(zip(("family", "link"), model, strict=False)), **options, engine="arrays")
 
 

@@ -75,3 +75,17 @@ def test_a_working_residual_survives_the_underflow_of_its_weight(family, link):
     fit = xglm.fit(x, y, family, link)
     assert fit.working_weights[0] == 0
     assert fit.residuals("working")[0] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(("mean", "rows"), [(1e5, 30), (1e7, 30), (1e6, 1000), (1e9, 1000)])
+@pytest.mark.parametrize("as_offset", [False, True])
+def test_huge_counts_keep_their_deviances_and_ratio_tests(mean, rows, as_offset):
+    rng = np.random.default_rng(1)
+    x = np.float32(rng.normal(size=(rows, 2)))
+    y = np.float32(rng.poisson(mean * np.exp(0.2 * x[:, 0]), (100, rows)))
+    offset = np.float32([np.log(mean) * as_offset] * rows)
+    got, wanted = (xglm.fit(dtype(x), dtype(y), "poisson", offset=dtype(offset)) for dtype in (np.float32, np.float64))
+    assert got.converged.all()
+    np.testing.assert_allclose(got.deviance, wanted.deviance, atol=0.02)
+    np.testing.assert_allclose(got.test(2).statistic, wanted.test(2).statistic, atol=1e-3)
+    assert (np.abs(got.coef - wanted.coef) <= 0.01 * wanted.se + np.spacing(np.abs(got.coef))).all()

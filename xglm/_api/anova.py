@@ -4,6 +4,7 @@ from typing import Any
 
 from xglm._api.fit import Fit
 from xglm._errors import InputError, note, warns_once
+from xglm._execution.batch import Flat
 from xglm._execution.source import InMemory, Task
 from xglm._inference.comparison import Side, compare, lost_in_float32, signature
 from xglm._inference.digits import is_blurred
@@ -108,7 +109,8 @@ def _lost_digits(fit: Fit) -> Array | None:
     if fit._source is not None and not fit._source.is_lazy:
         return fit._source.per_fit(spec, Task(lost_in_float32), estimates)
     with spec.backend.running(estimates.coef):
-        blurred = is_blurred(spec, estimates, estimates.deviance, _TOLERABLE)
+        flat = Flat(spec.backend, estimates, tuple(estimates.status.shape)).tree
+        blurred = is_blurred(spec, flat, flat.deviance, _TOLERABLE)
     if not spec.backend.traced(blurred) and spec.backend.to_numpy(blurred).any():
         note(_BLURRED)
     return None

@@ -9,7 +9,12 @@ from numbers import Real
 from typing import Any
 
 from xglm._errors import InputError
-from xglm_backends import Array, backend_of
+from xglm_backends import Array, backend_of, is_tracked
+
+TRACKED = (
+    "is traced or differentiated, but the parameters of a family or link must be constants. Pass a plain number, and "
+    "tune it by refitting. Of the built-in parameters, theta and scale have derivatives."
+)
 
 
 def is_float(value: Any) -> bool:
@@ -127,6 +132,8 @@ class Power(Link):
     exponent: float
 
     def __post_init__(self) -> None:
+        if is_tracked(self.exponent):
+            raise InputError(f"The exponent of a Power link {TRACKED}")
         if not is_float(self.exponent) or not math.isfinite(self.exponent) or self.exponent == 0:
             raise InputError(
                 f"The exponent of a Power link is {self.exponent!r:.80}, but must be a finite number other than 0. "

@@ -13,7 +13,7 @@ import numpy as np
 from xglm._errors import InputError
 from xglm._families.binomial import Binomial
 from xglm._families.family import Family
-from xglm._families.links import Link, Log, Part, Power
+from xglm._families.links import TRACKED, Link, Log, Part, Power
 from xglm._families.negative_binomial import NegativeBinomial
 from xglm._families.power_families import Gamma, Gaussian, InverseGaussian, Poisson
 from xglm._families.probability_links import Cauchit, Cloglog, Logit, Probit
@@ -21,10 +21,6 @@ from xglm_backends import Array, Backend, backend_of, is_array, is_tracked
 from xglm_backends.caching import cached_property
 
 P = TypeVar("P", bound=Part)
-_TRACKED = (
-    "is traced or differentiated, but the parameters of a family or link must be constants. Pass a plain number, and "
-    "tune it by refitting. Of the built-in parameters, theta and scale have derivatives."
-)
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
@@ -252,7 +248,7 @@ def _as_it_is_now(part: P) -> P:
         return part
     for name, value in getattr(part, "__dict__", {}).items():
         if is_tracked(value):
-            raise InputError(f"The attribute {name} of {part.name} {_TRACKED}")
+            raise InputError(f"The attribute {name} of {part.name} {TRACKED}")
         if is_array(value) and value.shape == () and backend_of(value).always_compiles:
             vars(part)[name] = backend_of(value).to_numpy(value).item()
     return part
@@ -261,7 +257,7 @@ def _as_it_is_now(part: P) -> P:
 def _fingerprint(model: Model, backend: Backend, bits: int) -> Hashable:
     fingerprint, tracked = backend.fingerprint(lambda values: model.sample(values, backend.xp), bits)
     if tracked:
-        raise InputError(f"A value that the family {model.family.name} or the link {model.link.name} reads {_TRACKED}")
+        raise InputError(f"A value that the family {model.family.name} or the link {model.link.name} reads {TRACKED}")
     return fingerprint
 
 

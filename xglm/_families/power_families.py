@@ -5,8 +5,8 @@ from typing import Any
 
 from xglm._errors import InputError
 from xglm._families.family import BuiltIn, Family, x_log_x
-from xglm._families.links import Link, Log, Power, exp_limit, is_float, power
-from xglm_backends import Array, backend_of
+from xglm._families.links import TRACKED, Link, Log, Power, exp_limit, is_float, power
+from xglm_backends import Array, backend_of, is_tracked
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -65,6 +65,8 @@ class Tweedie(BuiltIn):
     """
 
     def __init__(self, power: float) -> None:
+        if is_tracked(power):
+            raise InputError(f"The power of a Tweedie family {TRACKED}")
         if not is_float(power) or not 1 <= float(power) < math.inf:
             raise InputError(
                 f"The power of a Tweedie family is {power!r:.80}, but must be a number of 1 or more. "

@@ -31,6 +31,7 @@ from xglm._problem.row_block import RowBlock, fill
 from xglm._problem.solution import (
     Estimates,
     Solution,
+    blank,
     cov_root,
     flagged,
     null_basis,
@@ -39,7 +40,7 @@ from xglm._problem.solution import (
     with_common_center,
 )
 from xglm._problem.spec import Data, Spec
-from xglm._status import FAILED, WITHOUT_DERIVATIVES
+from xglm._status import FAILED, WITHOUT_DERIVATIVES, Status
 from xglm_backends import Array
 from xglm_backends.protocol import Index
 from xglm_backends.trees import leaves, leaves_like, tree_map, with_leaves
@@ -58,9 +59,12 @@ def fit_with_derivatives(spec: Spec, data: Data, monitor: Monitor | None = None)
 
 
 def _at_scale(spec: Spec, solution: Solution, scale: Array) -> Solution:
-    estimates = solution.estimates._replace(pearson=None, known_scale=stretch(scale, solution.scale.shape[0], spec.xp))
-    shown = present(spec, estimates)
-    return solution._replace(estimates=estimates, se=shown.se, scale=shown.scale)
+    xp, scale = spec.xp, stretch(scale, solution.scale.shape[0], spec.xp)
+    status = xp.where((scale > 0) & xp.isfinite(scale), solution.estimates.status, int(Status.INVALID_DATA))
+    estimates = solution.estimates._replace(pearson=None, known_scale=scale, status=status)
+    shown, invalid = present(spec, estimates), flagged(estimates, Status.INVALID_DATA)
+    coef, deviance = blank(spec, invalid, solution.coef), blank(spec, invalid, solution.deviance)
+    return Solution(estimates=estimates, coef=coef, se=shown.se, deviance=deviance, scale=shown.scale)
 
 
 class _Unknowns(NamedTuple):

@@ -90,6 +90,8 @@ def _could_join(spec: Spec, data: Data, estimates: Estimates, design: Design, ab
     eta, y = block.eta(estimates.coef, xp), block.response.y
     likelihood, (low, high) = block.response.likelihood(spec, estimates.alpha), model.family.mean_range
     sizes = xp.abs(likelihood.deviance(eta)) + likelihood.terms(eta).expected
+    if spec.estimate_alpha:  # Its derivatives use the mean, which can overflow while the weight stays below θ.
+        sizes = sizes + model.link.inverse(eta, xp)
     good = (y > low if model.positive else y >= low) & (y <= high) & (sizes < spec.tolerances.tiny**-0.25)
     for slack in model.slacks(eta):
         good = good & (slack > 0)

@@ -107,7 +107,7 @@ def null_deviance_of(spec: Spec, rows: Rows, sums: ResponseSums, alpha: Array | 
     if not (spec.intercept and with_offset):
         return rows.map_reduce(_known_null_model(spec, sums, alpha))
     plain = replace(spec, scale=1.0, tol=None, max_iter=_MOST_NULL_STEPS, penalty=NO_PENALTY, estimate_alpha=False)
-    ones = _InterceptOnly(spec, rows)
+    ones = _InterceptOnly(spec, backend.stop_gradient(rows) if isinstance(rows, Whole) else rows)
     problem = Problem(spec=plain, rows=ones, with_offset=True, alpha=backend.stop_gradient(alpha))
     least = least_objective(problem, moments.shape[0])
     deviance = least.value
@@ -167,7 +167,7 @@ class _InterceptOnly(NamedTuple):
 
 
 def _without_columns(spec: Spec, row_function: Any, block: RowBlock) -> Any:
-    return row_function(spec.backend.stop_gradient(ones_only(spec, block.response)))
+    return row_function(ones_only(spec, block.response))
 
 
 def _infinite_if_zeros(spec: Spec, block: RowBlock, deviance: Array) -> Array:

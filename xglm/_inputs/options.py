@@ -183,7 +183,7 @@ class Options:
             return None
         scale = self.scale
         if self.tracked_scale is not None and scale.shape == ():
-            if backend_of(scale).traced(scale):  # Its value is in the data. A wrong one gives errors of NaN.
+            if backend_of(scale).traced(scale):  # Its value is in the data. A wrong one makes the fit invalid.
                 return 1.0
             scale = backend_of(scale).stop_gradient(scale)
         return number("scale", scale, lambda v: 0 < v < math.inf, 'a positive number, "pearson" or None')

@@ -15,7 +15,7 @@ from xglm._irls.movement import bounded_movement, change_bound
 from xglm._irls.newton import Evaluation, Trial, steps_by_information
 from xglm._irls.penalties.firth_starts import may_have_other_maxima
 from xglm._irls.penalties.theta import theta_restart
-from xglm._irls.point import Point, aim, reaches_aim, score_noise, unevaluated_point
+from xglm._irls.point import ROUNDINGS, Point, aim, reaches_aim, score_noise, unevaluated_point
 from xglm._irls.results import solution_of
 from xglm._irls.start import DataSummary, Start, first_estimate
 from xglm._irls.validity import is_counted_exactly
@@ -101,6 +101,8 @@ class FullNewton:
         content = (
             content & solved.factor.keeps_digits(spec.tolerances.tiny, xp) & is_counted_exactly(spec, summary.count)
         )
+        if spec.bits == 32:
+            content = content & _resolves_the_errors(spec, point)
         if problem.basis is not None:
             content = content & problem.basis.sound & _basis_keeps_digits(spec, point)
         if spec.firth:
@@ -111,6 +113,12 @@ class FullNewton:
             content = content & ~theta_restart(problem, point.coef, point.alpha, content, xp.zeros_like(content)).wanted
         diagnostics = Diagnostics(point, goodness, bounded_movement(spec, summary, point), gave_up=~content)
         return Ending(coef=coef, diagnostics=diagnostics, information=solved)
+
+
+def _resolves_the_errors(spec: Spec, point: Point) -> Array:
+    """Whether the rounding of η is within the promised accuracy. In float32 it is not, with counts in the millions."""
+    scale = point.dispersion if spec.scale is None else spec.scale
+    return point.eta_noise <= (ROUNDINGS * spec.tolerances.accuracy) ** 2 * scale
 
 
 def _basis_keeps_digits(spec: Spec, point: Point) -> Array | bool:

@@ -32,6 +32,13 @@ class _Cancellation(NamedTuple):
     shortfalls: tuple[Largest, ...]  #: For each boundary, that rounding less the slack.
 
 
+def without_direction(spec: Spec, coef: Array, direction: Array, lengths: Array) -> Array:
+    """Take out how far a search has gone in the separating direction. That would cancel in the η of the other rows."""
+    xp, way = spec.xp, direction * lengths
+    square = xp.vecdot(way, way)
+    return coef - direction * (xp.vecdot(coef * lengths, way) / xp.where(square > 0, square, 1.0))[:, None]
+
+
 def losses_in_rounding(problem: Problem, coef: Array, direction: Array | None) -> Losses:
     """Find them for these coefficients of the centred columns, and this separating direction."""
     spec = problem.spec

@@ -145,6 +145,8 @@ def response_of(
         trials, offset, copies = (v if v is None else fill(v, absent, 0.0, xp) for v in (trials, offset, copies))
     if copies is not None:
         prior = spec.floats(copies != 0) if prior is None else prior * spec.floats(copies != 0)
+    if keep is not None and prior is not None:  # The harmless values of any other row must give it no derivative.
+        prior = fill(prior, (prior == 0) & ~keep, 0.0, xp)
 
     weights, failures = prior, None
     if trials is not None:

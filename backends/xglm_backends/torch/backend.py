@@ -201,9 +201,10 @@ class TorchBackend(Backend):
 
     def fingerprint(self, function: Callable[[Array], Any], bits: int) -> tuple[Hashable, bool]:
         try:
-            return None, self.tracks(function(torch.full((1, 2), 0.5, dtype=getattr(torch, f"float{bits}"))))
+            values = function(torch.full((1, 2), 0.5, dtype=getattr(torch, f"float{bits}")))
         except RuntimeError:  # It holds tensors of another device.
             return None, False
+        return None, self.tracks(values) or any(map(transforms.is_mapped, leaves(values)))
 
     def jvp(self, function: Callable[[Any], T], point: Any, change: Any) -> T:
         """By two reverse passes, since PyTorch's forward mode cannot be entered from within itself."""
