@@ -33,10 +33,14 @@ class _Cancellation(NamedTuple):
 
 
 def without_direction(spec: Spec, coef: Array, direction: Array, lengths: Array) -> Array:
-    """Take out how far a search has gone in the separating direction. That would cancel in the η of the other rows."""
+    """Take out how far a search has gone in the separating direction, which would cancel in the η of the other rows.
+
+    That is done only if no coefficient grows by it, so that no row's rounding does.
+    """
     xp, way = spec.xp, direction * lengths
     square = xp.vecdot(way, way)
-    return coef - direction * (xp.vecdot(coef * lengths, way) / xp.where(square > 0, square, 1.0))[:, None]
+    shorter = coef - direction * (xp.vecdot(coef * lengths, way) / xp.where(square > 0, square, 1.0))[:, None]
+    return xp.where(xp.all(xp.abs(shorter) <= xp.abs(coef), axis=1, keepdims=True), shorter, coef)
 
 
 def losses_in_rounding(problem: Problem, coef: Array, direction: Array | None) -> Losses:
