@@ -96,7 +96,7 @@ def with_losses(spec: Spec, status: Array, losses: Losses) -> Array:
     """Flag the fits that converged in float64, if float32 cannot hold what they found."""
     sound = status & int(Status.NOT_CONVERGED | Status.INVALID_DATA) == 0
     status = status | _flag(spec, sound & losses.boundary, Status.BOUNDARY)
-    return status | _flag(spec, sound & losses.means, Status.NOT_CONVERGED)
+    return status | _flag(spec, sound & (losses.means | losses.errors), Status.NOT_CONVERGED)
 
 
 def with_abandoned(spec: Spec, solution: Solution, abandoned: Array) -> Solution:

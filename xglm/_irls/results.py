@@ -86,7 +86,7 @@ def solution_of(problem: Problem, summary: DataSummary, state: State, ending: En
 def _before_rounding(problem: Problem, status: Array, coefficients: Coefficients) -> tuple[Array, Coefficients]:
     """Flag what float32 cannot hold. The last iterate of a failed fit is moved, so that its means stay valid there."""
     spec, xp, coef = problem.spec, problem.spec.xp, coefficients.coef
-    losses = losses_in_rounding(problem, coef, coefficients.direction)
+    losses = losses_in_rounding(problem, coef, coefficients.root_and_null, coefficients.direction)
     if spec.intercept and spec.model.boundaries:
         failed = (status & int(Status.NOT_CONVERGED) != 0) & xp.isfinite(losses.inwards)
         coef = coef + xp.where(failed, losses.inwards, 0.0)[:, None] * spec.backend.eye(coef.shape[1], coef)[:1, :]

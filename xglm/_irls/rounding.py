@@ -15,6 +15,7 @@ from xglm_backends import Array
 
 _BLURRED_SLACK = 0.01  # The share of a slack that rounding may change, which leaves it two digits.
 _BLURRED_ETA = 0.5  # The same for an η or a separating move, of 1 or more. More could hide or feign a move of 1.
+_LARGEST = 1e38  # Of a standard error. A float32 ends at 3e38.
 _LONGEST_MOVE = 1e30  # The coefficients lie some way along the direction, and must stay below float32's 3e38.
 
 
@@ -23,6 +24,7 @@ class Losses(NamedTuple):
 
     boundary: Array  #: Whether the optimum is inside a boundary, or on it.
     means: Array  #: The mean of some row, even roughly.
+    errors: Array  #: Some standard error, which overflows if only rows far out on a tail inform its coefficient.
     inwards: Array  #: A change in every η after which rounding would take none beyond a boundary.
 
 
@@ -43,14 +45,19 @@ def without_direction(spec: Spec, coef: Array, direction: Array, lengths: Array)
     return xp.where(xp.all(xp.abs(shorter) <= xp.abs(coef), axis=1, keepdims=True), shorter, coef)
 
 
-def losses_in_rounding(problem: Problem, coef: Array, direction: Array | None) -> Losses:
-    """Find them for these coefficients of the centred columns, and this separating direction."""
+def losses_in_rounding(problem: Problem, coef: Array, root: Array, direction: Array | None) -> Losses:
+    """Find them for these coefficients of the centred columns, root of their covariance and separating direction."""
     spec = problem.spec
     found: _Cancellation = problem.rows.map_reduce(partial(_cancellation, spec, problem.center, coef, direction))
     inwards = spec.xp.zeros_like(found.eta.value)
     for boundary, shortfall in zip(spec.model.boundaries, found.shortfalls, strict=True):
         inwards = inwards - boundary.outward * shortfall.value
-    return Losses(boundary=found.slack.value > _BLURRED_SLACK, means=found.eta.value > _BLURRED_ETA, inwards=inwards)
+    return Losses(
+        boundary=found.slack.value > _BLURRED_SLACK,
+        means=found.eta.value > _BLURRED_ETA,
+        errors=spec.xp.any(spec.xp.vecdot(root, root) > _LARGEST**2, axis=1),
+        inwards=inwards,
+    )
 
 
 def _cancellation(
