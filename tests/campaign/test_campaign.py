@@ -91,6 +91,7 @@ HARD_IN_FLOAT32 = {
     "weights that would make the direction lopsided": (41000225, 9, "separated"),
     "a search that went far along the direction": (53003072, 12, "separated"),
     "a direction that an outlier would lengthen": (67000363, 36, "separated"),
+    "an outlier that is the only row left": (71003187, 127, "separated"),
     "a predictor that cancels by seven digits": (41001350, 19, "beyond the dtype"),
     "a standard error that overflows": (71000863, 71, "beyond the dtype"),
     "a last iterate that rounding would make invalid": (41000277, 7, "beyond the dtype"),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from xglm._irls.convergence import status_of, with_losses, with_saturation
 from xglm._irls.loop import Ending, State
-from xglm._irls.rounding import losses_in_rounding, without_direction
+from xglm._irls.rounding import losses_in_rounding, with_less_cancellation
 from xglm._irls.separation.detect import separated_totals
 from xglm._irls.start import DataSummary
 from xglm._linalg.centring import recenter, uncenter
@@ -47,10 +47,6 @@ def solution_of(problem: Problem, summary: DataSummary, state: State, ending: En
     if ending.separation is not None:
         coefficients = _with_null_spaces(problem, summary, ending, coefficients)
         if spec.can_separate:
-            if spec.data_bits is not None:
-                coefficients = coefficients._replace(
-                    coef=without_direction(spec, coefficients.coef, coefficients.direction, coefficients.lengths)
-                )
             totals = separated_totals(problem, summary, coefficients.coef, point.alpha, coefficients.direction)
             distance, perfect = totals.distance.value, xp.astype(totals.perfect, xp.int32)
             deviance, pearson = deviance + totals.deviance, None if pearson is None else pearson + totals.pearson
@@ -164,6 +160,8 @@ def _with_null_spaces(problem: Problem, summary: DataSummary, ending: Ending, pl
 
     def deficient() -> Coefficients:
         start = plain._replace(lengths=lengths, noise=noise, direction=separation.direction)
+        if spec.data_bits is not None and spec.can_separate:
+            start = start._replace(coef=with_less_cancellation(spec, start.coef, rest, separation.is_found(spec)))
         found = undetermined(problem, start, design, rest)
         return found._replace(coef=xp.where(movable[:, None], found.coef, plain.coef))
 

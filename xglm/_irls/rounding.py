@@ -7,6 +7,8 @@ those may no longer say on which side of a boundary a row lies, whether it is se
 from functools import partial, reduce
 from typing import NamedTuple
 
+from xglm._linalg.dependence import NullSpace
+from xglm._linalg.products import apply
 from xglm._problem.passes import Largest, largest, separated_rows
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock, live_rows
@@ -15,6 +17,7 @@ from xglm_backends import Array
 
 _BLURRED_SLACK = 0.01  # The share of a slack that rounding may change, which leaves it two digits.
 _BLURRED_ETA = 0.5  # The same for an η or a separating move, of 1 or more. More could hide or feign a move of 1.
+_MOST_GROWTH = 2  # Of a coefficient, which costs the rounding of any η at most one bit.
 _LARGEST = 1e38  # Of a standard error. A float32 ends at 3e38.
 _LONGEST_MOVE = 1e30  # The coefficients lie some way along the direction, and must stay below float32's 3e38.
 
@@ -34,15 +37,16 @@ class _Cancellation(NamedTuple):
     shortfalls: tuple[Largest, ...]  #: For each boundary, that rounding less the slack.
 
 
-def without_direction(spec: Spec, coef: Array, direction: Array, lengths: Array) -> Array:
-    """Take out how far a search has gone in the separating direction, which would cancel in the η of the other rows.
+def with_less_cancellation(spec: Spec, coef: Array, rest: NullSpace, separated: Array) -> Array:
+    """Set to 0 the coefficients that the `rest` of a separated fit's rows leave open. The others make up for that.
 
-    That is done only if no coefficient grows by it, so that no row's rounding does.
+    The search may have taken them so far that they cancel in the η of those rows. They stay if the others would grow.
     """
-    xp, way = spec.xp, direction * lengths
-    square = xp.vecdot(way, way)
-    shorter = coef - direction * (xp.vecdot(coef * lengths, way) / xp.where(square > 0, square, 1.0))[:, None]
-    return xp.where(xp.all(xp.abs(shorter) <= xp.abs(coef), axis=1, keepdims=True), shorter, coef)
+    xp = spec.xp
+    own = xp.linalg.diagonal(rest.vectors)
+    open_ones = rest.dependent & separated[:, None] & (own != 0)
+    shorter = coef - apply(rest.vectors, xp.where(open_ones, coef / own, 0.0), xp)
+    return xp.where(xp.all(xp.abs(shorter) <= _MOST_GROWTH * xp.abs(coef), axis=1, keepdims=True), shorter, coef)
 
 
 def losses_in_rounding(problem: Problem, coef: Array, root: Array, direction: Array | None) -> Losses:
