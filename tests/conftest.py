@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import pytest
 from hypothesis import HealthCheck, settings
 
+import cuda_driver
 from libraries import Library, need
 from xglm_backends import backend_of
 
@@ -26,8 +27,6 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-collect_ignore = ["support/cupy_driver.py"]  # A script, which needs CuPy and a process of its own.
-
 EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy"]
 
 
@@ -41,7 +40,7 @@ def library(name, monkeypatch):
     if name == "cupy-double":  # It is slow, so it runs with the real library's tests.
         need("cupy")
     found = Library(name)
-    if name == "cupy-double":  # Its kernels are emulated, slowly, in their own tests.
+    if name == "cupy-double":  # Its kernels are interpreted, in their own tests.
         monkeypatch.setattr(backend_of(found(0.0)), "has_kernels", False)
     return found
 
@@ -80,6 +79,17 @@ def kernels(monkeypatch, caplog):
     assert not [
         record.exc_info[1] for record in caplog.get_records("call") if record.name == "xglm" and record.exc_info
     ]
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    """Makes "compiled" the default engine, with a mock for NVIDIA's driver, and gives the mock's record."""
+    need("llvmlite")
+    monkeypatch.setenv("XGLM_ENGINE", "compiled")
+    seen = cuda_driver.install(monkeypatch)
+    yield seen
+    if seen.errors:
+        raise seen.errors[0]
 
 
 def pytest_addoption(parser):

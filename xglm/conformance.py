@@ -158,11 +158,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         backend = named("array_api_strict" if options.backend == "strict" else options.backend)
         convert = partial(backend.place, device=options.device)
         convert(np.zeros(1, options.dtype))
-        compiler = backend if backend.has_kernels or not backend.shares_memory else named("numpy")
-        if options.engine == "compiled" and (not compiler.has_kernels or compiler.missing_compiler()):
+        if options.engine == "compiled" and (not backend.has_kernels or backend.missing_compiler()):
             print("The compiled engine needs NumPy, JAX, PyTorch or CuPy, and xglm's extra fast.", file=sys.stderr)
             return 2
-        if options.engine == "compiled" and (obstacle := compiler.kernel_obstacle()):
+        if options.engine == "compiled" and (obstacle := backend.kernel_obstacle()):
             print(f"Kernels are not used on this machine, because {obstacle}.", file=sys.stderr)
             return 2
     except Exception as error:

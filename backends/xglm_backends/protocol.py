@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from xglm_backends.buffers import Buffer
 from xglm_backends.checksums import host_checksum
 from xglm_backends.operations import Operation, Sensitivity
 from xglm_backends.tails import TAILS
@@ -22,7 +23,8 @@ from xglm_backends.trees import leaves, tree_map
 Array: TypeAlias = Any
 Index: TypeAlias = Any  # A slice, or a 1-D integer array.
 T = TypeVar("T")
-Check: TypeAlias = Callable[[Any], bool | None]  # Whether a result is right, or None if that cannot be told.
+#: From a kernel's inputs and its result, whether that is right, or None if that cannot be told. It is hashable.
+Check: TypeAlias = Callable[[Sequence[Buffer], Any], bool | None]
 
 
 class ByRow(NamedTuple):
@@ -175,13 +177,11 @@ class ControlFlow(ArrayFunctions):
 
     #: Whether `kernel` is implemented.
     has_kernels = False
-    #: Whether NumPy can read the library's arrays where they lie on a CPU, so that its kernels serve them too.
-    shares_memory = False
     #: Whether the library compiles even the smallest job, which takes longer than making a kernel does.
     always_compiles = False
 
     def lies_on_host(self, tree: Any) -> bool:
-        """Whether the library `shares_memory`, and these arrays are on one CPU as far as can be known yet."""
+        """Whether NumPy can read these arrays where they lie on one CPU, or may yet turn out to be able to."""
         return False
 
     def operate(self, operation: Operation, inputs: Any) -> Any:
@@ -200,7 +200,13 @@ class ControlFlow(ArrayFunctions):
 
     def missing_compiler(self) -> str | None:
         """What must be installed before `kernel` can be called. Asking may take a moment."""
-        return None
+        from xglm_backends.compiler.llvm.machine import missing_compiler
+
+        return missing_compiler()
+
+    def kernels_reach(self, tree: Any) -> bool:
+        """Whether `kernel` can be called on these arrays."""
+        return self.has_kernels
 
     def kernel_obstacle(self) -> str | None:
         """Why `kernel` must not be called on this machine, though its compiler is installed."""

@@ -5,6 +5,7 @@ import inspect
 
 import numpy as np
 import pytest
+import scipy.special
 
 import cupy_double
 import xglm
@@ -54,6 +55,49 @@ def test_blocks_respect_the_limit_of_the_pool(monkeypatch):
     monkeypatch.setattr(cupy_double.pool, "get_limit", lambda: 2**20)
     monkeypatch.setattr(cupy_double.pool, "used_bytes", lambda: 2**19)
     assert backend_of(like).block_elements(like) * 2**13 == unlimited  # It has 2**32 bytes free.
+
+
+def test_another_allocator_that_holds_the_card_leaves_blocks_a_useful_size(monkeypatch):
+    like = device(0.0)
+    monkeypatch.setattr(cupy_double.Device, "mem_info", (0, 2**33))
+    assert backend_of(like).block_elements(like) == 1
+    monkeypatch.setattr(cupy_double.cupy.cuda, "get_allocator", lambda: print)
+    assert backend_of(like).block_elements(like) == 2**33 // 16 // 128
+
+
+def test_products_keep_their_digits_under_tf32(monkeypatch):
+    """The stand-in's float32 products are given the ten bits that the card's would have."""
+    data, matmul = {name: device(values, np.float32) for name, values in sample("poisson").items()}, np.matmul
+
+    def rounded(array):
+        return (array.view(np.int32) & -(2**13)).view(np.float32) if array.dtype == np.float32 else array
+
+    def error():
+        return np.abs(device.host(xglm.fit(**data, family="poisson").se) / wanted - 1).max()
+
+    wanted = device.host(xglm.fit(**data, family="poisson").se)
+    monkeypatch.setattr(np, "matmul", lambda a, b: matmul(rounded(a), rounded(b)))
+    assert error() > 1e-4
+    monkeypatch.setenv("CUPY_TF32", "1")
+    assert error() < 1e-6
+
+
+@pytest.mark.parametrize("engine", ["arrays", "compiled"])
+def test_bfloat16_is_fitted_in_float32(engine, driver, monkeypatch):
+    like, bfloat16 = device(0.0), need("ml_dtypes").bfloat16
+    monkeypatch.setattr(backend_of(like), "has_kernels", True)
+    data = {name: values.astype(bfloat16) for name, values in sample("poisson").items()}
+    got = xglm.fit(**{name: device(values, bfloat16) for name, values in data.items()}, family="poisson", engine=engine)
+    wanted = xglm.fit(**{name: np.float32(values) for name, values in data.items()}, family="poisson", engine="arrays")
+    assert (got.coef.dtype, len(driver.launches)) == (np.float32, engine == "compiled")
+    device.close(got.coef, wanted.coef, 1e-4)
+    device.close(got.fitted, wanted.fitted, 1e-4)
+
+
+def test_intervals_at_high_levels_do_not_rest_on_the_inverse_beta_function(monkeypatch):
+    monkeypatch.setattr(scipy.special, "betaincinv", None)
+    data = sample("gaussian")
+    device.close(xglm.fit(**device.all(**data)).conf_int(1 - 5e-8), xglm.fit(**data).conf_int(1 - 5e-8))
 
 
 HARD = {
@@ -158,6 +202,8 @@ def test_every_name_and_signature_is_in_real_cupy():
         else:
             inspect.signature(real).bind(*[None] * count, **dict.fromkeys(keywords))
     assert all(hasattr(cupy.ndarray, name) for name in {*cupy_double.attributes, "device"})
-    assert hasattr(cupy.cuda.Device, "mem_info")
+    assert hasattr(cupy.cuda.Device, "mem_info") and hasattr(cupy.cuda.Stream.null, "ptr")
+    assert all(hasattr(cupy.cuda, name) for name in vars(cupy_double.cupy.cuda))
+    assert cupy.cuda.get_allocator() == cupy.get_default_memory_pool().malloc
     assert all(hasattr(cupy.cuda.MemoryPool, name) for name in vars(cupy_double.pool))
     assert importlib.import_module("xglm_backends.cupy").BACKEND.xp.asnumpy is cupy.asnumpy

@@ -1,47 +1,46 @@
 """What can be proved of the CUDA kernel without a GPU."""
 
-import json
 import re
 import subprocess
-import sys
-from functools import lru_cache
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-import cuda_double
+import cuda_threads
 import cupy_double
+import ptx
 import xglm
 from cases import sample
 from libraries import Library, many_kernels, need, slow
 from xglm import conformance
 from xglm._execution import memory
 from xglm_backends import backend_of
-from xglm_backends.compiler.cache import calls
 from xglm_backends.compiler.cuda import launch as launch_cuda
+from xglm_backends.compiler.cuda.teams import TEAMS, team_size
 from xglm_backends.compiler.llvm import machine
 
 device = Library("cupy-double")
-FINISH = memory._safeguard_unfinished
-TEAMS = [8, 16, 32, 64, 128, 256]
+FINISH = memory.finish_hard_fits
 
 
 @pytest.fixture(autouse=True)
-def launches(monkeypatch):
-    """Kernels are new to each test, and run on the CPU."""
-    monkeypatch.setattr(calls, "_kernel", lru_cache(calls._kernel.__wrapped__))
-    monkeypatch.setattr(machine, "ptx_of", str.encode)
-    monkeypatch.setenv("XGLM_ENGINE", "compiled")
-    cuda_double.launches.clear()
-    return cuda_double.launches
+def launches(driver):
+    """No kernel may touch memory outside the arrays that it was given."""
+    cupy_double.shown.clear()
+    driver.allowed = cupy_double.shown
+    return driver.launches
 
 
 @pytest.fixture
 def kernel_alone(monkeypatch):
     """Array code would else finish whatever a wrong kernel failed."""
-    monkeypatch.setattr("xglm._execution.memory._safeguard_unfinished", None)
+    monkeypatch.setattr(memory, "finish_hard_fits", lambda spec, plan, data, solution, hard=None: solution)
+
+
+def use_team(team, monkeypatch):
+    monkeypatch.setattr(launch_cuda, "team_size", lambda *_: team)
 
 
 def on_device(data, dtype=float):
@@ -56,21 +55,35 @@ def agree(got, wanted, error=1e-9):
 
 def by_arrays(data, *model, fit=xglm.fit, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xglm._execution.memory._safeguard_unfinished", FINISH)
+        patch.setattr(memory, "finish_hard_fits", FINISH)
         return fit(**data, **dict(zip(("family", "link"), model, strict=False)), **options, engine="arrays")
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@slow
-def test_every_size_of_team_and_rows_around_it(dtype, kernel_alone, launches, monkeypatch):
+@pytest.mark.parametrize("threads", ["in step", pytest.param("racing", marks=slow)])
+def test_every_size_of_team_and_rows_around_it(threads, dtype, kernel_alone, driver, monkeypatch):
+    if threads == "racing":
+        monkeypatch.setattr(machine, "ptx_of", str.encode)
+        driver.load = cuda_threads.Module
     for team in TEAMS:
-        monkeypatch.setattr(launch_cuda, "team_size", lambda fits, rows, team=team: team)
+        use_team(team, monkeypatch)
         for rows in (5, team + 1, *([32 * team + 3] if team == 8 else [])):
             data = sample("gamma", batch=(5 if team < 32 else 2,), n=rows, p=1)
             wanted = by_arrays({name: values.astype(dtype) for name, values in data.items()}, "gamma", "sqrt")
             got = xglm.fit(**on_device(data, dtype), family="gamma", link="sqrt")
             agree(got, wanted, 1e-9 if dtype == "float64" else 1e-3)
-    assert {block for _, (block,), _ in launches} == {32, 64, 128, 256}
+    assert {launch.threads for launch in driver.launches} == {32, 64, 128, 256}
+
+
+@slow
+def test_float32_keeps_its_digits_in_long_sums_without_any_float64(kernel_alone, monkeypatch):
+    """Each thread has 2,048 equal terms, whose plain sum would be off in the fifth digit."""
+    use_team(8, monkeypatch)
+    ptx.issued.clear()
+    y = np.float32(np.arange(2**14) % 2 * 2 + 0.1)
+    fit = xglm.fit(device(np.empty((2**14, 0)), np.float32), device(y, np.float32), weights=device(0 * y + 0.1, "f4"))
+    device.close(fit.deviance, np.float64(np.float32(0.1)) * np.var(np.float64(y)) * 2**14, 5e-7)
+    assert ptx.issued["fma.rn.f32"] and not [op for op in ptx.issued if "f64" in op]
 
 
 def test_scans_strides_integers_and_broadcasts(kernel_alone, launches):
@@ -86,14 +99,14 @@ def test_scans_strides_integers_and_broadcasts(kernel_alone, launches):
 
 
 @many_kernels
-@pytest.mark.parametrize(("dtype", "only"), [("float64", ""), ("float32", "binomial")])
-def test_the_kernel_conforms(dtype, only, launches, monkeypatch, capsys):
-    monkeypatch.setattr(launch_cuda, "team_size", lambda fits, rows: 8)  # Larger ones are slow to imitate.
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_kernel_conforms(dtype, launches, monkeypatch, capsys):
+    """The five cases of a model take the sizes of team in turn, and the next model goes on from there."""
+    monkeypatch.setattr(launch_cuda, "team_size", lambda *_: TEAMS[len(launches) % len(TEAMS)])
     monkeypatch.setattr(conformance, "named", lambda name: backend_of(device(0.0)))
     small = [model for model in conformance._models() if model.shape[0] == 4]  # The others are too wide, or too long.
     monkeypatch.setattr(conformance, "_models", lambda: small)
-    arguments = ["--backend", "cupy", "--engine", "compiled", "--dtype", dtype, "--only", only]
-    assert conformance.main(arguments) == 0, capsys.readouterr()
+    assert conformance.main(["--backend", "cupy", "--engine", "compiled", "--dtype", dtype]) == 0, capsys.readouterr()
     assert len(launches) == int(re.search(r"of (\d+) cases", capsys.readouterr().out)[1])
 
 
@@ -122,9 +135,19 @@ def test_a_clean_batch_takes_a_handful_of_launches(kind, large, most, launches, 
         assert waits == 2
 
 
-def test_few_fits_get_large_teams_and_very_long_ones_are_left_to_array_code(launches):
-    assert [launch_cuda.team_size(fits, 100_000) for fits in (64, 256, 10_000)] == [256, 128, 32]
-    assert [launch_cuda.team_size(10_000, rows) for rows in (8, 100, 200)] == [8, 16, 32]
+@pytest.mark.parametrize(("fits", "rows"), [(10**6, 200), (10**4, 8), (1000, 200), (100, 200), (64, 600)])
+def test_the_chosen_team_issues_nearly_the_fewest_instructions(fits, rows, kernel_alone, monkeypatch):
+    """The card takes 32,768 threads at a time, and each turn lasts as long as one warp's instructions."""
+    data, counted, turns = on_device(sample("binomial", batch=(1,), n=rows, p=5)), [], {}
+    for team in TEAMS:
+        monkeypatch.setattr(launch_cuda, "team_size", lambda own, *_, team=team: counted.append(own) or team)
+        ptx.issued.clear()
+        xglm.fit(**data, family="binomial")
+        turns[team] = ptx.issued.total() / max(team / 32, 1) * max(fits * team / 2**15, 1)
+    assert turns[team_size(counted[0], fits, rows)] <= 1.15 * min(turns.values())
+
+
+def test_a_few_very_long_fits_are_left_to_array_code(launches):
     data = sample("poisson", n=40_000)
     agree(xglm.fit(**on_device(data), family="poisson"), by_arrays(data, "poisson"))
     assert not launches
@@ -142,62 +165,36 @@ def test_hard_members_and_a_deficient_shared_design_are_finished(launches):
 
 FAULTS = {
     "is refused by the driver": lambda text: "no program",
-    "skips a shuffle": lambda text: text.replace("@llvm.cttz.i64(i64 %", "@llvm.cttz.i64(i64 4, i1 false) ; %"),
-    "has a wrong constant": lambda text: text.replace("0x3fe0000000000000", "0x3fe0200000000000"),
-    "writes nothing": lambda text: re.sub(r"icmp slt i64 (%\w+), %fits", r"icmp slt i64 \1, 0", text),
-    "leaves out the last fit": lambda text: re.sub(r"icmp slt i64 (%\w+), %fits", r"icmp slt i64 \1, 5", text),
+    "skips a shuffle": lambda text: re.sub(r"shfl\S+\s+(%\w+, %\w+),.*;", r"mov.b32 \1;", text),
+    "has a wrong constant": lambda text: text.replace("0d3FE0000000000000", "0d3FE0200000000000"),
+    "writes nothing": lambda text: re.sub(r"st\.global.*;", "", text),
+    "leaves out the last fit": lambda text: re.sub(r"ld\S+\s+(%\w+), \[kernel_param_0\]", r"mov.b64 \1, 5", text),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_kernel_gives_one_warning_and_no_wrong_number(fault, monkeypatch):
-    monkeypatch.setattr(machine, "ptx_of", lambda text: FAULTS[fault](text).encode())
+    right = machine.ptx_of
+    monkeypatch.setattr(machine, "ptx_of", lambda text: FAULTS[fault](right(text).decode()).encode())
     monkeypatch.setattr(cupy_double, "leftovers", 0 if fault == "leaves out the last fit" else 0xFF)
     data = sample("poisson", batch=(6,))
-    with pytest.warns(RuntimeWarning, match="(?s)CUDA kernel .* array code runs instead"):
+    cause = "CUDA_ERROR_INVALID_PTX ptxas fatal" if fault == "is refused by the driver" else "disagrees"
+    with pytest.warns(RuntimeWarning, match=f"CUDA kernel .*{cause}.* array code runs instead"):
         agree(xglm.fit(**on_device(data), family="poisson"), by_arrays(data, "poisson"))
     agree(xglm.fit(**on_device(data), family="poisson"), by_arrays(data, "poisson"))
 
 
-def test_the_report_loads_no_pandas():
-    """The README's command for it installs none."""
-    code, benchmarks = "import gpu, sys; print('pandas' in sys.modules)", Path(__file__).parents[2] / "benchmarks"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=benchmarks, text=True) == "False\n"
+def ptx_of(columns, dtype, driver, **options):
+    """That of a fit, which is not run."""
 
+    def record(text):
+        found.append(text)
+        return SimpleNamespace(name="kernel", parameters=0, launch=lambda *_: None)
 
-@many_kernels
-def test_the_report_runs_from_end_to_end(monkeypatch, capsys):
-    monkeypatch.syspath_prepend(str(Path(__file__).parents[2] / "benchmarks"))
-    gpu = __import__("gpu")
-    monkeypatch.setattr(launch_cuda, "team_size", lambda fits, rows: 8)
-    monkeypatch.setitem(sys.modules, "cupy", cupy_double.cupy)
-    monkeypatch.setattr(gpu, "describe", lambda cupy: None)
-    monkeypatch.setattr(gpu, "medians", lambda runs, rounds: dict.fromkeys(runs, 1.0))
-    monkeypatch.setattr(gpu, "SIZES", {"designs": 2, "genes": 20})
-    monkeypatch.setattr(conformance, "named", lambda name: backend_of(device(0.0)))
-    assert gpu.main(["--only", "gaussian identity"]) == 0
-    report = capsys.readouterr().out
-    assert report.count("0 of 5 cases failed") == 4
-    assert "| genes |" in report
-
-
-def program_of(columns, dtype, monkeypatch, **options):
-    """The IR and the launch of a fit, which is not run."""
-    found = {}
-
-    class Recorded(BaseException):
-        pass
-
-    def record(*launch):
-        found["launch"] = launch
-        raise Recorded
-
-    module = SimpleNamespace(load=lambda code: found.update(text=code.decode()), get_function=lambda name: record)
-    monkeypatch.setattr(cuda_double, "Module", lambda: module)
-    data = sample(options["family"], batch=(3,), p=columns)
-    with pytest.raises(Recorded):
-        xglm.fit(**on_device(data, dtype), **options)
-    return found["text"], found["launch"]
+    found, driver.load = [], record
+    with pytest.raises(RuntimeWarning):
+        xglm.fit(**on_device(sample(options["family"], batch=(3,), p=columns), dtype), **options)
+    return found[0]
 
 
 ASSEMBLED = {
@@ -214,32 +211,12 @@ ONLY_FOR = {"Firth": ["sm_80"], "theta": ["sm_90"], "the widest": ["sm_80"]}  # 
 
 
 @pytest.mark.parametrize("name", ASSEMBLED)
-def test_the_assembler_accepts_it_and_needs_no_spills_up_to_8_coefficients(name, monkeypatch, tmp_path):
+def test_the_assembler_accepts_it_and_needs_no_spills_up_to_8_coefficients(name, driver, tmp_path):
     assembler = Path(need("nvidia.cuda_nvcc").__path__[0], "bin", "ptxas")
     size, dtype, options = ASSEMBLED[name]
-    text, _ = program_of(size - 1, dtype, monkeypatch, **options)
-    (tmp_path / "kernel.ptx").write_bytes(machine.object_code(text, machine.NVIDIA))
+    (tmp_path / "kernel.ptx").write_text(ptx_of(size - 1, dtype, driver, **options))
     for architecture in ONLY_FOR.get(name, ("sm_80", "sm_90")):
         command = [assembler, "-v", "-arch", architecture, "kernel.ptx", "-o", "kernel.cubin"]
         result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert result.returncode == 0, result.stderr
         assert size > 8 or " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in result.stderr
-
-
-def test_real_cupy_hands_the_driver_what_the_kernel_expects(monkeypatch, tmp_path):
-    need("cupy")
-    text, (grid, block, arguments) = program_of(2, "float64", monkeypatch, family="poisson")
-    ptx = machine.object_code(text, machine.NVIDIA)
-    assert re.findall(rb"\.param \.[ub](\d+)", ptx) == [b"64"] * len(arguments)
-    assert {type(argument) for argument in arguments} == {np.int64}
-    (tmp_path / "kernel.ptx").write_bytes(ptx)
-    script = Path(__file__).parents[1] / "support" / "cupy_driver.py"
-    launch = json.dumps([grid, block, list(map(int, arguments))])
-    seen = json.loads(subprocess.check_output([sys.executable, script, tmp_path / "kernel.ptx", launch]))
-    assert seen == {
-        "image": ptx.decode(),
-        "name": "kernel",
-        "sizes": [*grid, 1, 1, *block, 1, 1, 0],
-        "on the current stream": True,
-        "arguments": list(map(int, arguments)),
-    }

@@ -23,14 +23,16 @@ calls = set()  # (dotted name, positional arguments, keywords)
 attributes = set()
 leftovers = 0xFF  # The bytes of a new array: NaN or −1, so that what is never written shows.
 longest = Counter()  # For each function, the most terms that one thread block would add up for one result.
+shown = []  # The bounds of the arrays whose addresses have been asked for.
+STREAMS = 0x5000_0000_0000  # Plus a device's number, this is its current stream.
 _current = [0]
 
 
 class Device:
     mem_info = (2**32, 2**33)
 
-    def __init__(self, number):
-        self.id = number
+    def __init__(self, number=None):
+        self.id = _current[-1] if number is None else number
 
     def __eq__(self, other):
         return self.id == other.id
@@ -59,6 +61,7 @@ class ndarray:
             raise AttributeError(name)
         attributes.add(name)
         if name == "data":
+            shown.append(np.lib.array_utils.byte_bounds(self._values))
             return SimpleNamespace(ptr=self._values.ctypes.data)
         value = getattr(self._values, name)
         return _kernel(None, value) if callable(value) else self._view(value) if name == "mT" else value
@@ -197,15 +200,13 @@ def _empty(shape, dtype):
     return np.full((*shape, np.dtype(dtype).itemsize), leftovers, np.uint8).view(dtype)[..., 0]
 
 
-def _loaded_module():
-    import cuda_double
-
-    return cuda_double.Module()
-
-
-pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, malloc=object())
 cupy = _module("cupy", np, get_default_memory_pool=lambda: pool, empty=_empty)
-cupy.cuda = SimpleNamespace(Module=_loaded_module, Device=Device)
+cupy.cuda = SimpleNamespace(
+    Device=Device,
+    get_allocator=lambda: pool.malloc,
+    get_current_stream=lambda: SimpleNamespace(ptr=STREAMS + _current[-1]),
+)
 cupy.asarray, cupy.asnumpy = _asarray, _asnumpy
 cupy.linalg = _module(
     "cupy.linalg",

@@ -1,10 +1,10 @@
 """Fits on a GPU, where a launch or a wait costs more than arithmetic: one kernel, and the host for a few hard fits."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array, named
+from xglm_backends.buffers import Buffer
+from xglm_backends.operations import structure_of
 from xglm_backends.protocol import blocks
-from xglm_backends.trees import leaves, tree_map
+from xglm_backends.trees import leaves, tree_map, with_leaves
 
 T = TypeVar("T")
 _CHECKED_FITS = 4
@@ -31,7 +33,7 @@ def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
     for index in blocks(flat.count, block_length(spec, data.y, dense_elements(spec, data)) if copies else flat.count):
         arrays, count = flat.block(index)
         call = partial(full_newton_block, spec, with_rows(arrays), 1, None, False)
-        found = by_kernel(spec, call, count, check=partial(_agrees_with_array_code, spec, arrays))
+        found = by_kernel(spec, call, count, check=_FirstUse(_host_spec(spec), structure_of(arrays)))
         if found is None:
             return None
         parts.append(with_abandoned(spec, *found))
@@ -39,18 +41,28 @@ def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
     return flat.restore(parts[0] if len(parts) == 1 else tree_map(lambda *a: spec.xp.concat(a, axis=0), *parts))
 
 
-def _agrees_with_array_code(spec: Spec, data: Data, found: tuple[Solution, Array]) -> bool | None:
-    """Check a few fits that the kernel calls converged. If it has none, array code must have none either."""
-    solution = with_abandoned(spec, *found)
-    status = spec.backend.to_numpy(solution.estimates.status)
-    converged = np.flatnonzero(status == 0)
-    among = converged if converged.size else np.arange(status.size)
-    chosen = np.unique(among[np.linspace(0, among.size - 1, _CHECKED_FITS).astype(int)])
-    got, few = _on_host(spec, (solution, data), (status.size,), chosen)
-    host = _host_spec(spec)
-    with host.backend.running(few.y):
-        wanted = full_newton_block(host, few, chosen.size, shared=None, from_base=False)
-    if not converged.size:
+@dataclass(frozen=True)
+class _FirstUse:
+    """The `Check` of a kernel. It uses only NumPy, since it may be called from within a running program of JAX."""
+
+    host: Spec
+    structure: Data
+
+    def __call__(self, inputs: Sequence[Buffer], found: Any) -> bool | None:
+        """Check a few fits that the kernel calls converged. If it has none, array code must have none either."""
+        every = np.arange(found[1].shape[0])
+        converged = np.flatnonzero((found[0].estimates.status.read(every) == 0) & ~found[1].read(every))
+        among = converged if converged.size else every
+        chosen = np.unique(among[np.linspace(0, among.size - 1, _CHECKED_FITS).astype(int)])
+        data = with_leaves(self.structure, [own.read(chosen if own.shape[0] > 1 else every[:1]) for own in inputs])
+        got = with_abandoned(self.host, *tree_map(lambda own: own.read(chosen), found))
+        with self.host.backend.running(data.y):
+            wanted = full_newton_block(self.host, data, chosen.size, shared=None, from_base=False)
+        return _agrees(self.host, got, wanted, converged=bool(converged.size))
+
+
+def _agrees(spec: Spec, got: Solution, wanted: Solution, converged: bool) -> bool | None:
+    if not converged:
         invalid = flagged(got.estimates, Status.INVALID_DATA) != flagged(wanted.estimates, Status.INVALID_DATA)
         return False if np.any((wanted.estimates.status == 0) | invalid) else None
     share, ulps = _CHECK_MARGIN * spec.tolerances.accuracy, spec.tolerances.clear

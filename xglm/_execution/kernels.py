@@ -22,7 +22,7 @@ _EVEN_BLOCKS = 8  # With fewer, some threads would wait long for the last.
 
 
 def by_kernel(
-    spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda _: None, long: bool = False
+    spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda *_: None, long: bool = False
 ) -> tuple[T, Array] | None:
     """Return the result of the call for `count` fits and which of them were abandoned, unless it cannot be traced."""
     return spec.backend.kernel(call, count, kernel_options(spec)._replace(hasty=hasty, long=long), check)

@@ -158,9 +158,11 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     hard = _HARD_COST * _work(spec, data, 1)
     plan = Plan(design, start, no_kernel, True, _presolves(spec, data, design, start))
     if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
-        if spec.model.built_in and spec.bits == 32 and not spec.backend.has_float64(data.y):
+        if not (spec.model.built_in and spec.backend.shrinks(data.y)):
+            return plan
+        if spec.bits == 32 and not spec.backend.has_float64(data.y):
             return plan._replace(on_host_up_to=count)
-        return plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // hard if spec.model.built_in and count >= LANES else 0)
+        return plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // hard if count >= LANES else 0)
     fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
     if count < fewest or spec.truncates or _beyond_kernels(spec, data) or _without_compiler(spec):
         return plan
@@ -193,7 +195,7 @@ def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: floa
     if data.start is None and not linear and sample >= _SAMPLE_ROWS_PER_COLUMN * size:
         start = StartFrom.SAMPLE
     on_host = spec.backend.on_host(data.y)
-    reason = _beyond_kernels(spec, data) if on_host else _without_kernels(spec) or "a GPU has none for slices"
+    reason = _beyond_kernels(spec, data) if on_host else _without_kernels(spec, data) or "a GPU has none for slices"
     repays = chunks * _work(spec, data, count) >= _LEAST_WORK_IN_PASSES
     return Plan(Form.SLICED, start, reason or _too_small(spec, repays) or _without_compiler(spec))
 
@@ -219,9 +221,8 @@ def _presolves(spec: Spec, data: Data, design: Form, start: StartFrom) -> tuple[
         return ()
     plain = has_plain_limits(spec) and shrinks_cheaply(spec, data.y)
     many = count >= _FEWEST_CANDIDATES and math.prod(data._replace(candidate=None).batch) == 1
-    fewest = (
-        LANES if spec.engine == "compiled" and spec.backend.has_kernels else 2
-    )  # One vector of hard fits is quicker.
+    forced = spec.engine == "compiled" and spec.backend.kernels_reach(data)
+    fewest = LANES if forced else 2  # One vector of hard fits is quicker.
     wanted = {
         Presolve.COVARIATES: plain and start is StartFrom.COVARIATES and many,
         Presolve.CELLS: plain and design is Form.SHARED and start is StartFrom.RESPONSE and not scan and count >= LANES,
@@ -239,15 +240,15 @@ def why_no_kernel(spec: Spec, data: Data) -> str:
     return _beyond_kernels(spec, data) or _too_small(spec, repays) or _without_compiler(spec)
 
 
-def _without_kernels(spec: Spec) -> str:
-    if not spec.backend.has_kernels:
+def _without_kernels(spec: Spec, data: Data) -> str:
+    if not spec.backend.kernels_reach(data):
         return f"there are no kernels for these {spec.backend.name} arrays and this model"
     return 'engine is "arrays"' if spec.engine == "arrays" else ""
 
 
 def _beyond_kernels(spec: Spec, data: Data) -> str:
     on_host, rows = spec.backend.on_host(data.y), data.y.shape[-1]
-    if reason := _without_kernels(spec):
+    if reason := _without_kernels(spec, data):
         return reason
     if spec.coefficients(data) > (most := _MOST_COEFFICIENTS if on_host else _MOST_ON_DEVICE):
         return f"there are more than {most} coefficients"

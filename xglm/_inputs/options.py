@@ -19,7 +19,7 @@ from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.penalty import NO_PENALTY, Penalty
 from xglm._problem.spec import MAX_ITER, Spec
 from xglm._problem.tolerances import tolerances_of
-from xglm_backends import Backend, backend_of, is_tracked, named
+from xglm_backends import Backend, backend_of, is_tracked
 
 _ENGINES = ("auto", "arrays", "compiled")
 
@@ -164,15 +164,14 @@ class Options:
         name, engine = "engine", one_of("engine", self.engine, _ENGINES)
         if engine == "auto" and os.environ.get("XGLM_ENGINE"):
             name, engine = "XGLM_ENGINE", one_of("XGLM_ENGINE", os.environ["XGLM_ENGINE"], _ENGINES)
-        has_kernels = backend.has_kernels or backend.shares_memory
         if engine != "compiled":
-            return engine if has_kernels else "arrays"
-        if not has_kernels:
+            return engine if backend.has_kernels else "arrays"
+        if not backend.has_kernels:
             raise InputError(
                 f'{name} is "compiled", but there are no kernels for {backend.name} arrays. '
                 'Pass NumPy, JAX, PyTorch or CuPy arrays, or engine="arrays".'
             )
-        if lacking := (backend if backend.has_kernels else named("numpy")).missing_compiler():
+        if lacking := backend.missing_compiler():
             raise missing_extra(lacking, "fast")
         return engine
 

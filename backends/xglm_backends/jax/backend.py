@@ -16,10 +16,10 @@ from xglm_backends.jax import derivatives, handover
 from xglm_backends.jax import linalg as jax_linalg
 from xglm_backends.jax import special as jax_special
 from xglm_backends.jax.float64 import in_float64
-from xglm_backends.jax.linalg import on_cpu
 from xglm_backends.jax.meshes import gathered, is_spread, replicated, varying, varying_axes, with_automatic_axes
+from xglm_backends.jax.platforms import is_tracing, lies_on_one_nvidia_gpu, lowering_for_cuda, platform_of
 from xglm_backends.operations import Operation, Sensitivity
-from xglm_backends.protocol import Array, Backend, Index, Namespace, T, device_elements
+from xglm_backends.protocol import Array, Backend, Check, Index, KernelOptions, Namespace, T, device_elements
 from xglm_backends.trees import leaves, tree_map
 
 _XP = Namespace(jnp, matmul=jax_linalg.matmul, vecdot=jax_linalg.vecdot, linalg=jax_linalg.LINALG)
@@ -38,8 +38,14 @@ def _standard_promotion() -> Iterator[None]:
         yield
 
 
-@cache
 def _jit(function: Callable[..., T]) -> Any:
+    return _jit_for(function, lowering_for_cuda.get())
+
+
+@cache
+def _jit_for(function: Callable[..., T], _cuda: bool) -> Any:
+    """A trace that may launch a CUDA kernel must not serve another platform."""
+
     @wraps(function)
     def program(static: Any, *trees: Any) -> T:
         axes, spread = _varying.set(varying_axes(trees)), _spread.set(is_spread(trees))
@@ -51,11 +57,6 @@ def _jit(function: Callable[..., T]) -> Any:
             _spread.reset(spread)
 
     return jax.jit(program, static_argnums=0)
-
-
-def _is_tracing() -> bool:
-    """Whether a program is being traced, in which even the work on constants takes part."""
-    return isinstance(jnp.add(0, 0), jax.core.Tracer)
 
 
 def _while(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
@@ -85,11 +86,14 @@ def _as_rare(trace: Callable[[], T]) -> T:
 
 class JaxBackend(Backend):
     mutable = False
-    shares_memory = True
+    has_kernels = True
     always_compiles = True
 
     def device(self, like: Array) -> None:
         return None  # Naming a device breaks sharded arrays; uncommitted arrays follow the others.
+
+    def on_host(self, like: Array) -> bool:
+        return platform_of(like) == "cpu"
 
     def place(self, values: Any, device: str | None) -> Array:
         if values.dtype == np.float64:
@@ -107,7 +111,7 @@ class JaxBackend(Backend):
         return handover.from_host(tree, [like])
 
     def has_float64(self, like: Array) -> bool:
-        return jax.default_backend() in ("cpu", "gpu")
+        return platform_of(like) in ("cpu", "gpu")
 
     @contextmanager
     def float64(self, wanted: bool) -> Iterator[Callable[..., Any]]:
@@ -152,7 +156,7 @@ class JaxBackend(Backend):
 
     def compiled_in_float64(self, function: Callable[..., T]) -> Callable[..., T]:
         def call(static: Any, *trees: Any) -> T:
-            if not jax.config.jax_enable_x64 and (self.traced(trees) or _is_tracing()):
+            if not jax.config.jax_enable_x64 and (self.traced(trees) or is_tracing()):
                 return in_float64(partial(_jit(function), static), *trees)
             with jax.enable_x64(True):
                 return _jit(function)(static, *trees)
@@ -160,12 +164,20 @@ class JaxBackend(Backend):
         return call
 
     def lies_on_host(self, tree: Any) -> bool:
-        return handover.lies_on_host(tuple(leaves(tree)))
+        return handover.lies_on_host(tuple(leaves(tree)), traced=self.traced(tree) or is_tracing())
+
+    def kernels_reach(self, tree: Any) -> bool:
+        return lies_on_one_nvidia_gpu(tree)
+
+    def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
+        from xglm_backends.jax.cuda import launch
+
+        return launch(call, count, options, check)
 
     def operate(self, operation: Operation, inputs: Any) -> Any:
         if not operation.to_host:
             return operation.in_library(inputs)
-        return handover.operate(operation, inputs, traced=self.traced(inputs) or _is_tracing())
+        return handover.operate(operation, inputs, traced=self.traced(inputs) or is_tracing())
 
     def traced(self, tree: Any) -> bool:
         return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves(tree))
@@ -199,9 +211,9 @@ class JaxBackend(Backend):
     def block_elements(self, like: Array) -> int:
         if _spread.get() or is_spread(like):  # Blocks would gather a sharded batch on one device.
             return 2**62
-        if on_cpu():
+        if self.on_host(like):
             return 2**18
-        return device_elements((jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32))
+        return device_elements((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32))
 
     def slice_elements(self, like: Array) -> None:
         return None

@@ -1,9 +1,11 @@
 """An `Operation` as a primitive of JAX, which a program for one CPU hands to the host's kernels.
 
-For any other device, for several devices and for `jax.export` it is lowered as array code, which is traced only then.
+Otherwise it is lowered as JAX's own code, which is traced only then. For one NVIDIA GPU that code may launch a kernel.
+For any other device, for several devices and for `jax.export` it is array code alone.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ from jax.interpreters import batching, mlir
 
 from xglm_backends.jax.handler import call_kernel
 from xglm_backends.jax.meshes import is_on_one_device
+from xglm_backends.jax.platforms import devices_of, lowering_for_cuda
 from xglm_backends.jax.primitives import primitive, with_batch_axis, without_derivative
 from xglm_backends.operations import Operation
 from xglm_backends.protocol import Array, T
@@ -73,15 +76,24 @@ def _through_python(operation: Operation, inputs: Any, unpack: Any = None, packe
     return buffer_callback(fill, [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in leaves(likes)])(inputs, packed)
 
 
-def _lower_for_cpu(context: Any, *arrays: Any, **parameters: Any) -> Any:
+def _on_gpu(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
+    token = lowering_for_cuda.set(True)
+    try:
+        return _as_array_code(*arrays, operation=operation, inputs=inputs)
+    finally:
+        lowering_for_cuda.reset(token)
+
+
+def _lower(cuda: bool, context: Any, *arrays: Any, **parameters: Any) -> Any:
     module = context.module_context
     local = not module.lowering_parameters.for_export and getattr(module.axis_context, "num_devices", None) == 1
-    return mlir.lower_fun(_on_host if local else _as_array_code, multiple_results=True)(context, *arrays, **parameters)
+    function = (_on_gpu if cuda else _on_host) if local else _as_array_code
+    return mlir.lower_fun(function, multiple_results=True)(context, *arrays, **parameters)
 
 
 def _evaluate(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
     """An eager call arrives here, with arrays whose device is known."""
-    if not lies_on_host(arrays):
+    if not lies_on_host(arrays, traced=False):
         return _as_array_code(*arrays, operation=operation, inputs=inputs)
     likes, found = (
         operation.results_like(inputs.unflatten(arrays)),
@@ -96,11 +108,10 @@ def _evaluate(*arrays: Array, operation: Operation, inputs: Any) -> list[Array]:
     )
 
 
-def lies_on_host(arrays: tuple[Array, ...]) -> bool:
-    """Whether they are on one CPU. Where a traced array will be is seen only when its program is lowered."""
-    placed = [array for array in arrays if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)]
-    devices = {device for array in placed for device in array.devices()}
-    return is_on_one_device(arrays) and len(devices) < 2 and all(device.platform == "cpu" for device in devices)
+def lies_on_host(arrays: tuple[Array, ...], traced: bool) -> bool:
+    """Whether they are on one CPU. Where a traced call will run is seen only when its program is lowered."""
+    devices = devices_of(arrays)
+    return is_on_one_device(arrays) and len(devices) < 2 and (traced or all(d.platform == "cpu" for d in devices))
 
 
 def from_host(tree: T, likes: Sequence[Array]) -> T:
@@ -117,6 +128,7 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **parameters: 
 _OPERATE.def_impl(_evaluate)
 _OPERATE.def_abstract_eval(_results)
 mlir.register_lowering(_OPERATE, mlir.lower_fun(_as_array_code, multiple_results=True))
-mlir.register_lowering(_OPERATE, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_OPERATE, partial(_lower, False), platform="cpu")
+mlir.register_lowering(_OPERATE, partial(_lower, True), platform="cuda")
 batching.primitive_batchers[_OPERATE] = _batched
 without_derivative(_OPERATE)

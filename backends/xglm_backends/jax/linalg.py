@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from xglm_backends import stacked
+from xglm_backends.jax.platforms import by_platform
 from xglm_backends.protocol import Array, Namespace
 
 #: Recent GPUs round the inputs of a product to ten bits unless asked not to.
@@ -17,10 +18,6 @@ matmul = partial(jnp.matmul, precision="highest")
 
 def vecdot(a: Array, b: Array, axis: int = -1) -> Array:
     return jnp.sum(a * b, axis=axis)
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def _matrix_by_matrix(factorise: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,9 +29,7 @@ def _matrix_by_matrix(factorise: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(matrices: Array, **options: Any) -> Any:
         one = partial(factorise, **options)
-        if not on_cpu():
-            return one(matrices)
-        return jax.vmap(jax.custom_batching.sequential_vmap(one))(matrices)
+        return by_platform(matrices, jax.vmap(jax.custom_batching.sequential_vmap(one)), one)
 
     return jax.jit(call, static_argnames=("mode", "full_matrices"))
 
@@ -81,14 +76,20 @@ _PRODUCTS = Namespace(jnp, matmul=matmul, vecdot=vecdot)
 
 
 def upper_triangle(matrices: Array) -> Array:
-    if not on_cpu() and stacked.is_worth_stacking(matrices):
-        return stacked.gram_schmidt(matrices, _PRODUCTS)[1]
-    return _library_qr(matrices, mode="r")
+    if not stacked.is_worth_stacking(matrices):
+        return _library_qr(matrices, mode="r")
+    return by_platform(matrices, partial(_library_qr, mode="r"), lambda a: stacked.gram_schmidt(a, _PRODUCTS)[1])
+
+
+def _qr(matrices: Array) -> tuple[Array, Array]:
+    return by_platform(
+        matrices, lambda a: tuple(_library_qr(a)), lambda a: tuple(stacked.stacked_qr(_library_qr, _PRODUCTS, a))
+    )
 
 
 LINALG = Namespace(
     jnp.linalg,
-    qr=lambda a: _library_qr(a) if on_cpu() else stacked.stacked_qr(_library_qr, _PRODUCTS, a),
+    qr=_qr,
     svd=_matrix_by_matrix(jnp.linalg.svd),
     inv=_matrix_by_matrix(jnp.linalg.inv),
 )

@@ -80,11 +80,6 @@ class NumpyBackend(Backend):
     def reading(self, like: Array) -> AbstractContextManager[Any]:
         return np.errstate(all="ignore")
 
-    def missing_compiler(self) -> str | None:
-        from xglm_backends.compiler.llvm.machine import missing_compiler
-
-        return missing_compiler()
-
     def kernel_obstacle(self) -> str | None:
         from xglm_backends.compiler.cpu.trial import obstacle
 

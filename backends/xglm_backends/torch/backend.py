@@ -1,4 +1,4 @@
-"""PyTorch: eager array code, the host's kernels on a CPU, and derivatives in every mode."""
+"""PyTorch: eager array code, kernels on a CPU or an NVIDIA GPU, and derivatives in every mode."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -12,9 +12,10 @@ import torch
 from torch.autograd import forward_ad
 
 from xglm_backends import stacked
+from xglm_backends.buffers import Buffer
 from xglm_backends.checksums import table_sums
 from xglm_backends.operations import Operation, Sensitivity
-from xglm_backends.protocol import Array, Backend, Namespace, T, blocks, device_elements
+from xglm_backends.protocol import Array, Backend, Check, KernelOptions, Namespace, T, blocks, device_elements
 from xglm_backends.torch import containers, operators, transforms
 from xglm_backends.trees import leaves, tree_map, with_leaves
 
@@ -82,7 +83,7 @@ _XP: Any = Namespace(
 
 
 class TorchBackend(Backend):
-    shares_memory = True
+    has_kernels = True
 
     def on_host(self, like: Array) -> bool:
         return _kind(like) == "cpu"
@@ -138,6 +139,22 @@ class TorchBackend(Backend):
 
     def lies_on_host(self, tree: Any) -> bool:
         return all(map(self.on_host, leaves(tree)))
+
+    def kernels_reach(self, tree: Any) -> bool:
+        """On AMD's GPUs, PyTorch calls the device "cuda" too."""
+        on_gpu = all(_kind(leaf) == "cuda" for leaf in leaves(tree))
+        return on_gpu and torch.version.hip is None and not self.traced(tree)
+
+    def kernel(self, call: partial[T], count: int, options: KernelOptions, check: Check) -> tuple[T, Array] | None:
+        from xglm_backends.compiler.cuda import driver, launch
+
+        def empty(shape: tuple[int, ...], dtype: Any) -> Array:
+            return torch.empty(shape, dtype=getattr(torch, dtype.name), device=device)
+
+        device = next(leaf.device for leaf in leaves(call.args) if isinstance(leaf, torch.Tensor))
+        current = torch.cuda.current_stream(device)
+        stream = driver.Stream(current.device_index, current.cuda_stream)
+        return launch.launch_cuda(call, count, options, check, stream, _buffer_of, empty)
 
     def operate(self, operation: Operation, inputs: Any) -> Any:
         transformed = transforms.are_active() or self.traced(inputs)
@@ -220,6 +237,17 @@ class TorchBackend(Backend):
 
     def attach(self, sensitivity: Sensitivity, inputs: Any, results: T) -> T:
         return operators.attach(sensitivity, inputs, results)
+
+
+def _buffer_of(array: Array) -> Buffer:
+    array = (array.float() if array.is_floating_point() and array.element_size() < 4 else array).resolve_neg()
+    strides = tuple(array.element_size() * stride for stride in array.stride())
+    dtype = np.dtype(str(array.dtype).removeprefix("torch."))
+
+    def read(positions: Any) -> Any:
+        return operators.to_numpy(array[torch.as_tensor(positions, device=array.device)])
+
+    return Buffer(array, array.data_ptr(), tuple(array.shape), strides, dtype, read)
 
 
 def _where(flag: Array, chosen: T, other: T) -> T:

@@ -29,13 +29,15 @@ class _Call(NamedTuple):
     keywords: tuple[tuple[str, Any], ...]
 
 
-def kernel_of(call: partial[Any], options: KernelOptions, kind: Any) -> tuple[Any, list[ByRow]]:
-    """A kernel for the call, or None if it cannot be traced; and the call's arrays.
+def kernel_of(
+    call: partial[Any], options: KernelOptions, kind: Any, readable: Callable[[Any], Any]
+) -> tuple[Any, list[ByRow]]:
+    """A kernel for the call, or None if it cannot be traced; and the call's arrays, made `readable` by a kernel.
 
     The `kind` has `processor()`, `suited(options, arrays)` and `write(program, options)`, and is made from a `Recipe`.
     """
     arrays: list[ByRow] = []
-    structure = _without_arrays(call, arrays)
+    structure = _without_arrays(call, arrays, readable)
     with making:
         return _kernel(structure, kind.suited(options._replace(long=False), arrays), kind), arrays
 
@@ -48,19 +50,20 @@ def rows_of(arrays: list[ByRow], count: int) -> int:
     return rows
 
 
-def _without_arrays(tree: Any, arrays: list[ByRow]) -> Any:
+def _without_arrays(tree: Any, arrays: list[ByRow], readable: Callable[[Any], Any]) -> Any:
     """The tree with the form of each array in its place. Tuples keep their types, which would not be compared."""
     if isinstance(tree, ByRow) or getattr(tree, "ndim", 0) > 0:
         array, axis = tree if isinstance(tree, ByRow) else (tree, 0)
-        if not array.dtype.isnative or array.dtype.char in "eg":  # No machine type: half or extended precision.
-            array = array.astype(np.float64)
+        array = readable(array)
         arrays.append(ByRow(array, axis))
         axes = tuple(ROWS if a == axis else array.shape[a] for a in range(1, array.ndim))
         contiguous = len(axes) > 1 and array.strides[-1] == array.dtype.itemsize
         return Form(axes=axes, dtype=array.dtype, shared=array.shape[0] == 1, contiguous=contiguous)
     if isinstance(tree, partial):
         tree = _Call(tree.func, tree.args, tuple(tree.keywords.items()))
-    return (type(tree), *[_without_arrays(part, arrays) for part in tree]) if isinstance(tree, tuple) else tree
+    if not isinstance(tree, tuple):
+        return tree
+    return (type(tree), *[_without_arrays(part, arrays, readable) for part in tree])
 
 
 def _forms(structure: Any) -> list[Form]:

@@ -34,8 +34,13 @@ def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
 
 def loaded(call: partial[Any], options: KernelOptions) -> tuple[Any, list[ByRow]]:
     """Return the call's kernel, unless it cannot be traced or run, and the call's arrays."""
-    kernel, arrays = kernel_of(call, options, _Kernel)
+    kernel, arrays = kernel_of(call, options, _Kernel, _in_machine_type)
     return None if kernel is None or kernel.function is None else kernel, arrays
+
+
+def _in_machine_type(array: Array) -> Array:
+    """A kernel reads neither foreign byte orders, nor half or extended precision."""
+    return array if array.dtype.isnative and array.dtype.char not in "eg" else array.astype(np.float64)
 
 
 _function_of = lru_cache(MOST_KEPT)(machine.function_of)

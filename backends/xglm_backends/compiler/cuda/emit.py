@@ -3,12 +3,14 @@
 In a pass, each thread of the team takes every `team`-th row. They then exchange their totals, in such an order that
 all end with the same bits. So all take the same branches, and each does the small algebra for itself.
 The totals of a pass need most of the registers, so the team keeps its other values in shared memory meanwhile.
+A float32 kernel has no float64 in it, which most cards do very slowly.
 """
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from xglm_backends.compiler.cuda.teams import TEAMS, WARP
 from xglm_backends.compiler.ir.graph import Node, Op
 from xglm_backends.compiler.ir.schedule import Pass, Repeat, Step, factors
 from xglm_backends.compiler.llvm.assembly import Function
@@ -18,12 +20,8 @@ from xglm_backends.compiler.trace.arrays import ROWS
 from xglm_backends.compiler.trace.tracer import Program
 from xglm_backends.trees import leaves
 
-WARP = 32  # Threads. A larger team is a whole block.
-LARGEST_TEAM = 256  # With more threads in a block, each would have fewer registers.
-SMALLEST_TEAM = 8
-_TEAMS, _WARPS = WARP // SMALLEST_TEAM, LARGEST_TEAM // WARP  # The most in a block.
-_RUN = 32  # Rows that a thread adds up in float32, before their sum goes into one in float64.
-_WIDE = "<1 x double>"
+_TEAMS, _WARPS = WARP // min(TEAMS), max(TEAMS) // WARP  # The most in a block.
+_RUN = 32  # Rows that a thread adds up plainly in float32. The sums of such runs are added by Kahan's method.
 _BARRIER = "call void @llvm.nvvm.barrier0()"
 _INTRINSICS = """
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
@@ -58,8 +56,6 @@ def emit_cuda(program: Program, steps: Sequence[Step]) -> str:
 class _Emitter(Emitter):
     def __init__(self, program: Program) -> None:
         super().__init__(Function(program.bits, lanes=1))
-        self.wide = Function(64, lanes=1)  #: It writes float64 into the same function.
-        self.wide.lines = self.f.lines
         self.program, self.most_totals = program, 1
         self.fit = self.rank = self.members = ""  #: This thread's fit, its place in the team, and the team's mask.
         self.outputs: dict[Node, list[tuple[int, int]]] = {}  #: The arrays, and the places in them, of each.
@@ -102,7 +98,7 @@ class _Emitter(Emitter):
             ]
         parameters += [f"ptr noalias %output{k}" for k in range(len(self.arrays))]
         shared = [
-            f"@exchange = internal addrspace(3) global [{self.most_totals * _WARPS} x double] poison, align 8",
+            f"@exchange = internal addrspace(3) global [{self.most_totals * _WARPS} x {f.scalar}] poison, align 8",
             f"@kept = internal addrspace(3) global [{max(len(self.kept), 1) * _TEAMS} x {f.scalar}] poison, align 8",
         ]
         return "\n".join([*shared, f.text("kernel", parameters, "ptx_kernel"), f.intrinsics(), _INTRINSICS])
@@ -178,33 +174,26 @@ class _Emitter(Emitter):
     # Passes
 
     def over_rows(self, step: Pass) -> None:
-        f, totals, self.stage = self.f, self.empty(self.wide, step), self.stage + 1
+        f, totals, self.stage = self.f, self.empty(step), self.stage + 1
         with f.only_if(f.new(f"icmp slt i64 {self.rank}, %rows")):
             if f.bits == 64:
                 self.add_rows(step, totals, self.rank, "%rows")
             else:
-                length = f.new(f"mul i64 %team, {_RUN}")
-                with f.counting(self.rank, "%rows", length) as start:
-                    run = self.empty(f, step)
-                    self.add_rows(step, run, start, f.least(f.new(f"add i64 {start}, {length}"), "%rows"))
-                    for total, part in zip(totals, run, strict=True):
-                        self.add(self.wide, total, f.new(f"fpext {f.vector} {f.load(part.address)} to {_WIDE}"))
+                self.add_runs(step, totals)
         self.within_warp(totals)
         with f.only_if(f.new(f"icmp sgt i64 %team, {WARP}")):
             self.between_warps(totals)
         for node, total in zip(step.totals, totals, strict=True):
-            value = self.wide.load(total.address)
-            self.define(node, [value if f.bits == 64 else f.new(f"fptrunc {_WIDE} {value} to {f.vector}")])
+            self.define(node, [f.load(total.address)])
 
-    def empty(self, f: Function, step: Pass) -> list[_Total]:
+    def empty(self, step: Pass) -> list[_Total]:
         totals = [_Total(op=node.op, address=self.address(self.reserve())) for node in step.totals]
         for total in totals:
-            f.store(total.address, f.constant(EMPTY[total.op]))
+            self.f.store(total.address, self.f.constant(EMPTY[total.op]))
         return totals
 
-    @staticmethod
-    def add(f: Function, total: _Total, term: str) -> None:
-        f.store(total.address, combine(f, total.op, f.load(total.address), term))
+    def add(self, total: _Total, term: str) -> None:
+        self.f.store(total.address, combine(self.f, total.op, self.f.load(total.address), term))
 
     def add_rows(self, step: Pass, totals: list[_Total], start: str, stop: str) -> None:
         f = self.f
@@ -213,41 +202,55 @@ class _Emitter(Emitter):
             self.run(step.steps)
             for node, total in zip(step.totals, totals, strict=True):
                 term = ", ".join(self.get(factor) for factor in factors(node))
-                self.add(f, total, term if len(factors(node)) == 1 else f.new(f"fmul contract {f.vector} {term}"))
+                self.add(total, term if len(factors(node)) == 1 else f.new(f"fmul contract {f.vector} {term}"))
             self.rows = [""]
+
+    def add_runs(self, step: Pass, totals: list[_Total]) -> None:
+        """Each run starts from what the total could not hold of the run before it, so that no digits are lost."""
+        f, runs = self.f, self.empty(step)
+        length = f.new(f"mul i64 %team, {_RUN}")
+        with f.counting(self.rank, "%rows", length) as start:
+            self.add_rows(step, runs, start, f.least(f.new(f"add i64 {start}, {length}"), "%rows"))
+            for total, run in zip(totals, runs, strict=True):
+                before, part = f.load(total.address), f.load(run.address)
+                self.add(total, part)
+                if total.op == Op.SUM:
+                    taken = f.new(f"fsub {f.vector} {f.load(total.address)}, {before}")
+                    left = f.new(f"fsub {f.vector} {part}, {taken}")  # It is NaN if the total is infinite.
+                    f.store(run.address, f.select(f.new(f"fcmp ord {f.vector} {left}, {left}"), left, f.constant(0)))
 
     def within_warp(self, totals: list[_Total]) -> None:
         """Each thread adds the totals of the one whose rank differs in the first bit, then the second, and so on."""
-        f = self.f
+        f, count = self.f, self.f.bits // 32
         bits = f.new(f"call i64 @llvm.cttz.i64(i64 {f.least('%team', WARP)}, i1 false)")
         with f.counting(0, bits, 1) as bit:
             distance = f.new(f"trunc i64 {f.new(f'shl i64 1, {bit}')} to i32")
             for total in totals:
-                words = f.new(f"bitcast {_WIDE} {self.wide.load(total.address)} to <2 x i32>")
-                for k in range(2):
-                    own = f.new(f"extractelement <2 x i32> {words}, i32 {k}")
+                words = f.new(f"bitcast {f.vector} {f.load(total.address)} to <{count} x i32>")
+                for k in range(count):
+                    own = f.new(f"extractelement <{count} x i32> {words}, i32 {k}")
                     arguments = f"i32 {self.members}, i32 {own}, i32 {distance}, i32 {WARP - 1}"
                     other = f.new(f"call i32 @llvm.nvvm.shfl.sync.bfly.i32({arguments})")
-                    words = f.new(f"insertelement <2 x i32> {words}, i32 {other}, i32 {k}")
-                self.add(self.wide, total, f.new(f"bitcast <2 x i32> {words} to {_WIDE}"))
+                    words = f.new(f"insertelement <{count} x i32> {words}, i32 {other}, i32 {k}")
+                self.add(total, f.new(f"bitcast <{count} x i32> {words} to {f.vector}"))
 
     def between_warps(self, totals: list[_Total]) -> None:
         """The first thread of each warp posts its totals in the block's shared memory, and every thread adds them."""
-        f, wide = self.f, self.wide
+        f = self.f
         self.most_totals = max(self.most_totals, len(totals))
 
         def posted(warp: str, k: int) -> str:
             place = f.new(f"add i64 {warp}, {k * _WARPS}")
-            return f"ptr addrspace(3) {f.new(f'getelementptr double, ptr addrspace(3) @exchange, i64 {place}')}"
+            return f"ptr addrspace(3) {f.new(f'getelementptr {f.scalar}, ptr addrspace(3) @exchange, i64 {place}')}"
 
         with f.only_if(f.new(f"icmp eq i64 {f.new(f'urem i64 {self.rank}, {WARP}')}, 0")):
             own = f.new(f"udiv i64 {self.rank}, {WARP}")
             for k, total in enumerate(totals):
-                f.lines.append(f"store {_WIDE} {wide.load(total.address)}, {posted(own, k)}, align 8")
+                f.lines.append(f"store {f.vector} {f.load(total.address)}, {posted(own, k)}, align {f.size}")
         f.lines.append(_BARRIER)
         for total in totals:
-            wide.store(total.address, wide.constant(EMPTY[total.op]))
+            f.store(total.address, f.constant(EMPTY[total.op]))
         with f.counting(0, f.new(f"udiv i64 %team, {WARP}"), 1) as warp:
             for k, total in enumerate(totals):
-                self.add(wide, total, f.new(f"load {_WIDE}, {posted(warp, k)}, align 8"))
+                self.add(total, f.new(f"load {f.vector}, {posted(warp, k)}, align {f.size}"))
         f.lines.append(_BARRIER)  # The next pass must not post before all have read.

@@ -1,6 +1,7 @@
 """Runs a CUDA kernel's LLVM IR on the CPU, with a greenlet for each thread of a block.
 
-A thread runs on until it must wait for others, so one that could read too early or write too soon does.
+A thread runs on until it must wait for others, so one that could read too early or write too soon does. Finding such
+races is all that this is for.
 """
 
 import ctypes
@@ -13,7 +14,6 @@ from greenlet import getcurrent, greenlet
 from xglm_backends.compiler.llvm import machine
 
 WARP = 32
-launches = []  # The grid, the block and the arguments of each.
 
 
 class Block:
@@ -78,25 +78,20 @@ _INTRINSICS = {
 
 
 class Module:
-    """Like `cupy.cuda.Module`, but it is given the IR from which the PTX would be made."""
+    """Like `ptx.Module`, but it is given the IR from which the PTX would be made."""
 
-    def load(self, code):
-        self.text = code.decode()
-        text = re.sub(r"ptx_kernel|addrspace\(3\)|declare .*@llvm.nvvm.*", "", self.text)
+    name = "kernel"
+
+    def __init__(self, text):
+        self.parameters = re.search(r"@kernel\((.*)\)", text)[1].count(",") + 1
+        text = re.sub(r"ptx_kernel|addrspace\(3\)|declare .*@llvm.nvvm.*", "", text)
         for name, function in _INTRINSICS.items():
             address = ctypes.cast(function, ctypes.c_void_p).value
             text = text.replace(f"@llvm.nvvm.{name}(", f"inttoptr (i64 {address} to ptr)(")
         self.compiled = machine.function_of(text.replace(" #0 {", " #0 noinline optnone {"))
 
-    def get_function(self, name):
-        count = re.search(rf"@{name}\((.*)\)", self.text)[1].count(",") + 1
+    def launch(self, blocks, threads, arguments, allowed):
         address = ctypes.cast(self.compiled, ctypes.c_void_p).value
-        function = ctypes.PYFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
-
-        def launch(grid, block, arguments, module=self):
-            launches.append((grid, block, arguments))
-            assert len(arguments) == count
-            for number in range(*grid):
-                Block(number, *block).run(lambda: function(*map(int, arguments)))
-
-        return launch
+        function = ctypes.PYFUNCTYPE(None, *[ctypes.c_int64] * self.parameters)(address)
+        for number in range(blocks):
+            Block(number, threads).run(lambda: function(*arguments))
