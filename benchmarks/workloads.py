@@ -49,9 +49,9 @@ def _bernoulli(rng, eta):
     return (rng.random(eta.shape) < expit(eta)).astype(float)
 
 
-def designs(fits=10_000, size=6):
+def designs(fits=10_000, size=6, rows=200):
     rng = np.random.default_rng(1)
-    x = rng.standard_normal((fits, 200, size - 1))
+    x = rng.standard_normal((fits, rows, size - 1))
     return Workload("binomial", x, _bernoulli(rng, (x @ _coefficients(rng, fits, size - 1)[..., None])[..., 0]))
 
 
