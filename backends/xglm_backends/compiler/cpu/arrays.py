@@ -5,10 +5,11 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
-from xglm_backends.compiler.cpu.inputs import IN_FRAME, Reader, Vectors
+from xglm_backends.compiler.cpu.inputs import IN_FRAME, Reader
 from xglm_backends.compiler.cpu.loops import OVERRUN, Routine, copy_function, inverse_cholesky_function, nest_function
 from xglm_backends.compiler.ir.graph import Node
 from xglm_backends.compiler.llvm.assembly import Function
+from xglm_backends.compiler.llvm.machine import Vectors
 from xglm_backends.compiler.llvm.totals import Operand
 from xglm_backends.compiler.trace.tracer import Program
 

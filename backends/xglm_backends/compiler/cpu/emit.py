@@ -9,11 +9,12 @@ from functools import partial
 from typing import NamedTuple
 
 from xglm_backends.compiler.cpu.arrays import ArrayEmitter, Stored
-from xglm_backends.compiler.cpu.inputs import IN_FRAME, Vectors
+from xglm_backends.compiler.cpu.inputs import IN_FRAME
 from xglm_backends.compiler.cpu.loops import OVERRUN
 from xglm_backends.compiler.cpu.tiles import Stage, Tiling, is_looped, tiling
 from xglm_backends.compiler.ir.graph import SHARED, Node, Op
 from xglm_backends.compiler.ir.schedule import Branch, Pass, Plan, Repeat, Step
+from xglm_backends.compiler.llvm.machine import Vectors
 from xglm_backends.compiler.llvm.totals import EMPTY, Block, Operand, block_function, in_blocks
 from xglm_backends.compiler.trace.tracer import Program
 

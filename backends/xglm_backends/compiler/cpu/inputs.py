@@ -1,7 +1,7 @@
 """Reading the inputs of a kernel where they lie, in any layout and dtype, into vectors whose lanes are fits."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from xglm_backends.compiler.cpu.tiles import Tiling
 from xglm_backends.compiler.ir.graph import Node, Op
 from xglm_backends.compiler.llvm.assembly import Function
 from xglm_backends.compiler.llvm.control import Emitter
+from xglm_backends.compiler.llvm.machine import Vectors
 from xglm_backends.compiler.llvm.totals import Operand
 from xglm_backends.compiler.trace.arrays import ROWS
 from xglm_backends.compiler.trace.tracer import Form, Program
@@ -23,14 +24,6 @@ def _side_in_pair(form: Form, index: tuple[int, ...]) -> int | None:
     if not form.contiguous or form.shared or form.dtype.kind != "f" or form.axes[-1] == ROWS:
         return None
     return index[-1] % 2 if index[-1] | 1 < form.axes[-1] else None
-
-
-class Vectors(NamedTuple):
-    """A processor's vector registers."""
-
-    bits: int
-    registers: int
-    constraint: str  #: What inline assembly calls them. Empty if vectors do not fit in one.
 
 
 class Reader(Emitter):

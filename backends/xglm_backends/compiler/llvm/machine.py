@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from xglm_backends.compiler.cache import disk
-from xglm_backends.compiler.cpu.inputs import Vectors
 from xglm_backends.threads import uninterrupted
 
 _OLDEST_LLVM = 20
@@ -22,6 +21,14 @@ module asm "__chkstk: mov %rsp, %r10; mov %rax, %r11"
 module asm "1: sub $4096, %r10; test %r10, (%r10); sub $4096, %r11; ja 1b"
 module asm "ret"
 """
+
+
+class Vectors(NamedTuple):
+    """A processor's vector registers."""
+
+    bits: int
+    registers: int
+    constraint: str  #: What inline assembly calls them. Empty if vectors do not fit in one.
 
 
 class Processor(NamedTuple):
