@@ -12,6 +12,7 @@ NOT_CONVERGED, SEPARATED, BOUNDARY, INVALID_DATA, SATURATED = 1, 2, 4, 8, 32
 #: What is wrong with a fit. The first five must never happen.
 ERRORS = ("off its optimum", "wrong errors", "wrong deviance", "missed separation", "wrong limit")
 FALSE_ALARMS = ("false separation", "false boundary", "false invalid data", "gave up")
+_FLOAT32_DECIMALS = 40  # So many hold a float32 of 0.01 or more exactly.
 
 
 class Reported(NamedTuple):
@@ -179,6 +180,9 @@ def _separated_rows(case, reported):
     doubted |= ((~estimable != reported.diverging) & whole.estimable).any(axis=1)
     for i in np.flatnonzero(doubted & sides.any(axis=1)):
         gone[i] = separation.exactly(design[i][:, whole.free[i]], sides[i], decimals=2)
+        # Rounding to float32 can take three rows off one line. The data as stored then have an optimum.
+        if gone[i].any() and reported.status[i] == 0 and case.x.dtype == np.float32:
+            gone[i] = separation.exactly(design[i][:, whole.free[i]], sides[i], decimals=_FLOAT32_DECIMALS)
     return gone
 
 

@@ -92,6 +92,7 @@ HARD_IN_FLOAT32 = {
     "a search that went far along the direction": (53003072, 12, "separated"),
     "a direction that an outlier would lengthen": (67000363, 36, "separated"),
     "an outlier that is the only row left": (71003187, 127, "separated"),
+    "a separation that rounding the data has undone": (83001976, 237, "converged"),
     "a predictor that cancels by seven digits": (41001350, 19, "beyond the dtype"),
     "a standard error that overflows": (71000863, 71, "beyond the dtype"),
     "a last iterate that rounding would make invalid": (41000277, 7, "beyond the dtype"),
@@ -103,6 +104,11 @@ def test_hard_fits_in_float32(name):
     seed, index, finding = HARD_IN_FLOAT32[name]
     case = make_case(seed, "float32").members(slice(index, index + 1))
     assert judge(case, reported(case))[0] == finding
+
+
+def test_in_float32_a_column_that_nearly_repeats_an_outlier_hides_no_exact_dependency():
+    case = make_case(83003165, "float32").members(slice(137, 140))
+    assert judge(case, reported(case))[1] == "separated"
 
 
 @pytest.mark.parametrize(("seed", "index"), [(41000860, 127), (41000860, 169), (41002400, 10), (41001649, 108)])

@@ -66,34 +66,43 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
     squares = xp.linalg.diagonal(gram)
     stored = 0.0 if problem.center is None else (2 * tolerances.stored * problem.center) ** 2 * count[:, None]
 
-    def slack(share: float) -> Array:
+    def slack(share: Array | float) -> Array:
         """Return the squared length below which what remains of each column may be rounding."""
         total = share * squares + stored
         return xp.where(total > 0, total, share)
 
-    def by_svd() -> tuple[Array, Array, Array]:
+    def by_svd(turn: Array) -> tuple[Array, Array, Array]:
         r = (sums.triangle or problem.rows.map_reduce(partial(triangle_of, spec, row_function))).value
         if free is not None:
             r = triangle(join([r * free[:, None, :], diagonal_matrix(1 - free, backend)], 1, xp), backend)
-        cut = _QR_ERROR * tolerances.resolution if spec.rank_cut >= tolerances.rank else spec.rank_cut
+        cut: Array = _QR_ERROR * tolerances.resolution if spec.rank_cut >= tolerances.rank else spec.rank_cut
+        if spec.data_bits is not None:
+            cut = xp.where(turn == 1, cut, xp.full_like(r[0, 0, 0], min(cut, _QR_ERROR * tolerances.eps)))
         return _proposed_by_svd(spec, r, xp.sqrt(slack(cut**2)) / cut, cut)
 
     def attempt(state: tuple[NullSpace, Array, Array]) -> tuple[NullSpace, Array, Array]:
-        """Try the Gram matrix first. It cannot tell nearly dependent columns from dependent ones, but the SVD can."""
-        found, unsure, second = state
-        matrix, uncertain, svd_root = backend.when(second, by_svd, (gram, slack(tolerances.clear), gram))
+        """Try the Gram matrix first. It cannot tell nearly dependent columns from dependent ones, but the SVD can.
+
+        With float32 data, a column that is wrongly taken as dependent to their rounding can hide an exact dependency.
+        So a third attempt takes them as exact, and counts if it finds more.
+        """
+        found, unsure, turn = state
+        second = turn > 0
+        matrix, uncertain, svd_root = backend.when(second, partial(by_svd, turn), (gram, slack(tolerances.clear), gram))
         null, root = eliminate(matrix, uncertain, backend)
         root = xp.where(second, svd_root, root)
         sum_of_vifs = Factor(r_inverse=root, lengths=xp.sqrt(squares)).sum_of_vifs(xp)
         vectors, exact = _exact_or_rounded(problem, selection, null, root, xp.sqrt(squares + stored), count, unsure)
         dependent = null.dependent & exact
-        sure = xp.all(dependent == null.dependent, axis=1) & (
-            sum_of_vifs < tolerances.cholesky_steps + 4 * root.shape[-1]
-        )
+        refuted = xp.any(dependent != null.dependent, axis=1)
+        again = (refuted | ~(sum_of_vifs < tolerances.cholesky_steps + 4 * root.shape[-1])) & ~second
+        if spec.data_bits is not None:
+            more = xp.sum(spec.floats(dependent) - spec.floats(found.dependent), axis=1) > 0
+            unsure, again = unsure & (more | (turn < 2)), again | (refuted & (turn == 1))
         confirmed = NullSpace(vectors=xp.where(dependent[:, None, :], vectors, 0.0), dependent=dependent)
-        return choose(unsure, confirmed, found, xp), unsure & ~sure & ~second, xp.ones_like(second)
+        return choose(unsure, confirmed, found, xp), unsure & again, turn + 1
 
-    first = (no_null_space(spec, squares), wanted, xp.zeros_like(wanted[0]))
+    first = (no_null_space(spec, squares), wanted, xp.zeros_like(wanted[0], dtype=xp.int32))
     return backend.loop(lambda state: xp.any(state[1]), attempt, first)[0]
 
 
@@ -111,7 +120,7 @@ def _unweighted(spec: Spec, selection: Selection, block: RowBlock) -> Equations:
     return Equations(score=None, weights=chosen, extra=count)
 
 
-def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: float) -> tuple[Array, Array, Array]:
+def _proposed_by_svd(spec: Spec, r: Array, lengths: Array, cut: Array | float) -> tuple[Array, Array, Array]:
     """Return a well-conditioned Gram matrix with the same null space, its slack, and a pseudo-inverse of R."""
     xp, scaled = spec.xp, r / lengths[:, None, :]
     _, values, rotation = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0.0))
