@@ -46,7 +46,7 @@ def with_less_cancellation(spec: Spec, coef: Array, rest: NullSpace, separated: 
     own = xp.linalg.diagonal(rest.vectors)
     open_ones = rest.dependent & separated[:, None] & (own != 0)
     shorter = coef - apply(rest.vectors, xp.where(open_ones, coef / own, 0.0), xp)
-    return xp.where(xp.all(xp.abs(shorter) <= _MOST_GROWTH * xp.abs(coef), axis=1, keepdims=True), shorter, coef)
+    return xp.where(xp.all(xp.abs(shorter) <= _MOST_GROWTH * xp.abs(coef), axis=1)[:, None], shorter, coef)
 
 
 def losses_in_rounding(problem: Problem, coef: Array, root: Array, direction: Array | None) -> Losses:
