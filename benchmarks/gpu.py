@@ -20,6 +20,7 @@ from importlib.metadata import distributions
 from importlib.util import find_spec
 from logging.handlers import BufferingHandler
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -119,6 +120,18 @@ def association(library, dtype):
     return Case(lambda engine: on_host(test(placed, engine).coef), wanted.coef, wanted.se)
 
 
+def dispersions(library, dtype):
+    """Each gene's own 1/θ. The call has no argument for the engine."""
+
+    def own(work, engine):
+        with mock.patch.dict(os.environ, {} if engine == "auto" else {"XGLM_ENGINE": engine}):
+            return 1 / on_host(xglm.estimate_dispersion(work.x, work.y, offset=work.options["offset"]).own)
+
+    work = in_dtype(workloads.genes(), dtype)
+    wanted = own(work, "auto")
+    return Case(partial(own, work.converted(library.to_card)), wanted, 1 + wanted)
+
+
 def gradient(library, dtype):
     """That of the first slope in the response, which is a row of the covariance times the design."""
     work = in_dtype(WORKLOADS["designs"](), dtype)
@@ -146,6 +159,7 @@ def cases(libraries):
         if "designs" in name:
             yield name, first, "float32", partial(fitting, make)
     yield "associate", first, "float64", association
+    yield "dispersions", first, "float64", dispersions
     for library in libraries[1:]:
         for dtype in AGREEMENT:
             yield "designs", library, dtype, partial(fitting, WORKLOADS["designs"])

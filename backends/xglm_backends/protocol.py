@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
-from xglm_backends.buffers import Buffer
 from xglm_backends.checksums import host_checksum
 from xglm_backends.operations import Operation, Sensitivity
 from xglm_backends.tails import TAILS
@@ -23,8 +22,9 @@ from xglm_backends.trees import leaves, tree_map
 Array: TypeAlias = Any
 Index: TypeAlias = Any  # A slice, or a 1-D integer array.
 T = TypeVar("T")
-#: From a kernel's inputs and its result, whether that is right, or None if that cannot be told. It is hashable.
-Check: TypeAlias = Callable[[Sequence[Buffer], Any], bool | None]
+#: Whether a kernel's result is right, or None if that cannot be told. It is hashable. It gets that result as
+#: `Buffer`s, and a function that computes the fit at a given position again, by NumPy's array code.
+Check: TypeAlias = Callable[[Any, Callable[[int], Any]], bool | None]
 
 
 class ByRow(NamedTuple):
@@ -216,7 +216,8 @@ class ControlFlow(ArrayFunctions):
         """`call()` for `count` fits by a kernel traced from it, and which fits it abandoned. None if there is none.
 
         The arguments may nest in tuples and partial functions. Their arrays have a batch axis of length `count` or 1.
-        All else must be hashable. A backend that does not trust a kernel yet will `check` its result.
+        All else must be hashable. A backend that does not trust a kernel yet will `check` its result. Where reading
+        the flags would take a wait, they are None for a kernel that can abandon no fit.
         """
         return None
 

@@ -95,7 +95,7 @@ def test_scans_strides_integers_and_broadcasts(kernel_alone, launches):
     x, y = sample("poisson", batch=(3, 1))["x"], sample("poisson", batch=(1, 2), n=80)["y"]
     got = xglm.fit(device(x, np.float32)[..., ::-1], device(y)[..., ::2], "poisson", ridge=0.5)
     agree(got, by_arrays({"x": x.astype(np.float32)[..., ::-1], "y": y[..., ::2]}, "poisson", ridge=0.5))
-    assert len(launches) == 2
+    assert len(launches) == 3  # A scan first fits its covariates alone.
 
 
 @many_kernels
@@ -131,7 +131,7 @@ def test_a_clean_batch_takes_a_handful_of_launches(kind, large, most, launches, 
     cost(3)  # The kernel is checked.
     for size in (30, 90):
         launched, waits = cost(size)
-        assert launched <= most + 2 * (kind == "scan")  # A third input, and the look for a missing code.
+        assert launched <= most + 6 * (kind == "scan")  # A third input, the look for a missing code, and the start.
         assert waits == 2
 
 

@@ -24,6 +24,7 @@ def gpu(driver, monkeypatch):
     monkeypatch.syspath_prepend(str(BENCHMARKS))
     gpu = __import__("gpu")
     small, whole = {"designs": partial(gpu.workloads.designs, 3, size=3, rows=40)}, gpu.workloads.case_control
+    counts = gpu.workloads.genes(8)
 
     def case_control(_):
         work = whole(3)
@@ -32,6 +33,7 @@ def gpu(driver, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", cupy_double.cupy)
     monkeypatch.setattr(conformance, "named", lambda name: backend_of(cupy_double.on_second_device(0.0)))
     monkeypatch.setattr(gpu.workloads, "case_control", case_control)
+    monkeypatch.setattr(gpu.workloads, "genes", lambda: replace(counts, x=counts.x[:, -1:]))
     monkeypatch.setattr(gpu, "WORKLOADS", small)
     monkeypatch.setattr(gpu, "describe", lambda cupy: None)
     monkeypatch.setattr(gpu, "other_libraries", list)
@@ -52,7 +54,7 @@ def test_with_cupy_and_torch(gpu, monkeypatch, capsys):
     assert gpu.main(ONLY) == 0, capsys.readouterr().out
     report = capsys.readouterr().out
     assert report.count("0 of 5 cases failed") == 2
-    assert report.count("| teams of") == report.count("| ok |") == 6
+    assert report.count("| teams of") == report.count("| ok |") == 7
 
 
 @many_kernels

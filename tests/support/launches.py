@@ -1,6 +1,9 @@
-"""Prints the launches and waits of a batch on the stand-in for CuPy."""
+"""Prints the launches and waits of some calls on the stand-in for CuPy. The interpreter takes some minutes."""
 
+import sys
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,28 +12,46 @@ import cuda_driver
 import cupy_double
 import xglm
 
+on_card = cupy_double.on_second_device
 
-def cost(driver, x, y, **options):
-    arrays = [cupy_double.on_second_device(values) for values in (x, y)]
+
+def cost(driver, call, **options):
+    """Return the launches and the waits of a call, and its result."""
     cupy_double.counts.clear()
     driver.launches.clear()
-    xglm.fit(*arrays, "binomial", **options)
-    return f"{cupy_double.counts['launches'] + len(driver.launches):,} | {cupy_double.counts['waits']}"
+    result = call(**options)
+    return cupy_double.counts["launches"] + len(driver.launches), cupy_double.counts["waits"], result
+
+
+def calls(workloads):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(1000, 200, 5)), rng.random((1000, 200)) < 0.5
+    separated = y.copy()
+    separated[0] = x[0, :, 0] > 0
+    yield "1,000 logistic fits of 200 × 6", partial(xglm.fit, on_card(x), on_card(y), "binomial")
+    yield "The same, one of them separated", partial(xglm.fit, on_card(x), on_card(separated), "binomial")
+    genes = workloads.genes(12_000).converted(on_card)
+    yield "12,000 genes, over half of them separated", genes.fit
+    yield "Their dispersions", partial(xglm.estimate_dispersion, genes.x, genes.y, offset=genes.options["offset"])
+    work = workloads.case_control(1_000).converted(on_card)
+    options = {"firth": "fallback", "missing_code": workloads.MISSING_CALL, "missing": "drop"}
+    scan = partial(xglm.associate, work.x, work.candidates, work.y, "binomial", **options)
+    yield "1,000 variants in 5,000 people, with Firth's fallback", scan
 
 
 def main():
-    driver = cuda_driver.install(pytest.MonkeyPatch())
+    patch = pytest.MonkeyPatch()
+    driver = cuda_driver.install(patch)
+    sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
     warnings.simplefilter("ignore", xglm.FitWarning)
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(1000, 200, 5)), rng.random((1000, 200)) < 0.5
-    separated, deficient = y.copy(), x.copy()
-    separated[0], deficient[0, :, 1] = x[0, :, 0] > 0, x[0, :, 0]
-    cost(driver, x, y, engine="compiled")  # The kernel is checked.
-    print("| Batch | Launches | Waits | Launches without the kernel | Waits |\n|---|---|---|---|---|")
-    batches = {"Clean": (x, y), "One separated fit": (x, separated), "One deficient fit": (deficient, y)}
-    for label, data in batches.items():
-        costs = (cost(driver, *data, engine=engine) for engine in ("compiled", "arrays"))
-        print(f"| {label} | {' | '.join(costs)} |", flush=True)
+    print("| Call | Launches | Waits | Launches without kernels | Waits |\n|---|---|---|---|---|")
+    for label, call in calls(__import__("workloads")):
+        call()  # The kernels are checked.
+        counts = cost(driver, call)[:2]
+        with patch.context() as without:
+            without.setenv("XGLM_ENGINE", "arrays")
+            counts += cost(driver, call)[:2]
+        print(f"| {label} | {' | '.join(f'{count:,}' for count in counts)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -104,7 +104,13 @@ def with_some_redone(spec: Spec, function: Callable[[Data], T], data: Data, chos
     parts = [places[first : first + most] for first in range(0, places.size, most)]
     parts = parts if backend.shrinks(data.y) else [np.resize(part, most) for part in parts]
     fresh = [stretch_all(function(flat.block(backend.asarray(part, data.y))[0]), part.size, spec.xp) for part in parts]
-    source = np.arange(flat.count)
-    source[places] = flat.count + np.arange(places.size)
-    index = backend.asarray(source, data.y)
-    return tree_map(lambda *arrays: backend.take(spec.xp.concat(arrays, axis=0), index), results, *fresh)
+    return with_replaced(backend, results, places, *fresh)
+
+
+def with_replaced(backend: Backend, results: T, places: Array, *fresh: T) -> T:
+    """Replace the fits at some `places`, which are on the host, by those of the `fresh` results in their order."""
+    like = next(leaves(results))
+    source = np.arange(like.shape[0])
+    source[places] = like.shape[0] + np.arange(places.size)
+    index = backend.asarray(source, like)
+    return tree_map(lambda *arrays: backend.take(backend.xp.concat(arrays, axis=0), index), results, *fresh)

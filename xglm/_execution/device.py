@@ -1,39 +1,43 @@
-"""Fits on a GPU, where a launch or a wait costs more than arithmetic: one kernel, and the host for a few hard fits."""
+"""Fits on a GPU, where a launch or a wait costs more than arithmetic: kernels, and the host for a few hard fits."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from xglm import _progress
-from xglm._execution.batch import Flat, block_length, dense_elements
-from xglm._execution.kernels import by_kernel, full_newton_block, with_rows
+from xglm._execution.batch import Flat, block_length, dense_elements, with_replaced
+from xglm._execution.kernels import by_kernel, fit_block, full_newton_block, safeguarded_block, with_rows
 from xglm._irls.convergence import with_abandoned
-from xglm._problem.solution import Solution, flagged
+from xglm._problem.precision import rounded, widened
+from xglm._problem.shared import shared_design
+from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array, named
-from xglm_backends.buffers import Buffer
-from xglm_backends.operations import structure_of
 from xglm_backends.protocol import blocks
-from xglm_backends.trees import leaves, tree_map, with_leaves
+from xglm_backends.trees import leaves, tree_map
 
 T = TypeVar("T")
-_CHECKED_FITS = 4
-_CHECK_MARGIN = 10  # Times the promised accuracy. Each engine may be off by that, and a wrong kernel is far off.
 
 
-def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
-    """Run full Newton, unless the kernel fails. A shared design gets no basis, which would take many launches."""
+def by_device_kernel(spec: Spec, data: Data, from_base: bool = False) -> Solution | None:
+    """Run full Newton, unless the kernel fails. A shared design gets no basis, which would take many launches.
+
+    `from_base` asks a scan to start from the fit without a candidate.
+    """
+    if from_base:
+        if (base := by_device_kernel(spec, data._replace(candidate=None))) is None:
+            return None
+        data = data._replace(start=spec.xp.concat([base.coef, spec.xp.zeros_like(base.coef[..., :1])], axis=-1))
     flat, parts = Flat(spec.backend, data, data.batch), []
     copies = any(array.shape[0] not in (1, flat.count) for array in leaves(flat.tree))
     for index in blocks(flat.count, block_length(spec, data.y, dense_elements(spec, data)) if copies else flat.count):
         arrays, count = flat.block(index)
-        call = partial(full_newton_block, spec, with_rows(arrays), 1, None, False)
-        found = by_kernel(spec, call, count, check=_FirstUse(_host_spec(spec), structure_of(arrays)))
+        found = by_kernel(spec, partial(_full_newton_of_one, spec, with_rows(arrays), from_base), count)
         if found is None:
             return None
         parts.append(with_abandoned(spec, *found))
@@ -41,38 +45,21 @@ def by_device_kernel(spec: Spec, data: Data) -> Solution | None:
     return flat.restore(parts[0] if len(parts) == 1 else tree_map(lambda *a: spec.xp.concat(a, axis=0), *parts))
 
 
-@dataclass(frozen=True)
-class _FirstUse:
-    """The `Check` of a kernel. It uses only NumPy, since it may be called from within a running program of JAX."""
-
-    host: Spec
-    structure: Data
-
-    def __call__(self, inputs: Sequence[Buffer], found: Any) -> bool | None:
-        """Check a few fits that the kernel calls converged. If it has none, array code must have none either."""
-        every = np.arange(found[1].shape[0])
-        converged = np.flatnonzero((found[0].estimates.status.read(every) == 0) & ~found[1].read(every))
-        among = converged if converged.size else every
-        chosen = np.unique(among[np.linspace(0, among.size - 1, _CHECKED_FITS).astype(int)])
-        data = with_leaves(self.structure, [own.read(chosen if own.shape[0] > 1 else every[:1]) for own in inputs])
-        got = with_abandoned(self.host, *tree_map(lambda own: own.read(chosen), found))
-        with self.host.backend.running(data.y):
-            wanted = full_newton_block(self.host, data, chosen.size, shared=None, from_base=False)
-        return _agrees(self.host, got, wanted, converged=bool(converged.size))
+def _full_newton_of_one(spec: Spec, data: Data, from_base: bool) -> Solution:
+    """A candidate is kept apart from the covariates, so that Firth's fits can look at its carriers."""
+    apart = data.candidate is not None and spec.coefficients(data) > 1
+    covariates = shared_design(spec, data, with_basis=False, with_pairs=False) if apart else None
+    return full_newton_block(spec, data, 1, covariates, from_base)
 
 
-def _agrees(spec: Spec, got: Solution, wanted: Solution, converged: bool) -> bool | None:
-    if not converged:
-        invalid = flagged(got.estimates, Status.INVALID_DATA) != flagged(wanted.estimates, Status.INVALID_DATA)
-        return False if np.any((wanted.estimates.status == 0) | invalid) else None
-    share, ulps = _CHECK_MARGIN * spec.tolerances.accuracy, spec.tolerances.clear
-    with np.errstate(all="ignore"):
-        # An exact fit has a standard error and a deviance that are all rounding.
-        rounding = ulps * np.max(np.abs(wanted.coef), axis=1, keepdims=True)
-        far = np.abs(np.stack([got.coef - wanted.coef, got.se - wanted.se])) > share * wanted.se + rounding
-        other = np.abs(got.deviance - wanted.deviance) > share * (1 + np.abs(wanted.deviance))
-        holes = any(np.any(np.isnan(a) != np.isnan(b)) for a, b in zip(got[1:], wanted[1:], strict=True))
-    return not (holes or far.any() or other.any())
+def safeguarded_on_device(spec: Spec, data: Data, earlier: Solution, hard: Array) -> Solution:
+    """Refit the fits at the `hard` positions by a kernel, in blocks as long as a copy of their data allows."""
+    wide, flat, fresh = widened(spec, data.y), Flat(spec.backend, data, data.batch), []
+    own = sum(math.prod(array.shape[1:]) for array in leaves(flat.tree) if array.shape[0] > 1)
+    for part in blocks(hard.size, block_length(spec, data.y, own)):
+        some, count = flat.block(spec.backend.asarray(hard[part], data.y))
+        fresh.append(rounded(wide, fit_block(wide, True, safeguarded_block, some, count, hasty=True)))
+    return flat.restore(with_replaced(spec.backend, Flat(spec.backend, earlier, data.batch).tree, hard, *fresh))
 
 
 def _host_spec(spec: Spec) -> Spec:
@@ -96,5 +83,4 @@ def finish_on_host(spec: Spec, data: Data, earlier: Solution, chosen: Array, fit
         found = fit(host, few)
     fresh = tree_map(lambda a: backend.asarray(np.broadcast_to(a, (chosen.size, *a.shape[1:])), data.y), found)
     flat = Flat(backend, earlier, data.batch)
-    flags = flagged(flat.tree.estimates, Status.NOT_CONVERGED)
-    return flat.restore(backend.redo(lambda _: fresh, flags, flat.tree, math.prod(data.batch)))
+    return flat.restore(with_replaced(backend, flat.tree, chosen, fresh))

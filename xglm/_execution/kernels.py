@@ -7,25 +7,30 @@ from typing import Any, TypeVar
 
 from xglm._design.dense import Stacked
 from xglm._execution.batch import block_length, dense_elements, over_fits
-from xglm._execution.plan import why_no_kernel
+from xglm._execution.first_use import FirstUse
+from xglm._execution.plan import sums_by_kernel
 from xglm._irls.convergence import with_abandoned
 from xglm._irls.full_newton import full_newton
+from xglm._irls.safeguards.search import safeguarded_newton
+from xglm._problem.precision import narrowed
+from xglm._problem.problem import own_problem
 from xglm._problem.shared import SharedDesign, block_problem
 from xglm._problem.solution import Solution
 from xglm._problem.spec import ROW_VECTORS, Data, Spec
 from xglm._problem.subsets import take_fits
 from xglm_backends import Array, Backend
-from xglm_backends.protocol import LANES, ByRow, Check, Index, KernelOptions
+from xglm_backends.protocol import LANES, ByRow, Index, KernelOptions
 
 T = TypeVar("T")
 _EVEN_BLOCKS = 8  # With fewer, some threads would wait long for the last.
 
 
 def by_kernel(
-    spec: Spec, call: partial[T], count: int, hasty: bool = False, check: Check = lambda *_: None, long: bool = False
+    spec: Spec, call: partial[T], count: int, hasty: bool = False, long: bool = False
 ) -> tuple[T, Array] | None:
     """Return the result of the call for `count` fits and which of them were abandoned, unless it cannot be traced."""
-    return spec.backend.kernel(call, count, kernel_options(spec)._replace(hasty=hasty, long=long), check)
+    options = kernel_options(spec)._replace(hasty=hasty, long=long)
+    return spec.backend.kernel(call, count, options, FirstUse(narrowed(spec).tolerances))
 
 
 def kernel_options(spec: Spec) -> KernelOptions:
@@ -35,8 +40,8 @@ def kernel_options(spec: Spec) -> KernelOptions:
     )
 
 
-def _rebound(value: Any, tracer: Backend) -> Any:
-    return replace(value, backend=tracer) if isinstance(value, Spec) else value
+def _rebound(value: Any, backend: Backend) -> Any:
+    return replace(value, backend=backend) if isinstance(value, Spec) else value
 
 
 def fit_block(
@@ -71,6 +76,11 @@ def full_newton_block(spec: Spec, data: Data, count: int, shared: SharedDesign |
     return full_newton(block_problem(spec, data, shared, from_base), count)
 
 
+def safeguarded_block(spec: Spec, data: Data, count: int) -> Solution:
+    """The function of the kernels for hard fits."""
+    return safeguarded_newton(own_problem(spec, data), count)
+
+
 def sums_of_each(spec: Spec, function: Callable[..., T], data: Data, *more: Any, size: int) -> T:
     """Compute `function(spec, data, *more)`, which gives nothing for each row, for data with one batch axis.
 
@@ -82,11 +92,15 @@ def sums_of_each(spec: Spec, function: Callable[..., T], data: Data, *more: Any,
 
     def by_kernels(spec: Spec, data: Data, *more: Any) -> T:
         found = by_kernel(spec, partial(function, spec, with_rows(data), *more), fits_in((data, *more)))
-        return by_arrays(spec, data, *more) if found is None or spec.xp.any(found[1]) else found[0]
+        if found is None or (found[1] is not None and spec.xp.any(found[1])):
+            return by_arrays(spec, data, *more)
+        return found[0]
 
-    if not spec.backend.on_host(data.y) or why_no_kernel(spec, data):
+    if not sums_by_kernel(spec, data):
         return by_arrays(spec, data, *more)
-    return over_fits(spec, by_kernels, (data, *more), data.batch, 8 * data.y.shape[-1])
+    # On a GPU there are no threads to share blocks among.
+    each = 8 * data.y.shape[-1] if spec.backend.on_host(data.y) else 1
+    return over_fits(spec, by_kernels, (data, *more), data.batch, each)
 
 
 def with_rows(data: Data) -> Data:

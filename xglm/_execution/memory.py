@@ -13,8 +13,8 @@ from typing import Any
 from xglm import _progress
 from xglm._design.dense import has_pairs
 from xglm._execution.batch import Flat, as_block, block_length, dense_elements, over_fits
-from xglm._execution.device import by_device_kernel, finish_on_host, unfinished_fits
-from xglm._execution.kernels import fit_block, full_newton_block, kernel_block
+from xglm._execution.device import by_device_kernel, finish_on_host, safeguarded_on_device, unfinished_fits
+from xglm._execution.kernels import fit_block, full_newton_block, kernel_block, safeguarded_block
 from xglm._execution.plan import SLOW_COST, Form, Plan, Presolve, StartFrom, is_tall, logged, plan_of
 from xglm._execution.row_space import fit_in_row_space
 from xglm._execution.tall import fit_tall, sliced_problem
@@ -57,7 +57,7 @@ def fit_by_plan(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solut
     # A GPU's kernel goes without the basis. If no fit has ended, the design may be why, and its basis mends that.
     shared_on_device = plan.kernel and plan.design is Form.SHARED and not backend.on_host(data.y)
     hard = None if backend.traced(solution) else unfinished_fits(spec, solution)
-    if shared_on_device and hard is not None and hard.size == math.prod(data.batch):
+    if shared_on_device and hard is not None and plan.on_host_up_to < hard.size == math.prod(data.batch):
         solution, hard = _by_full_newton(spec, plan._replace(no_kernel="the design needs a basis"), data), None
     return finish_hard_fits(spec, plan, data, solution, hard)
 
@@ -70,6 +70,9 @@ def finish_hard_fits(spec: Spec, plan: Plan, data: Data, solution: Solution, har
     if hard.size <= plan.on_host_up_to:
         return finish_on_host(spec, data, solution, hard, fit_by_plan) if hard.size else solution
     _LOG.debug("Full Newton has left %d hard fits.", hard.size)
+    if hard.size >= plan.hard_kernel_from and not spec.backend.on_host(data.y):
+        solution = safeguarded_on_device(spec, data, solution, hard)
+        return finish_hard_fits(spec, plan._replace(hard_kernel_from=math.inf), data, solution)
     for presolve, stage in ((Presolve.CONSTANT, _finish_constant), (Presolve.CARRIERS, _finish_carriers)):
         if presolve in plan.presolves and _count_unfinished(spec, solution):
             solution = stage(spec, plan, data, solution)
@@ -80,8 +83,7 @@ def finish_hard_fits(spec: Spec, plan: Plan, data: Data, solution: Solution, har
 def fit_easy_ones_by_plan(spec: Spec, data: Data) -> Solution:
     """Fit a batch as `fit_by_plan` does, except that the hard fits may be left as not converged."""
     plan = plan_of(spec, data)
-    easy = plan.full_newton and spec.backend.on_host(data.y)
-    return _by_full_newton(spec, logged(plan), data) if easy else fit_by_plan(spec, data)
+    return _by_full_newton(spec, logged(plan), data) if plan.full_newton else fit_by_plan(spec, data)
 
 
 def _count_unfinished(spec: Spec, solution: Solution) -> int:
@@ -92,7 +94,7 @@ def _by_full_newton(spec: Spec, plan: Plan, data: Data) -> Solution:
     """Run full Newton on every fit, from the start and with the presolves that the plan has for it."""
     spec, backend, proposed = for_full_newton(spec), spec.backend, None
     if plan.kernel and not backend.on_host(data.y):
-        if solution := by_device_kernel(spec, data):
+        if solution := by_device_kernel(spec, data, from_base=plan.start is StartFrom.COVARIATES):
             return solution
         plan = plan._replace(no_kernel="the kernel has failed")
     if plan.start is StartFrom.COVARIATES:
@@ -246,13 +248,9 @@ def _refit_safeguarded(static: tuple[Spec, bool, int], data: Data, solution: Sol
         if not kernel and is_tall(spec, data):
             return rounded(spec, fit_tall(spec, plan_of(spec, some), some))
         # The kernel's program is long and serves few fits, so it is compiled in haste.
-        return rounded(spec, fit_block(spec, kernel, _safeguarded_block, some, count, hasty=True))
+        return rounded(spec, fit_block(spec, kernel, safeguarded_block, some, count, hasty=True))
 
     return _refit(spec, block, data, solution, flagged(solution.estimates, Status.NOT_CONVERGED), length)
-
-
-def _safeguarded_block(spec: Spec, data: Data, count: int) -> Solution:
-    return safeguarded_newton(own_problem(spec, data), count)
 
 
 def _without_full_newton(static: tuple[Spec, Plan], data: Data) -> Solution:
@@ -262,7 +260,7 @@ def _without_full_newton(static: tuple[Spec, Plan], data: Data) -> Solution:
 
     def block(index: Index) -> Solution:
         some, count = flat.block(index)
-        solution = _safeguarded_block(spec, some, count) if whole else fit_tall(spec, plan, some)
+        solution = safeguarded_block(spec, some, count) if whole else fit_tall(spec, plan, some)
         _progress.advance("fit", count)
         return rounded(spec, solution)
 

@@ -41,7 +41,10 @@ def by_panels(
         return function(spec, data, lambda tree: tree)
     axis = max(range(len(batch)), key=lambda axis: (lead.shape[axis], batch[axis]))
     entries = math.prod(lead.shape) // lead.shape[axis]
-    most = max(1, _PANEL_BYTES // (entries * entry_bytes + math.prod(batch) // batch[axis] * fit_bytes))
+    room, like = _PANEL_BYTES, like_of(data)
+    if not (has_stored(data) or spec.backend.on_host(like)):  # On a GPU, each panel repeats all the launches.
+        room = max(room, 8 * spec.backend.block_elements(like))
+    most = max(1, room // (entries * entry_bytes + math.prod(batch) // batch[axis] * fit_bytes))
     parts = lead.cuts(axis, most) if isinstance(lead, Stored) else blocks(batch[axis], most)
 
     def run(part: slice) -> T:

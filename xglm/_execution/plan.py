@@ -34,6 +34,7 @@ _FEWEST_TO_SHARE = 32  # Fits in a kernel. Preparing their design costs about as
 _CHEAP_TO_SHARE = 2**16  # Numbers in a design, up to which preparing it takes no time to speak of.
 _LEAST_WORK_ON_DEVICE = 2**20  # There, array code takes hundreds of launches however small the job.
 _MOST_ON_DEVICE = 12  # Coefficients. The Gram matrix of more does not fit in a thread's registers.
+_MOST_IF_HARD_ON_DEVICE = 6  # The same with safeguards. With more, the driver takes over ten seconds to assemble them.
 _FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has about a hundred.
 _MOST_ROWS_FOR_FEW = 2**15  # One multiprocessor takes about as long over these as array code over its launches.
 _MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it is prepared once and whole.
@@ -157,16 +158,42 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     # The work of one hard fit. The counts below say how many of them make up enough to repay a kernel.
     hard = _HARD_COST * _work(spec, data, 1)
     plan = Plan(design, start, no_kernel, True, _presolves(spec, data, design, start))
-    if not on_host:  # A call of very few fits stays there, so that the conformance command checks the device's code.
-        if not (spec.model.built_in and spec.backend.shrinks(data.y)):
-            return plan
-        if spec.bits == 32 and not spec.backend.has_float64(data.y):
-            return plan._replace(on_host_up_to=count)
-        return plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // hard if count >= LANES else 0)
+    if not on_host:
+        return _with_hard_fits_on_device(spec, data, plan, hard)
     fewest = 1 if spec.engine == "compiled" else max(_FEWEST_FITS, -(-_LEAST_WORK // hard))
     if count < fewest or spec.truncates or _beyond_kernels(spec, data) or _without_compiler(spec):
         return plan
     return plan._replace(hard_kernel_from=fewest)
+
+
+def _with_hard_fits_on_device(spec: Spec, data: Data, plan: Plan, work_of_each: int) -> Plan:
+    """Send a few hard fits to the host, and more to a kernel. JAX compiles its array code for them all."""
+    count = math.prod(data.batch)
+    if not (spec.model.built_in and spec.backend.shrinks(data.y)):
+        return plan
+    if spec.bits == 32 and not spec.backend.has_float64(data.y):
+        return plan._replace(on_host_up_to=count)
+    if count < LANES and not plan.kernel:  # These stay, so that the conformance command checks the device's code.
+        return plan
+    plan = plan._replace(on_host_up_to=_MOST_WORK_ON_HOST // work_of_each)
+    if not plan.kernel or spec.truncates or spec.coefficients(data) > _MOST_IF_HARD_ON_DEVICE:
+        return plan
+    # A presolve would take hundreds of launches, to spare the kernel some arithmetic.
+    return plan._replace(hard_kernel_from=plan.on_host_up_to + 1, presolves=())
+
+
+def for_follow_ups(spec: Spec, data: Data) -> Spec:
+    """Return the options for the small jobs that follow a batch, such as refits of a few of its members.
+
+    On a GPU they take kernels if the batch does. In array code each would take hundreds of launches.
+    """
+    by_kernels = not spec.backend.on_host(data.y) and sums_by_kernel(spec, data)
+    return replace(spec, engine="compiled") if by_kernels else spec
+
+
+def sums_by_kernel(spec: Spec, data: Data) -> bool:
+    """Whether other sums over the rows of these fits go through kernels. JAX compiles its array code for them."""
+    return not (spec.backend.always_compiles or why_no_kernel(spec, data))
 
 
 def _has_row_space(spec: Spec, data: Data) -> bool:

@@ -5,6 +5,7 @@ then depend on the others holds those at 0, and multiplies the determinant by a 
 ordinary fit of full rank, to be repeated for each α.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xglm._execution.batch import Flat
-from xglm._execution.handover import fit_in_memory
+from xglm._execution.handover import fit_easy_ones, fit_in_memory
 from xglm._execution.kernels import sums_of_each
+from xglm._execution.plan import for_follow_ups
 from xglm._execution.source import Task
 from xglm._families.negative_binomial import saturated_loss
 from xglm._families.power_families import stirling_gap
@@ -25,10 +27,12 @@ from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import live_rows, response_of
-from xglm._problem.solution import Estimates, blank, flagged
+from xglm._problem.solution import Estimates, Solution, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
+
+Fitter = Callable[[Spec, Data], Solution]
 
 NODES = 14  # On each gene's grid. With counts of 100,000 they lie a factor of 3 apart in the variance.
 _LARGEST_ALPHA = 30  # Over the share of the counts that are not 0. It takes a range of e^30 among those to exceed it.
@@ -65,19 +69,23 @@ def without_separation(spec: Spec, data: Data, estimates: Estimates) -> tuple[Da
     return data._replace(weights=weights, strength=left.ridge), left
 
 
-def adjusted_likelihood(spec: Spec, data: Data) -> tuple[Array, Array]:
+def adjusted_likelihood(spec: Spec, data: Data, fit: Fitter = fit_in_memory) -> tuple[Array, Array]:
     """At `data.alpha`, for data `without_separation`; and the coefficients, as a start for the next α."""
-    solution = fit_in_memory(replace(spec, penalty=RIDGE), data)
-    return spec.backend.compiled(_adjusted)(spec, data._replace(start=None), solution.estimates), solution.coef
+    solution = fit(replace(spec, penalty=RIDGE), data)
+    return spec.backend.compiled(_each_adjusted)(spec, data._replace(start=None), solution.estimates), solution.coef
+
+
+def _each_adjusted(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    return sums_of_each(spec, _adjusted, data, estimates, size=8 * data.y.shape[-1])
 
 
 def _adjusted(spec: Spec, data: Data, estimates: Estimates) -> Array:
     assert data.strength is not None
-    xp, saturated = spec.xp, sums_of_each(spec, _saturated, data, size=8 * data.y.shape[-1])
+    xp = spec.xp
     log_det = triangular_log_det(xp, estimates.root_and_null) - xp.sum(
         xp.log(xp.where(data.strength > 0, data.strength, 1.0)), axis=1
     )
-    return blank(spec, flagged(estimates, FAILED), saturated - (estimates.deviance + log_det) / 2)
+    return blank(spec, flagged(estimates, FAILED), _saturated(spec, data) - (estimates.deviance + log_det) / 2)
 
 
 def _saturated(spec: Spec, data: Data) -> Array:
@@ -112,18 +120,18 @@ def _mean_count(spec: Spec, data: Data) -> Array:
 
 
 def _curves(spec: Spec, data: Data, left: _Remaining) -> Curves:
-    backend, spec = spec.backend, spec.in_blocks(NODES)
-    largest, share = (backend.to_numpy(a).astype(float) for a in (left.largest, left.share))
+    backend, spec = spec.backend, for_follow_ups(spec.in_blocks(NODES), data)
+    largest, share = backend.to_numpy(spec.xp.stack([left.largest, left.share])).astype(float)
     spacing = np.log1p(_LARGEST_ALPHA / share * largest) / (NODES - 1)
 
     def along(positions: list[Any]) -> Any:
-        """At each of these values of log(1 + α·largest) in turn."""
-        values, start = [], None
-        for position in positions:
-            alpha = backend.asarray((np.expm1(position) / largest).astype(f"float{spec.bits}"), data.y)
-            value, start = adjusted_likelihood(spec, data._replace(alpha=alpha, start=start))
-            values.append(backend.to_numpy(value))
-        return np.stack(values, axis=1).astype(float)
+        """At each of these values of log(1 + α·largest). Only a gene that needs them gets the safeguards."""
+        alphas = (np.expm1(positions) / largest).astype(f"float{spec.bits}")
+        values = _in_turn(spec, data, alphas, fit_easy_ones)
+        if (hard := np.flatnonzero(np.isnan(values).any(axis=1))).size:
+            some = Flat(backend, data, data.batch).block(backend.asarray(hard, data.y))[0]
+            values[hard] = _in_turn(spec, some, alphas[:, hard], fit_in_memory)
+        return values
 
     values = along([k * spacing for k in range(NODES)])
     # One Newton step from the maximum between the nodes, by differences that stand clear of rounding.
@@ -145,3 +153,14 @@ def _curves(spec: Spec, data: Data, left: _Remaining) -> Curves:
         own=np.expm1(own) / largest,
         own_se=np.fmin(1 / (np.sqrt(curvature) * -np.expm1(-own)), 1.0),
     )
+
+
+def _in_turn(spec: Spec, data: Data, alphas: Any, fit: Fitter) -> Any:
+    """Return the adjusted likelihoods at each row of `alphas`, as columns on the host. Each fit starts the next."""
+    values, start = [], None
+    for alpha in alphas:
+        value, start = adjusted_likelihood(
+            spec, data._replace(alpha=spec.backend.asarray(alpha, data.y), start=start), fit
+        )
+        values.append(value)
+    return spec.backend.to_numpy(spec.xp.stack(values, axis=1)).astype(float)

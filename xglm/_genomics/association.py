@@ -10,6 +10,7 @@ import numpy as np
 from xglm import _progress
 from xglm._execution.batch import Flat, block_length, dense_elements, with_some_redone
 from xglm._execution.handover import fit_in_memory
+from xglm._execution.plan import for_follow_ups
 from xglm._execution.source import Task
 from xglm._genomics.candidates import Effect, by_fitting, in_full, no_effect, with_whole_doses
 from xglm._genomics.projection import is_linear, metric_of, on_own_rows, project, scores_of, without_candidate
@@ -103,6 +104,7 @@ def _has_holes(spec: Spec, array: Array) -> bool:
 
 def _of_models(spec: Spec, data: Data, method: Method) -> Effect:
     """For data with two batch axes: the null models, and their candidates."""
+    spec = for_follow_ups(spec, data)
     if method.fill_with_mean:
         data = data._replace(candidate=Task(_filled).run(spec, 2, data.candidate, _rows_in_use(spec, data)))
     with _progress.silence():
@@ -122,7 +124,7 @@ def _marking_the_unfounded(spec: Spec, data: Data, effect: Effect) -> Effect:
     cases. Such a fit gets `SEPARATED`, and if the penalty was only a fallback, NaN.
     """
     xp, plain = spec.xp, replace(spec, penalty=NO_PENALTY)
-    if not xp.any(effect.firth):
+    if spec.backend.known_zero(effect.firth):
         return effect
     null: Any = tree_map(lambda a: a[:, 0, ...], without_candidate(spec, data))
     separated = flagged(fit_in_memory(plain, null).estimates, Status.SEPARATED)

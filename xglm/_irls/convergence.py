@@ -99,8 +99,10 @@ def with_losses(spec: Spec, status: Array, losses: Losses) -> Array:
     return status | _flag(spec, sound & (losses.means | losses.errors), Status.NOT_CONVERGED)
 
 
-def with_abandoned(spec: Spec, solution: Solution, abandoned: Array) -> Solution:
+def with_abandoned(spec: Spec, solution: Solution, abandoned: Array | None) -> Solution:
     """Mark as not converged the fits that a kernel could not take to the end."""
+    if abandoned is None:
+        return solution
     status = spec.xp.where(abandoned, int(Status.NOT_CONVERGED), solution.estimates.status)
     return solution._replace(estimates=solution.estimates._replace(status=status))
 

@@ -10,17 +10,17 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from xglm_backends.buffers import Buffer
 from xglm_backends.compiler.cuda import driver
-from xglm_backends.compiler.cuda.launch import Kernel, loaded
+from xglm_backends.compiler.cuda.launch import Job, job_of
 from xglm_backends.protocol import Array, Check, KernelOptions
 from xglm_backends.trees import leaves, with_leaves
 
 
 def launch(call: partial[Any], count: int, options: KernelOptions, check: Check) -> Any:
     """As `Backend.kernel`. If the kernel is rejected while a program runs, it abandons every fit."""
-    kernel, inputs, rows = loaded(call, count, options, _unplaced)
-    if kernel is None:
+    job, inputs = job_of(call, count, options, check, _unplaced)
+    if job is None:
         return None
-    outputs = _in_program(kernel, count, rows, check, [buffer.array for buffer in inputs])
+    kernel, outputs = job.kernel, _in_program(job, [buffer.array for buffer in inputs])
     if not kernel.trusted and not isinstance(outputs[0], jax.core.Tracer):
         jax.block_until_ready(outputs)
     return None if kernel.rejected else with_leaves(kernel.pattern, outputs)
@@ -54,12 +54,14 @@ def _stream(context: Any) -> int:
     return context.stream
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _in_program(kernel: Kernel, count: int, rows: int, check: Check, arrays: list[Array]) -> list[Array]:
+@partial(jax.jit, static_argnums=0)
+def _in_program(job: Job, arrays: list[Array]) -> list[Array]:
+    kernel, count = job.kernel, job.fits
+
     def run(context: Any, results: list[Any], given: list[Any]) -> None:
         stream = driver.Stream(driver.device_of(_address(results[0])), _stream(context))
         inputs, outputs = ([_dense(own, _address(own), stream) for own in group] for group in (given, results))
-        if not kernel.run(stream, inputs, outputs, rows, check):
+        if not kernel.run(job, stream, inputs, outputs):
             for buffer in outputs:  # The last has the flags of the abandoned fits.
                 driver.fill(stream, buffer.address, int(buffer is outputs[-1]), count * buffer.strides[0])
 

@@ -29,17 +29,29 @@ class _Call(NamedTuple):
     keywords: tuple[tuple[str, Any], ...]
 
 
+class Template(NamedTuple):
+    """A call without its arrays. It is hashable."""
+
+    structure: Any
+    rebind: Callable[[Any, Backend], Any]
+
+    def run(self, backend: Backend, arrays: Sequence[Any]) -> Any:
+        """Make the call with these arrays of that backend."""
+        return _with_arrays(self.structure, iter(arrays), lambda value: self.rebind(value, backend))()
+
+
 def kernel_of(
     call: partial[Any], options: KernelOptions, kind: Any, readable: Callable[[Any], Any]
-) -> tuple[Any, list[ByRow]]:
-    """A kernel for the call, or None if it cannot be traced; and the call's arrays, made `readable` by a kernel.
+) -> tuple[Any, list[ByRow], Template]:
+    """Return the call's kernel, or None if it cannot be traced; its arrays, made `readable` by a kernel; and the rest.
 
     The `kind` has `processor()`, `suited(options, arrays)` and `write(program, options)`, and is made from a `Recipe`.
     """
     arrays: list[ByRow] = []
     structure = _without_arrays(call, arrays, readable)
     with making:
-        return _kernel(structure, kind.suited(options._replace(long=False), arrays), kind), arrays
+        kernel = _kernel(structure, kind.suited(options._replace(long=False), arrays), kind)
+    return kernel, arrays, Template(structure, options.rebind)
 
 
 def rows_of(arrays: list[ByRow], count: int) -> int:
@@ -72,9 +84,9 @@ def _forms(structure: Any) -> list[Form]:
     return [form for part in structure[1:] for form in _forms(part)] if isinstance(structure, tuple) else []
 
 
-def _with_arrays(structure: Any, arrays: Iterator[Any], rebind: Callable[[Any, Backend], Any]) -> Any:
+def _with_arrays(structure: Any, arrays: Iterator[Any], rebind: Callable[[Any], Any]) -> Any:
     if not isinstance(structure, tuple):
-        return rebind(structure, TRACER)
+        return rebind(structure)
     if isinstance(structure, Form):
         return next(arrays)
     tree = tuple.__new__(structure[0], [_with_arrays(part, arrays, rebind) for part in structure[1:]])
@@ -99,9 +111,7 @@ def _kernel(structure: Any, options: KernelOptions, kind: Any) -> Any:
 
 
 def _recipe(structure: Any, options: KernelOptions, write: Callable[[Program, KernelOptions], Any]) -> Recipe | None:
-    def call(arrays: list[Any]) -> Any:
-        return _with_arrays(structure, iter(arrays), options.rebind)()
-
+    call = partial(Template(structure, options.rebind).run, TRACER)
     program, collecting = None, gc.isenabled()
     gc.disable()  # It would search the growing graph again and again, for a third of the time.
     try:

@@ -34,7 +34,7 @@ def launch(call: partial[Any], count: int, options: KernelOptions) -> Any:
 
 def loaded(call: partial[Any], options: KernelOptions) -> tuple[Any, list[ByRow]]:
     """Return the call's kernel, unless it cannot be traced or run, and the call's arrays."""
-    kernel, arrays = kernel_of(call, options, _Kernel, _in_machine_type)
+    kernel, arrays, _ = kernel_of(call, options, _Kernel, _in_machine_type)
     return None if kernel is None or kernel.function is None else kernel, arrays
 
 

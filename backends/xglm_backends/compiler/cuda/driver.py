@@ -26,7 +26,8 @@ _SIGNATURES: dict[str, list[Any]] = {
     "cuMemcpyDtoH_v2": [c_void_p, c_uint64, c_size_t],
     "cuMemsetD8Async": [c_uint64, c_ubyte, c_size_t, c_void_p],
 }
-_JIT_ERROR_LOG_BUFFER, _JIT_ERROR_LOG_BUFFER_SIZE_BYTES = 5, 6
+_JIT_ERROR_LOG_BUFFER, _JIT_ERROR_LOG_BUFFER_SIZE_BYTES, _JIT_OPTIMIZATION_LEVEL = 5, 6, 7
+_USUAL_LEVEL, HASTY_LEVEL = 4, 1  # Of optimisation. The second assembles a long program in a third of the time.
 _POINTER_ATTRIBUTE_DEVICE_ORDINAL = 9
 _LOG_BYTES = 2048  # Enough for the first few complaints of the driver's assembler.
 
@@ -84,11 +85,11 @@ def _on(device: int) -> Iterator[None]:
         _call("cuCtxPopCurrent_v2", byref(c_void_p()))
 
 
-def load(device: int, ptx: bytes) -> c_void_p:
+def load(device: int, ptx: bytes, hasty: bool) -> c_void_p:
     """Have the driver compile PTX for the device, and return its function `kernel`."""
     module, function, log = c_void_p(), c_void_p(), ctypes.create_string_buffer(_LOG_BYTES)
-    options = (c_int * 2)(_JIT_ERROR_LOG_BUFFER, _JIT_ERROR_LOG_BUFFER_SIZE_BYTES)
-    values = (c_void_p * 2)(ctypes.addressof(log), _LOG_BYTES)
+    options = (c_int * 3)(_JIT_ERROR_LOG_BUFFER, _JIT_ERROR_LOG_BUFFER_SIZE_BYTES, _JIT_OPTIMIZATION_LEVEL)
+    values = (c_void_p * 3)(ctypes.addressof(log), _LOG_BYTES, HASTY_LEVEL if hasty else _USUAL_LEVEL)
     with _on(device):
         try:
             _call("cuModuleLoadDataEx", byref(module), ptx, len(options), options, values)

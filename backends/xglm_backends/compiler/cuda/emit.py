@@ -45,18 +45,19 @@ class _Origin(NamedTuple):
     line: int  #: It is left empty, for a store in case the value must be kept.
 
 
-def emit_cuda(program: Program, steps: Sequence[Step]) -> str:
+def emit_cuda(program: Program, steps: Sequence[Step], hasty: bool) -> str:
     """The function `kernel(fits, rows, team, *inputs, *outputs)`. An input is its address and then its strides.
 
-    A team is a power of 2. A block is one warp, or one team if that is larger.
+    A team is a power of 2. A block is one warp, or one team if that is larger. A `hasty` program has more values
+    than shared memory could keep, so it leaves them all to the driver's assembler.
     """
-    return _Emitter(program).kernel(steps)
+    return _Emitter(program, keeps=not hasty).kernel(steps)
 
 
 class _Emitter(Emitter):
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, keeps: bool) -> None:
         super().__init__(Function(program.bits, lanes=1))
-        self.program, self.most_totals = program, 1
+        self.program, self.keeps, self.most_totals = program, keeps, 1
         self.fit = self.rank = self.members = ""  #: This thread's fit, its place in the team, and the team's mask.
         self.outputs: dict[Node, list[tuple[int, int]]] = {}  #: The arrays, and the places in them, of each.
         self.stage = 0  #: It counts the passes and the loops that have begun.
@@ -118,7 +119,7 @@ class _Emitter(Emitter):
 
     def define(self, node: Node, place: list[str] | int) -> None:
         self.values[node] = place = [self.f.load(self.address(place))] if isinstance(place, int) else place
-        if place and node.kind == "float" and not node.sources:
+        if self.keeps and place and node.kind == "float" and not node.sources:
             self.origins[node] = _Origin(stage=self.stage, line=len(self.f.lines))
             self.f.lines.append("")
 
