@@ -92,6 +92,7 @@ HARD_IN_FLOAT32 = {
     "a search that went far along the direction": (53003072, 12, "separated"),
     "a direction that an outlier would lengthen": (67000363, 36, "separated"),
     "an outlier that is the only row left": (71003187, 127, "separated"),
+    "traces of two nearly dependent columns in the direction": (97002972, 111, "separated"),
     "a separation that rounding the data has undone": (83001976, 237, "converged"),
     "a predictor that cancels by seven digits": (41001350, 19, "beyond the dtype"),
     "a standard error that overflows": (71000863, 71, "beyond the dtype"),

@@ -161,6 +161,7 @@ def _refined(
     spec = problem.spec
     xp, tolerances = spec.xp, spec.tolerances
     spread = xp.where(null.dependent, 0.0, norms(root, xp))
+    condition = xp.max(spread * lengths, axis=1)[:, None, None]
 
     def turn_once(state: _Refinement) -> _Refinement:
         vectors = state.vectors - xp.matmul(root, xp.matmul(root.mT, state.normal))
@@ -176,6 +177,9 @@ def _refined(
         if problem.center is not None:
             allowed = allowed + 2 * tolerances.stored * apply_transpose(xp.abs(vectors), xp.abs(problem.center), xp)
         exact = (excess.value <= allowed) & (xp.linalg.diagonal(vectors) != 0)
+        # A proposal's traces grow with the square of the condition number. Only a refinement tells those from entries.
+        faint = xp.where(xp.abs(vectors) / traces[:, None, :] > condition * bold[:, :, None], 0.0, xp.abs(vectors))
+        exact = exact & ((apply_transpose(faint, lengths, xp) == 0) | (state.turns > 0)[:, None])
         normal = xp.where(exact[:, None, :], 0.0, normal)
         return _Refinement(vectors=vectors, exact=exact, normal=normal, turns=state.turns + 1)
 
