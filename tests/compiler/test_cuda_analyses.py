@@ -125,3 +125,17 @@ def test_the_assembler_accepts_the_kernel_for_hard_fits(driver, tmp_path):
     xglm.fit(on_card(GROUPS), on_card(genes()), "poisson")
     (tmp_path / "hard.ptx").write_text(texts[1])
     subprocess.run([assembler, f"-O{HASTY_LEVEL}", "-arch", "sm_90", "hard.ptx"], cwd=tmp_path, check=True)
+
+
+def test_a_deviance_that_is_all_rounding_rejects_no_kernel(driver):
+    x = np.random.default_rng(0).normal(size=(8, 12, 2))
+    got = xglm.fit(on_card(x), on_card(1e14 * (1 + 0.3 * x[..., 0])))
+    device.close(got.coef, np.tile([1e14, 3e13, 0], (8, 1)), 0, 100)
+    assert driver.launches
+
+
+def test_a_deficient_shared_design_takes_few_launches_and_waits(driver):
+    x = np.column_stack([GROUPS, GROUPS])
+    launches, waits, got = warm(driver, partial(xglm.fit, on_card(x), on_card(genes()[2:]), "poisson"))
+    device.close(got.coef, xglm.fit(x, genes()[2:], "poisson", engine="arrays").coef, 1e-8, 1e-8)
+    assert launches < 120 and waits < 20

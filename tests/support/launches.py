@@ -44,7 +44,7 @@ def main():
     driver = cuda_driver.install(patch)
     sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
     warnings.simplefilter("ignore", xglm.FitWarning)
-    print("| Call | Launches | Waits | Launches without kernels | Waits |\n|---|---|---|---|---|")
+    print("| Call | Launches | Waits | Launches without kernels | Waits without them |\n|---|---|---|---|---|")
     for label, call in calls(__import__("workloads")):
         call()  # The kernels are checked.
         counts = cost(driver, call)[:2]

@@ -21,6 +21,17 @@ def _is_unfinished(status: Array) -> Array:
     return status & int(Status.NOT_CONVERGED | Status.INVALID_DATA) != 0
 
 
+def _is_rightly_unfinished(status: int, wanted: Solution) -> bool:
+    right = wanted.estimates.status.item()
+    return right != 0 and not (status ^ right) & Status.INVALID_DATA
+
+
+def _spread_over(marks: Array) -> list[int]:
+    """Choose a few of the marked fits, from the first to the last."""
+    among = np.flatnonzero(marks)
+    return among[np.linspace(0, among.size - 1, min(among.size, _CHECKED_FITS)).astype(int)].tolist()
+
+
 @dataclass(frozen=True)
 class FirstUse:
     """The `Check` of a kernel, whose result is either a `Solution` or some sums."""
@@ -33,32 +44,33 @@ class FirstUse:
         abandoned = np.zeros_like(every) if flags is None else flags.read(every).view(np.uint8)
         if np.any(abandoned > 1):  # These bytes were never written.
             return False
-        finished = made = abandoned == 0
-        if solves := isinstance(result, Solution):
-            finished = made & ~_is_unfinished(result.estimates.status.read(every))
-        among = np.flatnonzero(finished if finished.any() else made)
-        for fit in among[np.linspace(0, among.size - 1, min(among.size, _CHECKED_FITS)).astype(int)].tolist():
-            got, wanted = tree_map(methodcaller("read", np.array([fit])), result), by_arrays(fit)
-            with np.errstate(all="ignore"):
-                if not (self._same_fit(got, wanted) if solves else self._same_sums(got, wanted)):
-                    return False
-        return True if finished.any() else None
+        made, solves = abandoned == 0, isinstance(result, Solution)
+        status = result.estimates.status.read(every) if solves else np.zeros_like(every)
+        finished = made & ~_is_unfinished(status)
+        with np.errstate(all="ignore"):
+            if not finished.any():
+                rightly = all(_is_rightly_unfinished(status[fit], by_arrays(fit)) for fit in _spread_over(made))
+                return None if rightly else False
+            same = self._same_fit if solves else self._same_sums
+            return all(
+                same(tree_map(methodcaller("read", np.array([fit])), result), by_arrays(fit))
+                for fit in _spread_over(finished)
+            )
 
     def _same_fit(self, got: Solution, wanted: Solution) -> bool:
         """Rounding can decide whether a fit is given up, so that alone is no disagreement if the numbers agree."""
         status, right = got.estimates.status.item(), wanted.estimates.status.item()
-        if _is_unfinished(status):
-            return right != 0 and not (status ^ right) & Status.INVALID_DATA
         diverging = wanted.estimates.diverging
         if not right & Status.NOT_CONVERGED and (status != right or np.any(got.estimates.diverging != diverging)):
             return False
         # An exact fit has a standard error and a deviance that are all rounding.
         rounding = self.tolerances.clear * np.max(np.abs(wanted.coef))
-        allowed = _MARGIN * self.tolerances.accuracy * wanted.se + rounding
-        far = (np.abs(np.stack([got.coef - wanted.coef, got.se - wanted.se])) > allowed) & ~diverging
+        allowed = _MARGIN * self.tolerances.accuracy * wanted.se
+        far = (np.abs(np.stack([got.coef - wanted.coef, got.se - wanted.se])) > allowed + rounding) & ~diverging
         holes = any(np.any(np.isnan(a) != np.isnan(b)) for a, b in zip(got[1:], wanted[1:], strict=True))
         inside = not status & Status.BOUNDARY  # On a boundary, only the deviance is well determined.
-        return not (holes or (inside and far.any())) and self._same_sums(got.deviance, wanted.deviance)
+        exact = inside and not np.all(rounding <= allowed)
+        return not (holes or (inside and far.any())) and (exact or self._same_sums(got.deviance, wanted.deviance))
 
     def _same_sums(self, got: Any, wanted: Any) -> bool:
         share = _MARGIN * self.tolerances.accuracy

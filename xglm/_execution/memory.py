@@ -57,7 +57,8 @@ def fit_by_plan(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solut
     # A GPU's kernel goes without the basis. If no fit has ended, the design may be why, and its basis mends that.
     shared_on_device = plan.kernel and plan.design is Form.SHARED and not backend.on_host(data.y)
     hard = None if backend.traced(solution) else unfinished_fits(spec, solution)
-    if shared_on_device and hard is not None and plan.on_host_up_to < hard.size == math.prod(data.batch):
+    all_hard = hard is not None and hard.size == math.prod(data.batch)
+    if shared_on_device and all_hard and plan.on_host_up_to < math.prod(data.batch) < plan.hard_kernel_from:
         solution, hard = _by_full_newton(spec, plan._replace(no_kernel="the design needs a basis"), data), None
     return finish_hard_fits(spec, plan, data, solution, hard)
 

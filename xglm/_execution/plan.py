@@ -1,7 +1,7 @@
 """How a call will run. That follows from its shapes, its options and its library, and never from what ran before.
 
 `plan_of` makes every such choice, and the other modules here carry it out. No choice changes what is reported beyond
-rounding. The logger "xglm" prints each call's plan at the level DEBUG.
+rounding, but for the arbitrary values of diverging coefficients. The logger "xglm" logs each plan at the level DEBUG.
 """
 
 import logging
