@@ -103,6 +103,18 @@ def genes(fits=64_000):
     return Workload("negative_binomial", x, y, options={"offset": offset, "theta": theta})
 
 
+def paired_genes(fits=10_000, donors=20):
+    """Each donor before and after a treatment. The genes have been filtered, but a tenth still lack some donor."""
+    rng = np.random.default_rng(12)
+    x = np.column_stack([np.repeat(np.eye(donors)[:, 1:], 2, axis=0), np.arange(2 * donors) % 2])
+    offset, level = rng.normal(17, 0.2, len(x)), np.maximum(rng.normal(4, 2.2, (fits, 1)), 0)
+    change = np.where(rng.random((fits, 1)) < 0.15, rng.normal(0, 0.6, (fits, 1)), 0)
+    mean = np.exp(level + offset - 17 + np.repeat(rng.normal(0, 0.4, (fits, donors)), 2, axis=1) + change * x[:, -1])
+    theta = rng.lognormal(0, 0.4, (fits, 1)) / (0.04 + 0.2 / (1 + np.exp(level) / 10))
+    y = rng.poisson(mean * rng.gamma(theta, 1 / theta, mean.shape)).astype(np.int32)
+    return Workload("negative_binomial", x, y, options={"offset": offset})
+
+
 def cells(fits=400):
     """Single-cell counts: 3,000 cells in eight clusters of very unequal sizes, 89% zeros, and theta to be estimated."""
     rng = np.random.default_rng(8)
@@ -133,6 +145,20 @@ def case_control(variants=4_000):
     return Workload(
         "binomial", x, _bernoulli(rng, x @ _coefficients(rng, 10) / 2 - 3.3), genotypes(rng, variants, 5_000)
     )
+
+
+def biobank(variants=200, people=120_000):
+    """1% cases, and age, sex, 20 principal components and 22 centres. No case carries a quarter of the variants."""
+    rng = np.random.default_rng(13)
+    centres = np.eye(22)[rng.integers(22, size=people)][:, 1:]
+    age, sex = rng.integers(40, 70, people), rng.integers(2, size=people)
+    x = np.column_stack([age, sex, rng.normal(0, 0.005, (people, 20)), centres])
+    y = _bernoulli(rng, 0.04 * (age - 55) + 0.3 * sex + 20 * x[:, 2] - 4.85)
+    doses = genotypes(rng, variants, people, rare=0.33, missing=0)
+    for row in doses[::4]:
+        row[:] = 0
+        row[rng.choice(np.flatnonzero(y == 0), rng.integers(5, 100), replace=False)] = 1
+    return Workload("binomial", x, y, doses)
 
 
 def traits(variants=4_000):
