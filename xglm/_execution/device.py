@@ -46,9 +46,8 @@ def by_device_kernel(spec: Spec, data: Data, from_base: bool = False) -> Solutio
 
 
 def _full_newton_of_one(spec: Spec, data: Data, from_base: bool) -> Solution:
-    """A candidate is kept apart from the covariates, so that Firth's fits can look at its carriers."""
-    apart = data.candidate is not None and spec.coefficients(data) > 1
-    covariates = shared_design(spec, data, with_basis=False, with_pairs=False) if apart else None
+    """A candidate is kept apart from the covariates, as the start from their fit requires."""
+    covariates = shared_design(spec, data, with_basis=False, with_pairs=False) if from_base else None
     return full_newton_block(spec, data, 1, covariates, from_base)
 
 

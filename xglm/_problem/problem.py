@@ -12,6 +12,7 @@ from xglm._design.sparse_rows import SparseRows
 from xglm._linalg.centring import find_center, recenter
 from xglm._linalg.factor import Rank
 from xglm._linalg.products import apply
+from xglm._problem.carriers import even_carriers_separate
 from xglm._problem.passes import Rows, Whole
 from xglm._problem.row_block import RowBlock, centred, columns_of, response_of, rows_with_holes
 from xglm._problem.spec import Data, Spec
@@ -42,6 +43,8 @@ class Problem(NamedTuple):
     start: Array | None = None
     alpha: Array | None = None
     start_eta: Array | None = None  #: η at the start of a scan, which all its fits share.
+    #: Under Firth's penalty, whether a scan's candidate would diverge without it, and has no outlying dose.
+    even_carriers: Array | None = None
     held: Array | None = None  #: (batch, p): the coefficients that the rows do not determine, which stay put.
     rank_is_known: bool = False  #: Whether the columns that are not held have been shown to be independent.
     fixed: Array | None = None  #: (batch, p): those that a refit keeps at 0. They stay in Firth's penalty.
@@ -77,6 +80,7 @@ def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: 
         strength=spec.floats(data.strength),
         start=start,
         alpha=spec.floats(data.alpha),
+        even_carriers=even_carriers_separate(spec, data) if spec.firth and data.candidate is not None else None,
     )
 
 

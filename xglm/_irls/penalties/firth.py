@@ -22,6 +22,7 @@ from xglm._problem.spec import Spec
 from xglm_backends import Array
 
 _CHEAP_STEPS = 3  # Most fits end before the exact curvature would pay.
+_GRAMS_IN_A_STEP = 3  # A wide fit goes without it until its steps have cost as much as it would.
 _MOST_IN_BLOCKS = 100  # Coefficients. Each block of rows gives their cube in sums, so more must do with the bound.
 
 
@@ -36,7 +37,8 @@ class Firth(Penalty):
         if not trial.safeguarded:
             return 0.0, partial(_bounded, spec, cholesky(problem, sums).factor.r_inverse)
         solved = factorise(problem, row_function, sums, trial.householder, trial.active, good_for_results)
-        r_inverse, slow = solved.factor.r_inverse, trial.n_iter >= _CHEAP_STEPS
+        r_inverse = solved.factor.r_inverse
+        slow = trial.n_iter >= max(_CHEAP_STEPS, r_inverse.shape[-1] // _GRAMS_IN_A_STEP)
         if is_whole(problem.rows):
             terms = partial(_exact, spec, r_inverse, slow)
         elif r_inverse.shape[-1] <= _MOST_IN_BLOCKS and spec.xp.any(slow):

@@ -14,7 +14,6 @@ from xglm._families.likelihood import Likelihood
 from xglm._families.model import Model
 from xglm._irls.least_squares import Equations, cholesky, collect, log_det, solve
 from xglm._irls.point import Point
-from xglm._irls.separation.carriers import carriers_of
 from xglm._irls.start import Restart
 from xglm._irls.working import goodness_of_fit, row_terms, valid
 from xglm._linalg.products import apply, choose
@@ -26,7 +25,6 @@ from xglm._problem.subsets import while_active
 from xglm_backends import Array
 
 _LOOSE = 2  # The variance of an η. In simulations, no fit had a better maximum unless some row's exceeded 5.
-_EVEN_DOSES = 2.5  # Their ratio. From 3 on, the doses' variance could outweigh the curvature of the likelihood.
 _HELD = 0.08  # How far the expected count of a row that is held lies from the end of its range.
 _WITHIN_REACH = -2  # The least estimated gain in the objective, for a row to matter at all.
 _WORTH_HOLDING = -0.5  # Likewise, for a search from where the row is held.
@@ -68,30 +66,22 @@ def may_have_other_maxima(problem: Problem, point: Point) -> Array:
     """Whether some row's η is free enough, and near enough, for the objective to have several maxima."""
     if not problem.spec.model.asymptotes or problem.spec.model.eta_has_units:
         return problem.spec.xp.zeros_like(point.dispersion, dtype=problem.spec.xp.bool)
-    return (
-        problem.rows.map_reduce(
-            partial(_best_loose_gain, problem.spec, point.coef, point.solved.factor.r_inverse)
-        ).value
-        > _WITHIN_REACH
-    )
+    gain = partial(_best_loose_gain, problem.spec, point.coef, point.solved.factor.r_inverse, problem.even_carriers)
+    return problem.rows.map_reduce(gain).value > _WITHIN_REACH
 
 
-def _best_loose_gain(spec: Spec, coef: Array, r_inverse: Array, block: RowBlock) -> Largest:
-    rows = _gains(spec, coef, r_inverse, block)
-    variance = rows.variance - _harmless_variance(spec, r_inverse, block)
-    return largest(spec.xp.where(variance > _LOOSE, rows.gain, -spec.xp.inf), spec.xp)
+def _best_loose_gain(spec: Spec, coef: Array, r_inverse: Array, harmless: Array | None, block: RowBlock) -> Largest:
+    """The variance that comes from a `harmless` candidate does not count: one that would diverge, with even doses.
 
-
-def _harmless_variance(spec: Spec, r_inverse: Array, block: RowBlock) -> Array:
-    """Return the variance of each η that comes from a scan's candidate, if that would diverge and has no outlying dose.
-
-    The objective is then concave in its coefficient wherever it is flat in it, and so has one maximum that way.
+    The objective is concave in its coefficient wherever it is flat in it, and so has one maximum that way.
     """
-    if block.design.candidate is None or not (spec.intercept and spec.model.canonical):
-        return 0.0
-    xp, (_, slope, spread) = spec.xp, carriers_of(spec, block.design.candidate, block.response)
-    covariances, harmless = apply(r_inverse, r_inverse[:, -1, :], xp), (slope != 0) & (spread < _EVEN_DOSES)
-    return block.move(covariances, xp) ** 2 * xp.where(harmless, 1 / covariances[:, -1], 0.0)[:, None]
+    xp, rows = spec.xp, _gains(spec, coef, r_inverse, block)
+    variance = rows.variance
+    if harmless is not None:
+        covariances = apply(r_inverse, r_inverse[:, -1, :], xp)
+        own = xp.where(harmless, 1 / covariances[:, -1], 0.0)
+        variance = variance - block.move(covariances, xp) ** 2 * own[:, None]
+    return largest(xp.where(variance > _LOOSE, rows.gain, -xp.inf), xp)
 
 
 def holding_a_row(problem: Problem, point: Point, wanted: Array, ceiling: Array) -> tuple[Restart, Array]:

@@ -15,10 +15,10 @@ import numpy as np
 
 from xglm._irls.least_squares import Equations, cholesky, solve, sums_of
 from xglm._irls.safeguards.search import safeguarded_newton
-from xglm._irls.separation.carriers import carriers_of
 from xglm._irls.separation.detect import Separation
 from xglm._linalg.centring import uncenter
 from xglm._linalg.dependence import NullSpace
+from xglm._problem.carriers import carriers_of
 from xglm._problem.problem import Problem, own_problem
 from xglm._problem.row_block import Response, RowBlock, live_rows, response_of
 from xglm._problem.solution import Estimates, null_basis

@@ -3,9 +3,21 @@
 With g₀ the dose of the other rows, the direction that changes η by a multiple of g − g₀ then separates.
 """
 
-from xglm._problem.row_block import Response
-from xglm._problem.spec import Spec
+from xglm._problem.row_block import Response, response_of, rows_with_holes
+from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
+
+_EVEN_DOSES = 2.5  # Their ratio. From 3 on, the doses' variance could outweigh the curvature of the likelihood.
+
+
+def even_carriers_separate(spec: Spec, data: Data) -> Array | None:
+    """Whether each candidate separates, with no carrier's dose far beyond the others'. None if it cannot matter."""
+    if not (spec.intercept and spec.model.canonical and spec.model.asymptotes):
+        return None
+    doses = spec.doses(data.candidate)
+    absent = spec.xp.isnan(doses) | rows_with_holes(spec, data.x) if spec.drop_missing else None
+    _, slope, spread = carriers_of(spec, doses, response_of(spec, data, absent))
+    return (slope != 0) & (spread < _EVEN_DOSES)
 
 
 def carriers_of(spec: Spec, doses: Array, response: Response) -> tuple[Array, Array, Array]:
