@@ -9,11 +9,13 @@ from xglm._api.chunks import fit_chunks
 from xglm._api.dispersion import estimate_dispersion
 from xglm._api.fit import Fit
 from xglm._api.fitting import fit, scan
+from xglm._api.size_factors import size_factors
 from xglm._errors import FitWarning, InputError
 from xglm._families.family import Family
 from xglm._families.links import Link, Power
 from xglm._families.negative_binomial import NegativeBinomial
 from xglm._families.power_families import Tweedie
+from xglm._formulas.design import design
 from xglm._formulas.fitting import fit_formula
 from xglm._inputs.chunk import Chunk
 from xglm._loading import load
@@ -33,12 +35,14 @@ __all__ = [
     "Tweedie",
     "anova",
     "associate",
+    "design",
     "estimate_dispersion",
     "fit",
     "fit_chunks",
     "fit_formula",
     "load",
     "scan",
+    "size_factors",
 ]
 
 

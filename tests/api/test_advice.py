@@ -97,7 +97,7 @@ REMEDIES = [
     ("fit(x, holes{})", "", 'missing="drop"', ", missing='drop'"),
     ("fit(x, y, 'poisson', exposure=holes + 1{})", "", 'missing="drop"', ", missing='drop'"),
     ("fit(x, silent, 'poisson', exposure=arm{})", "", "weight 0", ", weights=arm"),
-    ("estimate_dispersion(arm, {})", "g * holes", "weight 0", "np.nan_to_num(g * holes), weights=holes >= 0"),
+    ("estimate_dispersion(arm, g * holes, missing={})", "'raise'", 'missing="drop"', "'drop'"),
     ("fit(x[:2], y[:2]{})", "", "ridge=", ", ridge=1"),
     ("quietly(fit, x, np.stack([y, -y]), 'poisson'{})", "", 'invalid="flag"', ", invalid='flag'"),
     ("fit(d[['x']], d.y[::-1]{})", "", "y.to_numpy()", ".to_numpy()"),

@@ -16,7 +16,7 @@ import polars as pl
 import pytest
 import statsmodels.formula.api as smf
 from numpy import log1p  # noqa: F401
-from scipy import sparse
+from scipy import sparse, stats
 from statsmodels.api import families
 
 import xglm
@@ -230,8 +230,8 @@ def test_foreign_and_newer_files(path):
         np.savez(file, coef=np.ones(2))
     with pytest.raises(xglm.InputError, match="no saved xglm fit"):
         xglm.load(path)
-    with pytest.raises(xglm.InputError, match="version 2, which is newer"):
-        xglm.load(rewritten(path, {"version": 2}))
+    with pytest.raises(xglm.InputError, match="version 3, which is newer"):
+        xglm.load(rewritten(path, {"version": 3}))
 
 
 def test_sizes_are_checked_before_anything_is_allocated(path):
@@ -278,6 +278,23 @@ def test_version_1_of_a_plain_fit():
         [*fit.coef, *fit.se, fit.deviance], [-2.8682, -0.4264, 0.1217, 0.1598, 0.0735], atol=1e-4
     )
     np.testing.assert_allclose(fit.predict(TONSILS["x"], trials=TONSILS["trials"]), [18.45, 30.10, 23.45], atol=0.01)
+
+
+def test_version_2_of_a_moderated_batch():
+    """Three normal fits of two rows against two. Their scales are shrunk, and their tests have gained freedom."""
+    fit, own = xglm.load(STORED / "2-moderated.xglm"), np.array([2.5, 4.25, 4.25])
+    np.testing.assert_allclose([fit.coef[:, 1], fit.deviance, fit.se[:, 1] ** 2], [[4, 0.5, 1.5], 2 * own, fit.scale])
+    assert own[0] < fit.scale[0] < fit.scale[1] < own[1] and "moderated scale" in fit.summary()
+    assert 2 * stats.norm.sf(fit.z_values[0, 1]) < fit.p_values[0, 1] < 2 * stats.t.sf(fit.z_values[0, 1], 4)
+
+
+def test_only_a_moderated_fit_needs_version_2(path):
+    data = sample("poisson", batch=(30,))
+    fit = xglm.fit(**data, family="poisson")
+    for own, version in ((fit.shrunk(-1), 1), (fit.moderated(), 2), (fit.moderated().shrunk(-1), 2)):
+        assert_survives(own, path, data["x"], data["y"])
+        with zipfile.ZipFile(path) as archive:
+            assert json.loads(archive.read("fit.json"))["version"] == version
 
 
 def test_version_1_of_a_batch():

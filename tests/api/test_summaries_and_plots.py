@@ -48,5 +48,9 @@ def test_plots_show_the_results(eager):
     panels = batch[0].plot().axes
     assert len(panels) == 4
     eager.close(batch.residuals()[0, 1:], panels[0].lines[0].get_ydata())
-    assert [sum(bar.get_height() for bar in axes.patches) for axes in batch.plot().axes] == [30] * 3
+    panels = batch.plot().axes
+    assert [sum(bar.get_height() for bar in axes.patches) for axes in panels] == [30] * 6
+    assert [axes.patches[0].get_height() for axes in panels[3:]] == list(
+        np.sum(eager.host(batch.p_values) < 0.05, axis=0)
+    )
     plt.close("all")

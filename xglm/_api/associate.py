@@ -12,12 +12,13 @@ from xglm._errors import InputError, note, warns_once
 from xglm._execution.panels import by_panels, like_of, solution_bytes
 from xglm._families.family import Family
 from xglm._families.links import Link
-from xglm._genomics.association import Method, effects
-from xglm._genomics.candidates import Effect
+from xglm._genomics.association import effects, projects
+from xglm._genomics.candidates import Effect, Method
 from xglm._inputs import diagnosis
 from xglm._inputs.arrays import host_array, library_of
 from xglm._inputs.call import Layout, read_call
 from xglm._inputs.doubts import about_codes
+from xglm._inputs.interaction import read_interaction
 from xglm._inputs.options import Options, one_of, switch
 from xglm._inputs.sparse import dense_covariates
 from xglm._inputs.stored import stored_on_host
@@ -42,7 +43,7 @@ class Associations:
     se: Array
     """Its standard error."""
     statistic: Array
-    """χ² on one degree of freedom, or F if the scale is estimated. Wald's is (coef / se)²."""
+    """χ² on one degree of freedom, or two if `joint`; F if the scale is estimated. Wald's is (coef / se)²."""
     p_value: Array
     """Two-sided, and not adjusted for the number of tests."""
     log_p_value: Array
@@ -83,6 +84,8 @@ def associate(
     invalid: str = Options.invalid,
     progress: bool = Options.progress,
     engine: str = Options.engine,
+    interaction: Any = None,
+    joint: bool = False,
 ) -> Associations:
     """Test each row of `candidates` as one more predictor of `y`, beside the covariates `x`.
 
@@ -96,7 +99,8 @@ def associate(
         Shape (..., n). It may be masked, memory-mapped, a SciPy sparse matrix or a Dask array, and is read a
         panel at a time.
     test
-        "wald", "lr" for the likelihood ratio, or "score", which fits only the null model.
+        "wald", "lr" for the likelihood ratio, or "score", which fits only the null model. For binomial errors,
+        "saddlepoint" is the score test with far tails that hold for rare variants and few cases.
     firth
         True for Firth's penalty, or "fallback" for it only where the candidate diverges or the fit fails. With
         fractional doses it is also used where the nearest whole doses would diverge.
@@ -105,6 +109,11 @@ def associate(
     missing
         "raise"; "drop" to leave a row with NaN out of the fits that it belongs to; or "mean", which fills a
         candidate's holes with its mean over the rows in use, and drops rows that lack anything else.
+    interaction
+        Shape (n,), such as an exposure, which should be in `x` too. The model then has the candidate and the candidate
+        times this, and the results are those of the product.
+    joint
+        Whether to test the candidate and that product together, on two degrees of freedom.
     y, family, link, trials, weights, offset, intercept, scale, max_iter, invalid, progress, engine
         As in `fit`.
 
@@ -117,7 +126,8 @@ def associate(
     """
     fallback = isinstance(firth, str) and bool(one_of("firth", firth, ("fallback",)))
     missing = one_of("missing", missing, ("raise", "drop", "mean"))
-    method = Method(one_of("test", test, ("wald", "lr", "score")), fallback=fallback, fill_with_mean=missing == "mean")
+    test = one_of("test", test, ("wald", "lr", "score", "saddlepoint"))
+    method = Method(test, fallback=fallback, fill_with_mean=missing == "mean", joint=switch("joint", joint))
     options = Options(
         family=family,
         link=link,
@@ -134,13 +144,13 @@ def associate(
     x = dense_covariates(x)
     given = {"x": x, "y": y, "candidates": candidates, "trials": trials, "weights": weights, "offset": offset}
     spec, data, layout = _read(options, given)
-    if spec.firth and method.test == "score":
-        raise InputError('The score test fits only the null model, so it takes no firth=. Use test="lr" with that.')
+    _check_method(spec, method, interaction is not None)
+    interaction = None if interaction is None else read_interaction(spec, data, interaction, given)
     spec = replace(spec, penalty=NO_PENALTY) if fallback else spec
 
     def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Effect, Array]:
         note(*about_codes(spec, panel.candidate))
-        effect = effects(spec, spec.backend.stop_gradient(tree_map(spec.backend.unsharded, panel)), method)
+        effect = effects(spec, spec.backend.stop_gradient(tree_map(spec.backend.unsharded, panel)), method, interaction)
         return effect, spec.xp.exp(effect.log_p_value)
 
     bar = progress_bar("fit", math.prod(data.batch)) if switch("progress", progress) else nullcontext()
@@ -154,6 +164,17 @@ def associate(
         note(*status_notes(status, _advice(spec, method, offset)))
     effect, p_value = tree_map(spec.backend.expose, (effect, p_value))
     return Associations(**effect._asdict(), p_value=p_value, _labels=_labels(layout, data.batch))
+
+
+def _check_method(spec: Spec, method: Method, has_interaction: bool) -> None:
+    if spec.firth and method.test in ("score", "saddlepoint"):
+        raise InputError('The score test fits only the null model, so it takes no firth=. Use test="lr" with that.')
+    if method.joint and not has_interaction:
+        raise InputError("joint=True tests the candidate together with its interaction, so it needs interaction=.")
+    if method.test == "saddlepoint" and not (spec.counts_successes and spec.scale == 1):
+        raise InputError('test="saddlepoint" is for binomial errors with a scale of 1. Use test="score".')
+    if method.test == "saddlepoint" and method.joint:
+        raise InputError('test="saddlepoint" has one degree of freedom, so it cannot be joint. Use test="lr".')
 
 
 def _advice(spec: Spec, method: Method, offset: Array | None) -> dict[Status, str]:
@@ -206,7 +227,7 @@ def _rows_without_x(given: dict[str, Any]) -> int:
 def _bytes(spec: Spec, data: Data, method: Method) -> tuple[int, int]:
     """For each entry of the candidates, and for each fit. An array that is only sliced takes none of its own."""
     entry = getattr(data.candidate, "entry_bytes", 0) + spec.bits // 8 * method.fill_with_mean
-    return entry, _EFFECT_BYTES if method.projects(spec) else solution_bytes(spec, data)
+    return entry, _EFFECT_BYTES if projects(spec, method) else solution_bytes(spec, data)
 
 
 def _raise_for_bad_values(spec: Spec, data: Data, layout: Layout, status: Any) -> None:

@@ -11,6 +11,7 @@ from xglm._execution.source import Task
 from xglm._inference import per_row
 from xglm._inputs.options import switch
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
+from xglm._problem.solution import scale_is_estimated
 from xglm._status import Status
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
@@ -38,6 +39,7 @@ def _ratio_name(fit: Inference) -> str:
 def heading(fit: Inference, ratios: bool) -> Heading:
     spec, about, formula = fit._spec, fit._about, fit._about.formula
     remarks = {"Firth's penalty": spec.firth, "ridge penalty": about.penalised, "constrained": about.constrained}
+    remarks["moderated scale"] = fit._estimates.moderated_scale is not None
     return Heading(
         family=spec.model.family.name,
         link=spec.model.link.name,
@@ -52,7 +54,7 @@ def heading(fit: Inference, ratios: bool) -> Heading:
         sandwich=about.sandwich,
         ratio=_ratio_name(fit) if ratios else None,
         drops_missing=spec.drop_missing,
-        scale_estimated=spec.scale is None,
+        scale_estimated=scale_is_estimated(spec, fit._estimates),
         theta_estimated=spec.estimate_alpha,
         advice=advice_for(spec, about.penalised),
     )

@@ -1,6 +1,7 @@
 """`estimate_dispersion`: a theta for each gene, with strength borrowed from the others."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from xglm._errors import InputError, note, warns_once
 from xglm._execution.panels import by_panels, like_of, solution_bytes
 from xglm._families.negative_binomial import NegativeBinomial
 from xglm._genomics.adjusted_likelihood import curves_of
+from xglm._genomics.candidates import has_holes
 from xglm._genomics.shrinkage import Curves, shrink
+from xglm._inference.null_tests import without_holes
 from xglm._inputs.call import read_call
 from xglm._inputs.diagnosis import bad_value, member
 from xglm._inputs.doubts import about_offset
@@ -41,7 +44,13 @@ class Dispersion(NamedTuple):
 
 @warns_once
 def estimate_dispersion(
-    x: Any, y: Any, *, offset: Any = None, weights: Any = None, intercept: bool = Options.intercept
+    x: Any,
+    y: Any,
+    *,
+    offset: Any = None,
+    weights: Any = None,
+    intercept: bool = Options.intercept,
+    missing: str | None = None,
 ) -> Dispersion:
     """Estimate the negative binomial theta of many genes together, for a model with the log link.
 
@@ -55,6 +64,9 @@ def estimate_dispersion(
         The counts, shape (genes, samples). It may be a frame, a SciPy sparse matrix or a Dask array.
     offset, weights, intercept
         As in `fit`: a weight divides the variance. The offset is usually the log of each sample's size factor.
+    missing
+        By default a missing count is left out of its gene, and any other missing value is an error. "drop" leaves
+        out a row with any missing value, and "raise" refuses missing counts too.
 
     Examples
     --------
@@ -65,6 +77,7 @@ def estimate_dispersion(
     5
     """
     options = Options(family=NegativeBinomial(1 / FIRST_ALPHA), link="log", intercept=intercept)
+    options = options if missing is None else replace(options, missing=missing)
     given = {"x": dense_covariates(x), "y": stored_on_host("y", y), "weights": weights, "offset": offset}
     spec, data, layout = read_call(options, given, whole=False)  # Too few rows get an error of their own, below.
     backend, like = spec.backend, like_of(data)
@@ -75,14 +88,16 @@ def estimate_dispersion(
         raise InputError(_NO_REPLICATES)
 
     def of_panel(spec: Spec, panel: Data, _: Any) -> tuple[Curves, Any]:
-        return curves_of(spec, backend.stop_gradient(tree_map(backend.unsharded, panel)))
+        panel = backend.stop_gradient(tree_map(backend.unsharded, panel))
+        return curves_of(spec, _without_missing_counts(spec, panel) if missing is None else panel)
 
     with backend.running(like), named("numpy").running(None):
         curves, status = by_panels(spec, data, of_panel, _ENTRY_BYTES, solution_bytes(spec, data), named("numpy"))
         for at in map(tuple, np.argwhere(status & int(Status.INVALID_DATA)).tolist()):
             one, place = member(spec, data, at)
+            one = one._replace(y=np.where(np.isnan(one.y), 0, one.y)) if missing is None else one
             if bad := bad_value(spec, one, layout, place):  # Else the gene only has too few rows.
-                raise InputError(bad.replace('pass missing="drop"', "give them any count and the weight 0"))
+                raise InputError(bad)
         curves = tree_map(lambda a: a.reshape(status.size, *a.shape[status.ndim :]), curves)
         failed = np.count_nonzero(status & int(Status.NOT_CONVERGED))
         cause = about_offset(spec, data.offset) if failed else None
@@ -98,6 +113,14 @@ def estimate_dispersion(
         why = f": {cause}" if cause else ""
         note(f"The fits of {failed:,} of {status.size:,} genes did not converge, so they get the trend{why}.")
     return tree_map(backend.expose, found)
+
+
+def _without_missing_counts(spec: Spec, data: Data) -> Data:
+    """Give them the weight 0."""
+    if not has_holes(spec, data.y):
+        return data
+    holes = spec.xp.isnan(data.y)
+    return data._replace(y=spec.xp.where(holes, 0.0, data.y), weights=without_holes(spec, data.weights, holes))
 
 
 def _is_saturated(spec: Spec, data: Data) -> bool:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from xglm._api import describe, saving
+from xglm._api import describe, pooling, saving
 from xglm._api.about import About
 from xglm._api.inference import Inference
 from xglm._errors import InputError, note, warns_once
 from xglm._execution.source import InMemory, Source, Task, take_members
 from xglm._inference import estimable, null_tests, robust
 from xglm._inference.likelihood import Kept
-from xglm._inputs.contrasts import read_functions
+from xglm._inputs.contrasts import read_functions, read_which
 from xglm._inputs.members import Directory, positions
 from xglm._inputs.options import one_of
 from xglm._presentation.batch_plots import plot_few, plot_many
@@ -113,6 +113,40 @@ class Fit(Inference):
         return make_fit(self._spec, replace(self._about, sandwich=name), solution, self._source, self._kept)
 
     @warns_once
+    def moderated(self) -> "Fit":
+        """The same batch, with each member's scale estimated with the help of the others.
+
+        The scale is the deviance over its degrees of freedom, shrunk by empirical Bayes towards a trend in the mean
+        response. Rows that are fitted at 0 give no degrees of freedom, and an outlying member is shrunk less. Tests
+        are t and F, on the member's degrees of freedom plus the prior's.
+
+        Examples
+        --------
+        >>> import numpy, xglm
+        >>> y = numpy.random.default_rng(0).normal(0, 2, (1000, 4))
+        >>> round(float(numpy.median(xglm.fit([0, 0, 1, 1], y).moderated().scale)))
+        4
+        """
+        return make_fit(self._spec, self._about, pooling.with_moderated_scale(self), self._source, self._kept)
+
+    @warns_once
+    def shrunk(self, which: Any) -> "Fit":
+        """The batch refitted under a normal prior about 0 on some coefficients, chosen as in `test`.
+
+        Each prior's width is estimated from the batch. Those coefficients are then finite even where the fit was
+        separated, and noisy ones move furthest towards 0. The result is a ridge fit, for ranking and plots, not tests.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> counts = [[5, 7, 20, 24], [30, 33, 14, 12], [8, 9, 9, 7]]
+        >>> xglm.fit([0, 0, 1, 1], counts, "poisson").shrunk(-1).coef[:, -1].round(1)
+        array([ 1.1, -0.8, -0.1])
+        """
+        spec, solution, source = pooling.refit_under_prior(self, read_which(which, self._naming))
+        return make_fit(spec, replace(self._about, penalised=True, sandwich=None), solution, source)
+
+    @warns_once
     def drop1(self) -> Any:
         """A frame that tests each term by refitting without it. Terms inside an interaction are not dropped.
 
@@ -182,12 +216,15 @@ class Fit(Inference):
         return coefficient_table(describe.labels(self), estimates, tests, self._host(self.status))
 
     def plot(self) -> Any:
-        """A matplotlib figure: diagnostic panels for one fit, intervals for a few, and histograms for many."""
+        """A matplotlib figure: diagnostic panels for one fit, intervals for a few, and histograms for many.
+
+        Those show each coefficient's estimates, and under them its Wald p-values.
+        """
         if not self._batch:
             self._needing_data("The plot of one fit")
             return plot_rows(describe.rows(self))
         if math.prod(self._batch) > FEW_FITS:
-            return plot_many(describe.estimates(self), self._host(self.converged))
+            return plot_many(describe.estimates(self), *self._host((self.converged, self.p_values)))
         return plot_few(
             describe.estimates(self), describe.tests(self, 0.95), self._host(self.status), describe.labels(self)
         )

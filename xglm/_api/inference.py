@@ -151,6 +151,8 @@ class Inference(Predictions):
 
     def _with_sandwich(self, what: str, kind: str, groups: Any) -> Solution:
         kind, source = one_of("kind", kind, robust.KINDS), self._needing_data(what)
+        if self._estimates.moderated_scale is not None:
+            raise InputError(f"A sandwich has no use for a moderated scale. Call {what} on the original fit.")
         task, solution = Task(robust.meat, (kind,)), self._solution
         if kind in ("HC2", "HC3"):
             if groups is not None:

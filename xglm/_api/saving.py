@@ -48,6 +48,8 @@ _ARRAYS = {
     "finite_deviance": Entry("estimates", "deviance"),
     "has_zeros": Entry("estimates", "infinite", dtype="bool"),
     "pearson": Entry("estimates", "pearson"),
+    "moderated_scale": Entry("estimates", "moderated_scale"),
+    "moderated_df": Entry("estimates", "moderated_df"),
     "alpha": Entry("estimates", "alpha"),
     "alpha_information": Entry("estimates", "alpha_information"),
     "null_deviance": Entry("kept", "null_deviance"),
@@ -70,6 +72,8 @@ def arrays_in(spec: Spec, header: dict[str, Any]) -> dict[str, tuple[Entry, tupl
         "has_zeros": spec.model.infinite_at_zero,
         "deviance_adjustment": spec.model.infinite_at_zero,
         "pearson": spec.scale is None,
+        "moderated_scale": header.get("moderated", False),
+        "moderated_df": header.get("moderated", False),
         "alpha": header["family"] == "negative_binomial",
         "alpha_information": spec.estimate_alpha,
         "log_likelihood": header["has_likelihood"],
@@ -141,7 +145,7 @@ def _header(fit: Inference) -> dict[str, Any]:
         "ungrouped_rows": about.ungrouped,
         "member": about.member,
         "formula": None if about.formula is None else about.formula.record(),
-    }
+    } | ({} if fit._estimates.moderated_scale is None else {"version": 2, "moderated": True})
 
 
 def _known_scale(fit: Inference) -> float:

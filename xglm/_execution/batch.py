@@ -11,12 +11,13 @@ from xglm._inputs.shapes import own_positions
 from xglm._linalg.products import stretch_all
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array, Backend
-from xglm_backends.protocol import Index
+from xglm_backends.protocol import Index, blocks
 from xglm_backends.trees import leaves, tree_map
 
 T = TypeVar("T")
 
 _AT_ONCE = 4  # Blocks of row vectors that may be gathered at a time.
+_FOR_THE_THREADS, _MOST_GATHERED = 64, 2**23  # Long fits go so many at a time, up to so many numbers in a row vector.
 
 
 class Flat(Generic[T]):
@@ -90,20 +91,24 @@ def as_block(spec: Spec, data: Data) -> Data:
     return flat.block(slice(0, flat.count))[0]
 
 
-def with_some_redone(spec: Spec, function: Callable[[Data], T], data: Data, chosen: Array, results: T) -> T:
-    """`results`, which have one batch axis, with the `chosen` fits replaced by `function` of their data.
+def with_some_redone(spec: Spec, function: Callable[..., T], data: Data, chosen: Array, results: T, *more: Any) -> T:
+    """`results`, which have one batch axis, with the `chosen` fits replaced by `function` of their data and `more`.
 
     Unlike `Backend.redo` it reads the flags on the host, so `function` is never traced and may use the threads.
     """
     backend, places = spec.backend, np.flatnonzero(spec.backend.to_numpy(chosen))
     if places.size == 0:
         return results
-    flat, most = Flat(backend, data, data.batch), _AT_ONCE * block_length(spec, data.y, data.y.shape[-1])
+    flat, length = Flat(backend, (data, *more), data.batch), data.y.shape[-1]
+    most = max(_AT_ONCE * block_length(spec, data.y, length), min(_FOR_THE_THREADS, _MOST_GATHERED // length))
     if not backend.shrinks(data.y):  # Each size would be compiled anew.
         most = min(1 << (places.size - 1).bit_length(), 1 << most.bit_length())
-    parts = [places[first : first + most] for first in range(0, places.size, most)]
-    parts = parts if backend.shrinks(data.y) else [np.resize(part, most) for part in parts]
-    fresh = [stretch_all(function(flat.block(backend.asarray(part, data.y))[0]), part.size, spec.xp) for part in parts]
+    parts = [places[part] for part in blocks(places.size, most)]
+    fresh = []
+    for part in parts:
+        index = backend.asarray(part if backend.shrinks(data.y) else np.resize(part, most), data.y)
+        found = stretch_all(function(*flat.block(index)[0]), index.shape[0], spec.xp)
+        fresh.append(tree_map(itemgetter((slice(0, part.size), ...)), found))
     return with_replaced(backend, results, places, *fresh)
 
 

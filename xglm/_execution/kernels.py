@@ -96,7 +96,7 @@ def sums_of_each(spec: Spec, function: Callable[..., T], data: Data, *more: Any,
             return by_arrays(spec, data, *more)
         return found[0]
 
-    if not sums_by_kernel(spec, data):
+    if not sums_by_kernel(spec, data, size):
         return by_arrays(spec, data, *more)
     # On a GPU there are no threads to share blocks among.
     each = 8 * data.y.shape[-1] if spec.backend.on_host(data.y) else 1

@@ -142,9 +142,8 @@ def _full_newton_in_blocks(static: tuple[Spec, Plan], data: Data, proposed: Sepa
     if Presolve.CELLS in plan.presolves and shared and shared.basis and not spec.xp.any(shared.basis.lacking):
         cells = cells_of(spec, flat.tree)
     # A proposal is for the columns as given, and so its fits go without a basis.
-    as_given = (
-        shared_design(spec, flat.tree, with_basis=False, with_pairs=not plan.kernel) if cells or proposed else None
-    )
+    wanted = shared is not None and (cells or proposed)
+    as_given = shared_design(spec, flat.tree, with_basis=False, with_pairs=not plan.kernel) if wanted else None
 
     def block(index: Index) -> Solution:
         some, count = flat.block(index)

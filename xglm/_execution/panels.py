@@ -93,6 +93,9 @@ class InPanels(NamedTuple):
     def is_lazy(self) -> bool:
         return False
 
+    def with_strength(self, strength: Array) -> Source:
+        return self._replace(dense=self.dense.with_strength(strength))
+
     def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
         return self.per_fit(spec, task, estimates)
 

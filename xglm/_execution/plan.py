@@ -38,6 +38,7 @@ _MOST_IF_HARD_ON_DEVICE = 6  # The same with safeguards. With more, the driver t
 _FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has about a hundred.
 _MOST_ROWS_FOR_FEW = 2**15  # One multiprocessor takes about as long over these as array code over its launches.
 _MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it is prepared once and whole.
+_MOST_COPIED = 2**23  # Numbers. A few copies of more would take over 200 MB, so a kernel reads them where they lie.
 _FEWEST_CANDIDATES = 32  # With fewer, a full fit of a scan's covariates costs more than it is likely to save.
 SAMPLE_STRIDE = (
     23  # Every so many rows of a tall fit make its sample. A prime does not fall in step with periodic data.
@@ -152,7 +153,8 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     size, candidate = spec.coefficients(data), data.candidate is not None
     small = data.y.shape[-1] * size <= _CHEAP_TO_SHARE
     shared = shares_design(data) and size > candidate and bool(no_kernel or small or count >= _FEWEST_TO_SHARE)
-    design = Form.SHARED if shared else Form.OWN
+    too_large = candidate and not no_kernel and data.y.shape[-1] * size > _MOST_COPIED
+    design = Form.SHARED if shared and not too_large else Form.OWN
     if candidate and size > 1 and data.start is None and not spec.penalty.has_strength:
         start = start if data._replace(candidate=None).batch == data.batch else StartFrom.COVARIATES
     # The work of one hard fit. The counts below say how many of them make up enough to repay a kernel.
@@ -191,9 +193,13 @@ def for_follow_ups(spec: Spec, data: Data) -> Spec:
     return replace(spec, engine="compiled") if by_kernels else spec
 
 
-def sums_by_kernel(spec: Spec, data: Data) -> bool:
-    """Whether other sums over the rows of these fits go through kernels. JAX compiles its array code for them."""
-    return not (spec.backend.always_compiles or why_no_kernel(spec, data))
+def sums_by_kernel(spec: Spec, data: Data, size: int = 0) -> bool:
+    """Whether other sums over the rows of these fits go through kernels. JAX compiles its array code for them.
+
+    A single one does if its temporaries in array code, of about `size` numbers, would take much memory.
+    """
+    forced = replace(spec, engine="compiled") if spec.engine == "auto" and size > _MOST_COPIED else spec
+    return not (spec.backend.always_compiles or why_no_kernel(forced, data))
 
 
 def _has_row_space(spec: Spec, data: Data) -> bool:

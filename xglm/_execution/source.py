@@ -116,6 +116,14 @@ class Padded(Protocol):
         """The rows of each fit, without its padding."""
 
 
+@runtime_checkable
+class Refittable(Protocol):
+    """A source whose fits can be made again in memory."""
+
+    def with_strength(self, strength: Array) -> Source:
+        """The same rows, with this strength of a penalty, of shape (*batch, p)."""
+
+
 class InMemory(NamedTuple):
     """The arrays of the call. Small ones are copies; of large ones a checksum shows later changes."""
 
@@ -150,6 +158,9 @@ class InMemory(NamedTuple):
             return backend.xp.broadcast_to(array, shape) if wanted else array
 
         return self._replace(data=tree_map(repeated, self.data))
+
+    def with_strength(self, strength: Array) -> "InMemory":
+        return self._replace(data=self.data._replace(strength=strength))
 
     def _changed(self, backend: Backend) -> str | None:
         for name, array, then in zip(Data._fields, self.data, self.checksums or (), strict=False):

@@ -53,6 +53,9 @@ class Grouped(NamedTuple):
     def lengths(self) -> Any:
         return np.diff(self.starts).astype(np.int32)
 
+    def with_strength(self, strength: Any) -> Source:
+        return self._replace(data=self.data._replace(strength=strength))
+
     def _buckets(self) -> Iterator[_Bucket]:
         order, starts, sizes = self.order, self.starts, np.diff(self.starts)
         present = np.flatnonzero(sizes)

@@ -30,6 +30,38 @@ class Parsed(NamedTuple):
 
 def parse(text: str, table: Table, vocabulary: Vocabulary, reserved: list[str | None]) -> Parsed:
     """The `reserved` columns have other uses, and are no part of "."."""
+    parsed = _expanded(text, table, reserved)
+    if not hasattr(parsed, "lhs") or not all(isinstance(s, formulaic.SimpleFormula) for s in (parsed.lhs, parsed.rhs)):
+        raise InputError(f'The formula is "{text:.200}", but needs one response, as in "y ~ x".{advice(text)}')
+    left = [_with_names(factor) for term in parsed.lhs for factor in term.factors]
+    if len(left) != 1 or left[0].eval_method.value == "literal":
+        raise InputError(
+            "The left of the formula must be one response. For arithmetic there, wrap it in I(), as in I(y / years). "
+            "For successes and failures, write cbind(successes, failures), or pass their totals as trials=."
+        )
+    terms, factors, offsets = _right_side(parsed.rhs, text, vocabulary)
+    return Parsed(
+        response=_transform(left[0], table, text),
+        terms=terms,
+        predictors=tuple(_transform(factor, table, text) for factor in factors),
+        offsets=tuple(_transform(factor, table, text) for factor in offsets),
+        counts=_calls(left[0], "cbind", vocabulary),
+    )
+
+
+def parse_predictors(text: str, table: Table, vocabulary: Vocabulary) -> tuple[tuple[Any, ...], tuple[Transform, ...]]:
+    """Return the terms and the predictors of a formula that need have no response."""
+    parsed = _expanded(text, table, [])
+    if not isinstance(right := getattr(parsed, "rhs", parsed), formulaic.SimpleFormula):
+        raise InputError(f'The formula is "{text:.200}", but must be one sum of terms, as in "~ a + b".{advice(text)}')
+    terms, factors, offsets = _right_side(right, text, vocabulary)
+    if offsets:
+        raise InputError(f"A design has no place for {offsets[0].expr}. Leave it out, and pass offset= to the fit.")
+    return terms, tuple(_transform(factor, table, text) for factor in factors)
+
+
+def _expanded(text: str, table: Table, reserved: list[str | None]) -> Any:
+    """Return formulaic's reading of the text."""
     try:
         code = _with_stand_ins(in_python(text))
         response = code.partition("~")[0]
@@ -46,27 +78,24 @@ def parse(text: str, table: Table, vocabulary: Vocabulary, reserved: list[str | 
     if isinstance(getattr(parsed, "rhs", None), tuple):
         usual = " For fixed effects, add a factor, as in y ~ x + C(firm). For a fit of each group, pass by=."
         raise InputError(f"The formula has a bar, |, between its terms.{advice(text) or usual}")
-    if not hasattr(parsed, "lhs") or not all(isinstance(s, formulaic.SimpleFormula) for s in (parsed.lhs, parsed.rhs)):
-        raise InputError(f'The formula is "{text:.200}", but needs one response, as in "y ~ x".{advice(text)}')
-    if len(parsed.rhs) > MOST_COLUMNS + 1:
-        raise _too_many_terms(len(parsed.rhs))
-    right = [Term(map(_with_names, term.factors)) for term in parsed.rhs]
-    left = [_with_names(factor) for term in parsed.lhs for factor in term.factors]
-    if len(left) != 1 or left[0].eval_method.value == "literal":
-        raise InputError(
-            "The left of the formula must be one response. For arithmetic there, wrap it in I(), as in I(y / years). "
-            "For successes and failures, write cbind(successes, failures), or pass their totals as trials=."
-        )
+    return parsed
 
-    def calls(factor: Any, function: str) -> bool:
-        whole = factor.eval_method.value == "python" and factor.expr.startswith(f"{function}(")
-        return bool(whole and not vocabulary.is_own(function))
 
+def _calls(factor: Any, function: str, vocabulary: Vocabulary) -> bool:
+    whole = factor.eval_method.value == "python" and factor.expr.startswith(f"{function}(")
+    return bool(whole and not vocabulary.is_own(function))
+
+
+def _right_side(side: Any, text: str, vocabulary: Vocabulary) -> tuple[tuple[Any, ...], list[Any], list[Any]]:
+    """Return its terms without the offsets, their factors, and the offsets."""
+    if len(side) > MOST_COLUMNS + 1:
+        raise _too_many_terms(len(side))
+    right = [Term(map(_with_names, term.factors)) for term in side]
     if re.search(r"-\s*offset\(", unquoted(text)) and not vocabulary.is_own("offset"):
         raise InputError("An offset cannot be subtracted. Put the sign inside it, as in y ~ x + offset(-z).")
     if re.search(r"%in%\s*c\(", unquoted(text)):
         raise InputError(f"The formula cannot be read.{advice(text)}")
-    offsets = [term for term in right if any(calls(factor, "offset") for factor in term.factors)]
+    offsets = [term for term in right if any(_calls(factor, "offset", vocabulary) for factor in term.factors)]
     if any(len(term.factors) > 1 for term in offsets):
         raise InputError("An offset cannot be part of an interaction. Put the whole product inside offset().")
     terms = tuple(term for term in right if term not in offsets)
@@ -77,13 +106,7 @@ def parse(text: str, table: Table, vocabulary: Vocabulary, reserved: list[str | 
         if f.eval_method.value == "python"
     ):
         raise InputError("offset() must be a term of its own, as in y ~ x + offset(log(years)).")
-    return Parsed(
-        response=_transform(left[0], table, text),
-        terms=terms,
-        predictors=tuple(_transform(factor, table, text) for factor in factors.values()),
-        offsets=tuple(_transform(term.factors[0], table, text) for term in offsets),
-        counts=calls(left[0], "cbind"),
-    )
+    return terms, list(factors.values()), [term.factors[0] for term in offsets]
 
 
 def _refuse_a_vast_expansion(code: str, columns: int) -> None:

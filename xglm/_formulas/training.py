@@ -16,7 +16,7 @@ from xglm._formulas.formula import Learnt
 from xglm._formulas.frames import Table, row_vector
 from xglm._formulas.frequencies import from_repeats, repeats
 from xglm._formulas.operators import about_brackets
-from xglm._formulas.parsing import parse
+from xglm._formulas.parsing import parse, parse_predictors
 from xglm._formulas.response import outcomes_of, response_arrays, total_offset
 from xglm._formulas.text_as_numbers import refuse_text_as_numbers
 from xglm._formulas.transforms import Reading, Transform, candidate_rows, classified, read_frame
@@ -67,8 +67,7 @@ def train(
 
     `vectors` holds the trials, the weights and their kin as they were given.
     """
-    if not isinstance(text, str):
-        raise InputError(f'formula is a {type(text).__name__}, but must be a string such as "y ~ x".')
+    _refuse_other_than_text(text)
     named, vocabulary = {k: v for k, v in vectors.items() if isinstance(v, str)}, Vocabulary(text, scope, table.names)
     parsed = parse(text, table, vocabulary, [*(by.columns if by else ()), *named.values()])
     if parsed.counts and (not binomial or vectors["trials"] is not None):
@@ -79,17 +78,7 @@ def train(
     needs_rows = options.ridge is None and options.raises  # As many as there are coefficients.
     if needs_rows and vectors["frequencies"] is None:
         reading = replace(reading, most_columns=min(MOST_COLUMNS, max(table.length, _ALWAYS_BUILT)))
-    for transform in transforms:
-        refuse_text_as_numbers(transform, reading)
-    try:
-        reading, rows, learnt, values = _learn(transforms, reading, ~absent, complain)
-    except InputError as error:
-        error.args = (" ".join([str(error), *about_brackets(text)]),)
-        raise
-
-    for transform in learnt:
-        if not transform.is_column and ("==" in transform.expression or "!=" in transform.expression):
-            transform.apply(replace(reading, strict=True), rows)
+    reading, rows, learnt, values = _learn_with_checks(text, transforms, reading, ~absent, complain)
 
     first = 1 + len(parsed.offsets)
     notes = about_brackets(text) + doubts.about_total(table, names, rows)
@@ -145,6 +134,49 @@ def train(
     offset = total_offset(parsed.offsets, rows, values[1:first], table.length, None)
     x = spread(encoded.x, rows, table.length)
     return Training(formula=formula, x=x, y=y, trials=trials, offset=offset, rows=rows, notes=notes)
+
+
+def columns_of_formula(text: str, table: Table, scope: dict[str, Any]) -> tuple[Any, tuple[str, ...], list[str]]:
+    """Return the dense columns of the right side without the intercept, their names, and what to warn of.
+
+    A row that lacks a value has NaN throughout.
+    """
+    _refuse_other_than_text(text)
+    vocabulary = Vocabulary(text, scope, table.names)
+    terms, transforms = parse_predictors(text, table, vocabulary)
+    if not transforms:
+        return np.empty((table.length, 0)), (), []
+    names = dict.fromkeys(name for transform in transforms for name in transform.columns)
+    reading = read_frame({name: Column.of(name, table.column(name)) for name in names}, table, vocabulary)
+    reading, rows, learnt, values = _learn_with_checks(text, transforms, reading, np.ones(table.length, bool), False)
+    notes = about_brackets(text) + [state.pop(DOUBT) for t in learnt for state in t.state.values() if DOUBT in state]
+    for transform, own in zip(learnt, values, strict=True):
+        notes += _check_predictor(transform, own, reading, rows)
+    ready = {t.expression: prepared(t, own, learnt=False) for t, own in zip(learnt, values, strict=True)}
+    encoded = encode(terms, ready, rows.size, False)
+    return spread(encoded.x, rows, table.length), encoded.names[terms[0].degree == 0 :], notes
+
+
+def _refuse_other_than_text(text: Any) -> None:
+    if not isinstance(text, str):
+        raise InputError(f'formula is a {type(text).__name__}, but must be a string such as "y ~ x".')
+
+
+def _learn_with_checks(
+    text: str, transforms: Any, reading: Reading, allowed: Any, complain: bool
+) -> tuple[Reading, Any, list[Transform], list[Any]]:
+    """Like `_learn`, but refuse arithmetic on text, and a comparison of values that can never be equal."""
+    for transform in transforms:
+        refuse_text_as_numbers(transform, reading)
+    try:
+        reading, rows, learnt, values = _learn(transforms, reading, allowed, complain)
+    except InputError as error:
+        error.args = (" ".join([str(error), *about_brackets(text)]),)
+        raise
+    for transform in learnt:
+        if not transform.is_column and ("==" in transform.expression or "!=" in transform.expression):
+            transform.apply(replace(reading, strict=True), rows)
+    return reading, rows, learnt, values
 
 
 def _refuse_too_few_rows(widths: dict[Any, int], rows: Any, copies: Any, by: Groups | None) -> None:

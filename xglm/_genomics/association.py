@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,27 @@ from xglm._execution.batch import Flat, block_length, dense_elements, with_some_
 from xglm._execution.handover import fit_in_memory
 from xglm._execution.plan import for_follow_ups
 from xglm._execution.source import Task
-from xglm._genomics.candidates import Effect, by_fitting, in_full, no_effect, with_whole_doses
-from xglm._genomics.projection import is_linear, metric_of, on_own_rows, project, scores_of, without_candidate
-from xglm._linalg.products import row_sum
+from xglm._genomics.candidates import (
+    Effect,
+    Method,
+    by_fitting,
+    has_holes,
+    in_full,
+    no_effect,
+    with_whole_doses,
+    without_candidate,
+)
+from xglm._genomics.projection import (
+    each_projected_tails,
+    is_linear,
+    metric_of,
+    on_own_rows,
+    project,
+    row_terms,
+    scores_of,
+)
+from xglm._genomics.saddlepoint import with_far_tails
+from xglm._linalg.products import join, row_sum, stretch
 from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.solution import flagged
 from xglm._problem.spec import Data, Spec
@@ -25,22 +43,19 @@ from xglm_backends.trees import tree_map
 
 _MANY_CANDIDATES = 32  # From so many on, each null model has a scan of its own, which shares its start.
 _WORKING_COPIES = 4  # Of a block of candidates, or of their effects, while they are projected.
+_OWN_DESIGNS = 2**22  # Numbers in the designs that are made at a time for an interaction: 32 MB.
 _NOTABLE_P = 0.05  # A larger p-value is no false hit, whatever it rests on.
 
 
-class Method(NamedTuple):
-    test: str
-    fallback: bool
-    fill_with_mean: bool
-
-    def projects(self, spec: Spec) -> bool:
-        return self.test == "score" or is_linear(spec)
+def projects(spec: Spec, method: Method) -> bool:
+    """Whether the test needs no fit of each candidate."""
+    return not method.joint and (method.test in ("score", "saddlepoint") or is_linear(spec))
 
 
-def effects(spec: Spec, data: Data, method: Method) -> Effect:
-    """With the batch's shape."""
+def effects(spec: Spec, data: Data, method: Method, interaction: Array | None = None) -> Effect:
+    """With the batch's shape. An `interaction` has one value for each row, by which each candidate is multiplied."""
     xp, batch = spec.xp, data.batch
-    if method.fill_with_mean and spec.missing_code is None and not _has_holes(spec, data.candidate):
+    if method.fill_with_mean and spec.missing_code is None and not has_holes(spec, data.candidate):
         method = method._replace(fill_with_mean=False)
     # The axes along which only the candidate changes go last, and become one.
     null = data._replace(candidate=None)
@@ -53,7 +68,9 @@ def effects(spec: Spec, data: Data, method: Method) -> Effect:
         return xp.reshape(turned, (*turned.shape[: len(outer)], inner, *turned.shape[len(batch) :]))
 
     models = Flat(spec.backend, tree_map(regrouped, data), tuple(batch[axis] for axis in outer))
-    parts = (_of_models(spec, models.block(part)[0], method) for part in _model_blocks(spec, models, method))
+    parts = (
+        _of_models(spec, models.block(part)[0], method, interaction) for part in _model_blocks(spec, models, method)
+    )
     shape, back = tuple(batch[axis] for axis in order), tuple(map(int, np.argsort(order)))
     return tree_map(lambda a: xp.permute_dims(xp.reshape(a, shape), back), spec.backend.joined(parts, models.count, 0))
 
@@ -84,7 +101,7 @@ def _model_blocks(spec: Spec, models: Flat[Data], method: Method) -> list[slice]
     data = models.tree
     assert data.candidate is not None
     number, length = data.candidate.shape[1:]
-    if not method.projects(spec):
+    if not projects(spec, method):
         return blocks(models.count, 1 if number >= _MANY_CANDIDATES else block_length(spec, data.y, number * length))
     size = length if _share_weights(spec, data) else dense_elements(spec, data)
     own_candidates = data.candidate.shape[0] > 1 or (method.fill_with_mean and _rows_in_use(spec, data).shape[0] > 1)
@@ -95,26 +112,44 @@ def _share_weights(spec: Spec, data: Data) -> bool:
     """Whether the null models have the same weighted design, as normal ones do unless their rows differ."""
     if not is_linear(spec) or any(array is not None and array.shape[0] > 1 for array in (data.x, data.weights)):
         return False
-    return not any(array is not None and _has_holes(spec, array) for array in (data.y, data.offset))
+    return not any(array is not None and has_holes(spec, array) for array in (data.y, data.offset))
 
 
-def _has_holes(spec: Spec, array: Array) -> bool:
-    return spec.xp.isdtype(array.dtype, "real floating") and bool(spec.xp.any(spec.xp.isnan(array)))
-
-
-def _of_models(spec: Spec, data: Data, method: Method) -> Effect:
+def _of_models(spec: Spec, data: Data, method: Method, interaction: Array | None) -> Effect:
     """For data with two batch axes: the null models, and their candidates."""
     spec = for_follow_ups(spec, data)
     if method.fill_with_mean:
-        data = data._replace(candidate=Task(_filled).run(spec, 2, data.candidate, _rows_in_use(spec, data)))
+        used = _rows_in_use(spec, data)
+        used = used if interaction is None else used & ~spec.xp.isnan(interaction)
+        data = data._replace(candidate=Task(_filled).run(spec, 2, data.candidate, used))
     with _progress.silence():
-        if method.projects(spec):
-            effect = _by_projection(spec, data)
+        if interaction is not None:
+            effect = _of_products(spec, data, method._replace(fill_with_mean=False), interaction)
+        elif projects(spec, method):
+            effect = _by_projection(spec, data, method.test == "saddlepoint")
         else:
-            effect = by_fitting(spec, data, method.test, method.fallback)
-            effect = _marking_the_unfounded(spec, data, effect) if spec.firth or method.fallback else effect
+            effect = by_fitting(spec, data, method)
+        # The question is whether the rows tell of what is tested. In a joint test, that includes the doses.
+        if (spec.firth or method.fallback) and method.joint == (interaction is not None):
+            effect = _marking_the_unfounded(spec, data, effect)
     _progress.advance("fit", math.prod(data.batch))
     return Flat(spec.backend, None, data.batch).restore(effect)
+
+
+def _of_products(spec: Spec, data: Data, method: Method, interaction: Array) -> Effect:
+    """Test each candidate times the `interaction`, in a model that has the candidate as its last covariate."""
+    xp, flat = spec.xp, Flat(spec.backend, data, data.batch)
+    most = max(block_length(spec, data.y, dense_elements(spec, data)), _OWN_DESIGNS // dense_elements(spec, data))
+    parts = blocks(flat.count, most)
+    wide = replace(spec, missing_code=None).in_blocks(len(parts))
+
+    def of_some(part: slice) -> Effect:
+        some, count = flat.block(part)
+        doses = stretch(spec.doses(some.candidate), count, xp)
+        x = join([spec.floats(some.x), doses[:, :, None]], 2, xp)
+        return effects(wide, some._replace(x=x, candidate=doses * interaction), method)
+
+    return spec.backend.joined(map(of_some, parts), flat.count, 0)
 
 
 def _marking_the_unfounded(spec: Spec, data: Data, effect: Effect) -> Effect:
@@ -141,17 +176,16 @@ def _marking_the_unfounded(spec: Spec, data: Data, effect: Effect) -> Effect:
     return effect if spec.firth else no_effect(spec, unfounded, effect)
 
 
-def _by_projection(spec: Spec, data: Data) -> Effect:
+def _by_projection(spec: Spec, data: Data, saddlepoint: bool) -> Effect:
     assert data.candidate is not None
     xp, backend, candidates = spec.xp, spec.backend, data.candidate
     null: Any = tree_map(lambda a: a[:, 0, ...], without_candidate(spec, data))
     estimates = fit_in_memory(spec, null).estimates
-    scores = Task(scores_of).run(spec, 1, null, estimates)
     shared = _share_weights(spec, null) and bool(xp.all(estimates.status == 0))
-    metric = Task(metric_of).run(
-        spec, 1, *(tree_map(lambda a: a[:1, ...], (null, estimates)) if shared else (null, estimates))
-    )
-    may_have_holes = spec.missing_code is not None or _has_holes(spec, candidates)
+    metric = metric_of(spec, *(tree_map(lambda a: a[:1, ...], (null, estimates)) if shared else (null, estimates)))
+    rows = Task(row_terms).per_row(spec, 1, null, estimates)
+    scores = backend.compiled(scores_of)(spec, rows, estimates, metric)
+    may_have_holes = spec.missing_code is not None or has_holes(spec, candidates)
     (count, size, length), fits = metric.basis.shape, scores.rows.shape[0]
     each = _WORKING_COPIES * (candidates.shape[0] * length + fits) + count * size
 
@@ -167,5 +201,10 @@ def _by_projection(spec: Spec, data: Data) -> Effect:
 
     parts = backend.each(of_some, blocks(candidates.shape[1], block_length(spec, candidates, each)))
     effect, doubtful = Flat(backend, backend.joined(parts, candidates.shape[1], 1), data.batch).tree
-    again = partial(in_full, spec, "wald") if is_linear(spec) else partial(on_own_rows, spec)
+    if saddlepoint:
+        of_models = tree_map(lambda a: a[:, None, ...], (metric, rows.eta))
+        effect = with_far_tails(spec, each_projected_tails, data, effect, ~doubtful, *of_models)
+    if is_linear(spec):
+        return with_some_redone(spec, partial(in_full, spec, Method("wald")), data, doubtful, effect)
+    again = partial(on_own_rows, spec, saddlepoint=saddlepoint)
     return with_some_redone(spec, again, data, doubtful, effect)

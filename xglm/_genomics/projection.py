@@ -7,11 +7,13 @@ g has the score gᵀu and the information gᵀWg − ‖ZᵀWg‖². For many fi
 from typing import NamedTuple
 
 from xglm._design.design import Design
-from xglm._execution.batch import dense_elements
+from xglm._execution.batch import dense_elements, over_fits
 from xglm._execution.handover import fit_in_memory
 from xglm._execution.kernels import sums_of_each
+from xglm._execution.source import Task
 from xglm._families.power_families import Gaussian
-from xglm._genomics.candidates import Effect, no_effect
+from xglm._genomics.candidates import Effect, no_effect, without_candidate
+from xglm._genomics.saddlepoint import log_p_value, with_far_tails
 from xglm._inference.comparison import UNUSABLE
 from xglm._inference.distributions import log_tail
 from xglm._inference.fitted import refreshed_root
@@ -19,6 +21,7 @@ from xglm._inference.null_tests import without_holes
 from xglm._inference.per_row import InModel
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.products import apply, apply_transpose, turn
+from xglm._problem.row_block import response_of
 from xglm._problem.solution import Estimates, blank, cov_root, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
@@ -44,32 +47,73 @@ class Metric(NamedTuple):
     """Of each null fit, or one for all."""
 
     weights: Array  #: (fits, n)
-    basis: Array  #: (fits, p, n): Zᵀ, with rows of zeros for what the fit does not determine.
+    basis: Array  #: (fits, p, n): ZᵀW, with rows of zeros for what the fit does not determine.
+
+
+class RowTerms(NamedTuple):
+    """Of each null fit, with the shape (fits, n)."""
+
+    score: Array
+    weights: Array
+    eta: Array
 
 
 def is_linear(spec: Spec) -> bool:
     return isinstance(spec.model.family, Gaussian) and spec.model.canonical
 
 
-def without_candidate(spec: Spec, data: Data) -> Data:
-    null = data._replace(candidate=None)
-    return null if spec.coefficients(null) else null._replace(x=spec.xp.zeros_like(spec.floats(data.y[..., None])))
-
-
 def metric_of(spec: Spec, data: Data, estimates: Estimates) -> Metric:
+    """A long fit goes a slice at a time, so that the basis is the only copy of its design."""
+    turned = Task(_turned_gram).summed(spec, 1, data, estimates)
+    return Task(_metric).per_row(spec, 1, data, Task(_with_fresh_root).run(spec, 1, estimates, turned))
+
+
+def _turned_gram(spec: Spec, data: Data, estimates: Estimates) -> Array:
     rows = InModel.of(spec, data, estimates)
-    weights, design = rows.score_and_weights()[1], rows.block.design.explicit(spec.xp)
-    root = cov_root(spec, estimates)
-    root = refreshed_root(spec, design.turned_gram(root, weights, spec.xp), root, None)
-    return Metric(weights=weights, basis=turn(root, design.dense(spec.xp), spec.xp))
+    return rows.block.design.explicit(spec.xp).turned_gram(
+        cov_root(spec, estimates), rows.score_and_weights()[1], spec.xp
+    )
 
 
-def scores_of(spec: Spec, data: Data, estimates: Estimates) -> Scores:
-    xp, rows, root = spec.xp, InModel.of(spec, data, estimates), cov_root(spec, estimates)
-    (score, weights), design = rows.score_and_weights(), rows.block.design
-    score = score - weights * _regressed(spec, design, root, score)
-    pearson = xp.vecdot(score, score / xp.where(weights > 0, weights, 1.0))
-    sizes = xp.abs(rows.eta) + (0.0 if spec.model.eta_has_units else 1.0)
+def _with_fresh_root(spec: Spec, estimates: Estimates, turned: Array) -> Estimates:
+    return estimates._replace(root_and_null=refreshed_root(spec, turned, cov_root(spec, estimates), None))
+
+
+def _metric(spec: Spec, data: Data, estimates: Estimates) -> Metric:
+    rows = InModel.of(spec, data, estimates)
+    weights, columns = rows.score_and_weights()[1], rows.block.design.explicit(spec.xp).dense(spec.xp)
+    return Metric(weights=weights, basis=turn(cov_root(spec, estimates), columns, spec.xp) * weights[:, None, :])
+
+
+def row_terms(spec: Spec, data: Data, estimates: Estimates) -> RowTerms:
+    rows = InModel.of(spec, data, estimates)
+    return RowTerms(*rows.score_and_weights(), rows.eta)
+
+
+def _over_weights(spec: Spec, values: Array, weights: Array) -> Array:
+    return values / spec.xp.where(weights > 0, weights, 1.0)
+
+
+def _weighted_fit(spec: Spec, metric: Metric, values: Array) -> Array:
+    """Regress the values on the covariates with the weights W, and return W times the fitted values."""
+    return apply_transpose(metric.basis, apply(metric.basis, values, spec.xp), spec.xp)
+
+
+def without_covariates(spec: Spec, metric: Metric, candidates: Array) -> Array:
+    """Return the residuals of that regression for candidates of the shape (fits, n), with 0 in rows of no weight."""
+    doses = spec.xp.where(metric.weights > 0, spec.doses(candidates), 0.0)
+    return doses - _over_weights(spec, _weighted_fit(spec, metric, doses), metric.weights)
+
+
+def scores_of(spec: Spec, rows: RowTerms, estimates: Estimates, metric: Metric) -> Scores:
+    left = _weighted_fit(spec, metric, _over_weights(spec, rows.score, metric.weights))
+    return _scores(spec, rows._replace(score=rows.score - left), estimates)
+
+
+def _scores(spec: Spec, rows: RowTerms, estimates: Estimates) -> Scores:
+    xp, (score, weights, eta) = spec.xp, rows
+    pearson = xp.vecdot(score, _over_weights(spec, score, weights))
+    sizes = xp.abs(eta) + (0.0 if spec.model.eta_has_units else 1.0)
     exact = pearson <= (_ROUNDINGS * spec.tolerances.eps) ** 2 * xp.vecdot(weights * sizes, sizes)
     return Scores(
         rows=score,
@@ -110,7 +154,7 @@ def project(static: tuple[Spec, bool], scores: Scores, metric: Metric, candidate
     holes = spec.floats(xp.isnan(doses)) if with_holes else None
     doses, level = _centred(spec, doses, holes)
     squares = _products(spec, weights, doses * doses)[:, 0, :]
-    along = _products(spec, metric.basis * weights, doses)
+    along = _products(spec, metric.basis, doses)
     sums = _Sums(
         score=_products(spec, scores.rows[:, None, :], doses)[:, 0, :],
         explained=xp.sum(along * along, axis=1),
@@ -144,10 +188,10 @@ def _on_called_rows(spec: Spec, scores: Scores, metric: Metric, holes: Array, al
     """Take each candidate's missing rows out of the normal equations of the covariates."""
     xp, backend, weights = spec.xp, spec.backend, metric.weights[:, None, :]
     size, length = metric.basis.shape[1:]
-    cut = metric.basis[:, None, :, :] * holes[:, :, None, :]
+    cut = metric.basis[:, None, :, :] * _over_weights(spec, holes, weights)[:, :, None, :]
     count, number = cut.shape[:2]
     cut = xp.reshape(cut, (count, number * size, length))
-    removed = xp.reshape(xp.matmul(cut, (metric.basis * weights).mT), (count * number, size, size))
+    removed = xp.reshape(xp.matmul(cut, metric.basis.mT), (count * number, size, size))
     root = xp.reshape(inverse_cholesky(backend.eye(size, cut) - removed, backend), (count, number, size, size))
     own = xp.matmul(along.mT[:, :, None, :], root)[:, :, 0, :]
     left = xp.reshape(_products(spec, scores.rows[:, None, :], cut), (-1, number, size))
@@ -155,7 +199,7 @@ def _on_called_rows(spec: Spec, scores: Scores, metric: Metric, holes: Array, al
         left = xp.permute_dims(xp.matmul(xp.permute_dims(left, (1, 0, 2)), root[0, ...]), (1, 0, 2))
     else:
         left = xp.matmul(left[:, :, None, :], root)[:, :, 0, :]
-    squares = scores.rows[:, None, :] ** 2 / xp.where(weights > 0, weights, 1.0)
+    squares = _over_weights(spec, scores.rows[:, None, :] ** 2, weights)
     return _Sums(
         score=sums.score + xp.vecdot(own, left),
         explained=xp.vecdot(own, own),
@@ -177,7 +221,7 @@ def _one_step(spec: Spec, scores: Scores, sums: _Sums, information: Array) -> tu
         coef=coef,
         se=xp.sqrt(scale / information),
         statistic=statistic,
-        log_p_value=log_tail(spec, statistic, xp.ones_like(coef[:1, :1]), df),
+        log_p_value=log_tail(spec, statistic, xp.ones_like(coef[:1, :1]), df if spec.scale is None else None),
         count=scores.count[:, None] - sums.lost,
         status=scores.status[:, None] | xp.astype(saturated, xp.int32) * int(Status.SATURATED),
         firth=xp.zeros_like(coef, dtype=xp.bool),
@@ -185,13 +229,41 @@ def _one_step(spec: Spec, scores: Scores, sums: _Sums, information: Array) -> tu
     return tree_map(lambda a: xp.broadcast_to(a, coef.shape), effect), residual
 
 
-def on_own_rows(spec: Spec, data: Data) -> Effect:
+def on_own_rows(spec: Spec, data: Data, saddlepoint: bool = False) -> Effect:
     """The score test of fits that have one batch axis, each from a null fit on its own rows."""
     null = without_candidate(spec, data)
     if spec.drop_missing:
         null = null._replace(weights=without_holes(spec, data.weights, spec.xp.isnan(spec.doses(data.candidate))))
     estimates = fit_in_memory(spec, null).estimates
-    return spec.backend.compiled(_from_residuals)(spec, null._replace(candidate=data.candidate), estimates)
+    data = null._replace(candidate=data.candidate)
+    effect = spec.backend.compiled(_from_residuals)(spec, data, estimates)
+    return with_far_tails(spec, _each_own_tails, data, effect, effect.count > 0, estimates) if saddlepoint else effect
+
+
+def _each_own_tails(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    return sums_of_each(spec, _own_tails, data, estimates, size=3 * dense_elements(spec, data))
+
+
+def _own_tails(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    rows = InModel.of(spec, data._replace(candidate=None), estimates)
+    weights = rows.score_and_weights()[1]
+    doses = spec.xp.where(weights > 0, spec.doses(data.candidate), 0.0)
+    rest = doses - _regressed(spec, rows.block.design, cov_root(spec, estimates), weights * doses)
+    return log_p_value(spec, rows.block.response, rows.eta, rest)
+
+
+def each_projected_tails(spec: Spec, data: Data, metric: Metric, eta: Array) -> Array:
+    """The saddlepoint's log p-values from the basis. Its search then passes over vectors, and not over the design."""
+    xp, length = spec.xp, data.y.shape[-1]
+    rest = over_fits(spec, without_covariates, (metric, data.candidate), data.batch, 4 * length)
+    weights = xp.where(metric.weights > 0, 1.0 if data.weights is None else spec.floats(data.weights), 0 * eta)
+    vectors = data._replace(x=data.x[:1, :, :0], weights=weights, offset=eta, candidate=rest)
+    return sums_of_each(spec, _tails_of_vectors, vectors, size=24 * length)
+
+
+def _tails_of_vectors(spec: Spec, data: Data) -> Array:
+    response = response_of(spec, data, None)
+    return log_p_value(spec, response, response.offset, data.candidate)
 
 
 def _from_residuals(spec: Spec, data: Data, estimates: Estimates) -> Effect:
@@ -216,8 +288,10 @@ def _residual_sums(spec: Spec, data: Data, estimates: Estimates) -> tuple[Scores
         cov_root(spec, estimates),
         data._replace(candidate=None),
     )
-    rows, scores = InModel.of(spec, null, estimates), scores_of(spec, null, estimates)
-    weights = rows.score_and_weights()[1]
+    rows = InModel.of(spec, null, estimates)
+    score, weights = rows.score_and_weights()
+    score = score - weights * _regressed(spec, rows.block.design, root, score)
+    scores = _scores(spec, RowTerms(score, weights, rows.eta), estimates)
     rest = given = xp.where(xp.isnan(doses), 0.0, doses) if spec.drop_missing else doses
     for _ in range(_SWEEPS):
         rest = rest - _regressed(spec, rows.block.design, root, weights * rest)

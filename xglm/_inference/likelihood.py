@@ -81,7 +81,9 @@ def log_likelihood(spec: Spec, estimates: Estimates, sums: ResponseSums) -> Arra
     deviance, *terms = (xp.where(invalid, 1.0, value) for value in (estimates.deviance, *sums.likelihood))
     if spec.scale is None:  # The likelihood of an exact fit is infinite.
         deviance, *terms = held(spec, ~(deviance > 0), (deviance, *terms))
-    scale, undefined = (None, invalid) if spec.scale is None else finite_scale(spec, estimates)
+    scale, undefined = (
+        (None, invalid) if spec.scale is None else finite_scale(spec, estimates._replace(moderated_scale=None))
+    )
     return blank(spec, undefined, spec.model.log_likelihood(deviance, tuple(terms), scale, xp))
 
 

@@ -52,6 +52,9 @@ class Estimates(NamedTuple):
     #: Of a robust covariance, which is root · meat · rootᵀ. None for the model's own, where it is the scale.
     meat: Array | None = None
     known_scale: Array | None = None  #: If it is differentiated. It then takes the place of the one in the options.
+    #: The scale by empirical Bayes over a batch, and its degrees of freedom. It takes the place of any other.
+    moderated_scale: Array | None = None
+    moderated_df: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -132,10 +135,16 @@ def null_basis(spec: Spec, estimates: Estimates) -> Array:
     return estimates.root_and_null * spec.floats(estimates.unknown)[:, None, :]
 
 
+def scale_is_estimated(spec: Spec, estimates: Estimates) -> bool:
+    """Whether tests must allow for the error in the scale, by the t and F laws."""
+    return spec.scale is None or estimates.moderated_scale is not None
+
+
 def finite_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
     """Return the scale, with 1 where there is none, and where that is."""
     xp = spec.xp
-    if (known := estimates.known_scale) is not None:
+    known = estimates.known_scale if estimates.moderated_scale is None else estimates.moderated_scale
+    if known is not None:
         undefined = flagged(estimates, Status.INVALID_DATA) | ~((known > 0) & xp.isfinite(known))
         return xp.where(undefined, 1.0, known), undefined
     if spec.scale is not None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from xglm._errors import InputError
 
-FORMAT, VERSION = "xglm fit", 1
+FORMAT, VERSION = "xglm fit", 2  # The newest. A file gets the oldest version that can hold its fit.
 _HEADER = "fit.json"
 _WRITABLE_BY_ANYONE = 0o222
 _NPY: Any = np.lib.format
@@ -64,7 +64,7 @@ def writable_target(path: Any) -> Path:
 
 def write(target: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write to a neighbouring file first, which then takes the name of the `writable_target`."""
-    text = json.dumps({"format": FORMAT, "version": VERSION} | header, indent=1, allow_nan=False)
+    text = json.dumps({"format": FORMAT, "version": 1} | header, indent=1, allow_nan=False)
     draft = target.with_name(f".xglm-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:

@@ -1,0 +1,109 @@
+"""What `Fit.moderated` and `Fit.shrunk` do: the members of a batch borrow strength from one another."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xglm._api.inference import Inference
+from xglm._errors import InputError
+from xglm._execution.handover import fit_in_memory
+from xglm._execution.source import Refittable, Source, Task
+from xglm._genomics.moderation import moderate, prior_width
+from xglm._irls.penalties.ridge import RIDGE
+from xglm._problem.solution import Estimates, Solution, present
+from xglm._problem.spec import Data, Spec
+from xglm._status import FAILED, Status
+
+
+def _check_can_pool(fit: Inference, what: str) -> None:
+    backend = fit._spec.backend
+    if math.prod(fit._batch) < 2:
+        raise InputError(f"{what} pools the members of a batch, but this is a single fit.")
+    if backend.traced(fit._solution) or backend.tracks(fit._solution):
+        raise InputError(f"{what} pools the fits on the host, so it cannot run under jit, vmap or grad.")
+    if fit._about.penalised:
+        raise InputError(f"{what} needs a fit without ridge. Call it on the fit that was not shrunk.")
+
+
+def _placed(fit: Inference, values: Any) -> Any:
+    return fit._spec.backend.asarray(np.asarray(values, f"float{fit._spec.bits}"), fit._estimates.coef)
+
+
+def _has_estimate(fit: Inference) -> Any:
+    return fit._host(fit.status).ravel() & int(Status.NOT_CONVERGED | Status.INVALID_DATA) == 0
+
+
+def with_moderated_scale(fit: Inference) -> Solution:
+    _check_can_pool(fit, "moderated()")
+    if fit._estimates.meat is not None:
+        raise InputError("A robust covariance has no scale to moderate. Call moderated() on the original fit.")
+    spec = fit._spec
+    deviance, df, moments = (
+        fit._host(a).astype(float) for a in (fit.deviance, fit._estimates.df_scale, fit._sums.moments)
+    )
+    deviance, moments = deviance.ravel(), moments.reshape(-1, 3)
+    known = _has_estimate(fit) & np.isfinite(deviance)
+    deviance, df = deviance[known], np.maximum(df.ravel()[known], 0.0)
+    if np.count_nonzero((df > 0) & (deviance > 0)) < 2:
+        raise InputError(
+            "moderated() needs two or more fits that have converged with residual degrees of freedom and a deviance "
+            "above 0. That takes replicates, or a design with fewer columns."
+        )
+    scale, total = np.full((2, known.size), np.nan)
+    with np.errstate(all="ignore"):
+        means = moments[known, 1] / moments[known, 0]
+        scale[known], total[known] = moderate(deviance, df, _level(spec, means))
+    if fit._estimates.alpha is not None and spec.scale == 1:
+        # The deviance of a few counts understates their variance, which is at least Poisson's.
+        scale[known] = np.maximum(scale[known], 1 / (1 + fit._host(fit._estimates.alpha).ravel()[known] * means))
+    scale, total = (_placed(fit, values.reshape(fit._batch)) for values in (scale, total))
+    return _with_scale(spec, fit._solution, scale, total)
+
+
+def _level(spec: Spec, means: Any) -> Any:
+    """Return the axis of the trend: the log of a mean response that cannot be negative, or else the mean itself."""
+    if spec.model.family.mean_range != (0, math.inf) or not np.any(means > 0):
+        return means
+    return np.log(np.maximum(means, means[means > 0].min()))
+
+
+def _with_scale(spec: Spec, solution: Solution, scale: Any, df: Any) -> Solution:
+    estimates = solution.estimates._replace(moderated_scale=scale, moderated_df=df)
+    shown = Task(present).run(spec, estimates.status.ndim, estimates)
+    return solution._replace(estimates=estimates, se=shown.se, scale=shown.scale)
+
+
+def refit_under_prior(fit: Inference, places: tuple[int, ...]) -> tuple[Spec, Solution, Source]:
+    """Refit with a ridge of scale/τ² on each of these coefficients, where τ is the width of its prior."""
+    _check_can_pool(fit, "shrunk()")
+    spec, source = fit._spec, fit._needing_data("shrunk()")
+    if spec.firth or fit._about.constrained:
+        raise InputError("shrunk() needs a fit without Firth's penalty or constraints. Call it on such a fit.")
+    if spec.intercept and 0 in places:
+        raise InputError("which has the intercept, which is never shrunk. Leave it out.")
+    if not isinstance(source, Refittable):
+        raise InputError("shrunk() refits in memory, so it cannot take a fit of Dask arrays. Compute them first.")
+    size, usable = len(fit.names), fit._host(fit.status).ravel() & int(FAILED & ~Status.SEPARATED) == 0
+    coef, se, estimable = (fit._host(a).reshape(-1, size) for a in (fit.coef, fit.se, fit.estimable))
+    precision = np.zeros(size)
+    for j in places:
+        telling = usable & estimable[:, j] & np.isfinite(se[:, j]) & (se[:, j] > 0)
+        if np.count_nonzero(telling) < 2:
+            raise InputError(
+                f"Fewer than two fits have a finite estimate and standard error for {fit.names[j]!r}, so its prior has "
+                "no width. Choose one yourself, with ridge=."
+            )
+        precision[j] = prior_width(coef[telling, j].astype(float), se[telling, j].astype(float)) ** -2
+    scale = fit._host(fit.scale).astype(float)
+    scale = np.where(scale > 0, scale, np.median(scale[scale > 0]))  # An exact fit has none of its own.
+    spec, source = replace(spec, penalty=RIDGE), source.with_strength(_placed(fit, scale[..., None] * precision))
+    solution = source.per_fit(spec, Task(_refit, dense=False), estimates := fit._estimates)
+    if estimates.moderated_scale is not None:
+        solution = _with_scale(spec, solution, estimates.moderated_scale, estimates.moderated_df)
+    return spec, solution, source
+
+
+def _refit(spec: Spec, data: Data, _: Estimates) -> Solution:
+    return fit_in_memory(spec, data)
