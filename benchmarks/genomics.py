@@ -20,20 +20,24 @@ def known_theta():
     return times, f"Deviances within {error:.0e}", error < 0.01
 
 
-def analysis():
-    work = workloads.genes()
-    rng = np.random.default_rng(0)
+def thinned_genes():
+    work, rng = workloads.genes(), np.random.default_rng(0)
     changed = np.where(rng.random((work.fits, 1)) < 0.15, rng.uniform(0.2, 1, (work.fits, 1)), 1) ** work.x[:, -1]
-    work, offset = replace(work, y=rng.binomial(work.y, changed)), work.options["offset"]
+    return replace(work, y=rng.binomial(work.y, changed))
+
+
+def analysis(make):
+    work = make()
+    offset = work.options["offset"]
 
     def run():
         theta = xglm.estimate_dispersion(work.x, work.y, offset=offset).theta
         return xglm.fit(work.x, work.y, xglm.NegativeBinomial(theta), offset=offset).test(-1).statistic
 
     with programs.in_r("edgeR analysis", work) as (peer, ratio):
-        times = medians({"xglm": run, "peer": peer})
-    shared = np.intersect1d(*(np.argsort(-values)[:2000] for values in (run(), ratio))).size / 2000
-    return times, f"{shared:.0%} of the top 2,000 genes shared", shared >= 0.85
+        times = medians({"xglm": run, "peer": peer}, rounds=3)
+    shared = np.intersect1d(*(np.argsort(-values)[:1000] for values in (run(), ratio))).size / 1000
+    return times, f"{shared:.0%} of the top 1,000 genes shared", shared >= 0.85
 
 
 def cells():
@@ -47,13 +51,18 @@ def cells():
 
 def _case_control(work):
     options = {"firth": "fallback", "missing_code": workloads.MISSING_CALL, "missing": "drop"}
+    options = options if work.candidates.min() < 0 else {"firth": "fallback"}
     return xglm.associate(work.x, work.candidates, work.y, "binomial", **options)
 
 
-def case_control():
-    work = workloads.case_control()
+def _score(test, work):
+    return xglm.associate(work.x, work.candidates, work.y, "binomial", test=test)
+
+
+def case_control(make):
+    work = make()
     with programs.plink2(work) as (peer, (coef, se, firth)):
-        times = medians({"xglm": lambda: _case_control(work), "peer": peer})
+        times = medians({"xglm": lambda: _case_control(work), "peer": peer}, rounds=3)
     found = _case_control(work)
     error, same = np.nanmax(np.abs(found.coef - coef) / se), np.mean(found.firth == firth)
     return times, f"Coefficients within {error:.0e} standard errors; Firth alike for {same:.1%}", error < 0.01
@@ -79,9 +88,11 @@ def linear():
 
 RACES = {
     "Genes, theta known": ("edgeR", known_theta),
-    "Genes: dispersions, fit and ratio test": ("edgeR", analysis),
+    "Genes: dispersions, fit and ratio test": ("edgeR", partial(analysis, thinned_genes)),
+    "Paired genes: the same": ("edgeR", partial(analysis, workloads.paired_genes)),
     "Cells, theta estimated": ("glmGamPoi", cells),
-    "Case-control, Firth fallback": ("plink2", case_control),
+    "Case-control, Firth fallback": ("plink2", partial(case_control, workloads.case_control)),
+    "Biobank, Firth fallback": ("plink2", partial(case_control, workloads.biobank)),
     "Many linear traits": ("NumPy", linear),
 }
 
@@ -103,4 +114,12 @@ def against_the_field():
     rows = [["Case-control", *memory(workloads.case_control, _case_control)]]
     rows.append(["Many linear traits", *memory(workloads.traits, _linear)])
     table(["Workload", "Extra memory", "At ten times the variants"], rows)
+
+    work = workloads.biobank(1_000)
+    times = medians({test: partial(_score, test, work) for test in ("score", "saddlepoint")}, rounds=3)
+    print(f"\nOn the biobank, the saddlepoint test takes {times['saddlepoint'] / times['score']:.1f} times as long.")
+    work = workloads.biobank(32, 500_000)
+    runs = {"Firth fallback": _case_control, "Saddlepoint": partial(_score, "saddlepoint")}
+    rows = [[name, f"{extra_megabytes(partial(run, work)):.0f} MB"] for name, run in runs.items()]
+    table(["At 500,000 people", "Extra memory"], rows)
     return agreed

@@ -84,7 +84,7 @@ def plink2(work):
         options = "--glm hide-covar omit-ref firth-fallback cols=firth,beta,se --threads 2 --memory 4000"
 
         def run():
-            command = f"plink2 --bfile study --covar covariates {options}"
+            command = f"plink2 --bfile study --covar covariates --covar-variance-standardize {options}"
             subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
 
         run()

@@ -147,7 +147,7 @@ def case_control(variants=4_000):
     )
 
 
-def biobank(variants=200, people=120_000):
+def biobank(variants=128, people=120_000):
     """1% cases, and age, sex, 20 principal components and 22 centres. No case carries a quarter of the variants."""
     rng = np.random.default_rng(13)
     centres = np.eye(22)[rng.integers(22, size=people)][:, 1:]

@@ -1,5 +1,7 @@
 """A case-control scan with rare variants and missing calls, on simulated data. Needs the extras frames and plot."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.special import expit
@@ -17,12 +19,16 @@ risk = 0.4 * covariates[:, 0] + 0.6 * (genotypes[causal] - 2 * frequency[causal]
 cases = rng.random(people) < expit(risk - 2.3)
 genotypes[rng.random(genotypes.shape) < 0.02] = missing
 
-found = xglm.associate(covariates, genotypes, cases, "binomial", firth="fallback", missing_code=missing, missing="drop")
+calls = {"missing_code": missing, "missing": "mean"}
+found = xglm.associate(covariates, genotypes, cases, "binomial", test="saddlepoint", **calls)
 table = found.to_frame().dropna()  # A variant that nobody carries has no test.
 table["adjusted"] = false_discovery_control(table.p_value)
-table["odds_ratio"] = np.exp(table.coef)
-print(table.nsmallest(6, "p_value")[["fit", "count", "odds_ratio", "p_value", "adjusted", "firth"]])
-print(f"\nThe causal variants are {sorted(causal.tolist())}. {table.firth.sum()} others needed Firth's penalty.")
+
+# Only the best are fitted in full, for their odds ratios and to see whether age changes their effects.
+best = table.nsmallest(6, "p_value")[["fit", "p_value", "adjusted"]]
+refit = partial(xglm.associate, covariates, genotypes[best.fit], cases, "binomial", firth="fallback", **calls)
+print(best.assign(odds_ratio=np.exp(refit().coef), p_with_age=refit(interaction=covariates[:, 0]).p_value))
+print(f"\nThe causal variants are {sorted(causal.tolist())}.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), width_ratios=(2, 1), layout="constrained")
 height = -table.log_p_value / np.log(10)
