@@ -148,6 +148,41 @@ def test_an_outlier_is_shrunk_little_and_a_bad_member_harms_none():
     np.testing.assert_allclose(with_bad.scale, [*plain.moderated().scale, np.nan])
 
 
+@pytest.mark.parametrize(
+    ("family", "theta", "mean"), [("poisson", 1e6, 0.05), (None, 0.1, 0.5), ("binomial", 1e6, 0.05)]
+)
+def test_moderating_data_that_are_mostly_zeros_does_not_make_the_test_liberal(family, theta, mean):
+    y = np.random.default_rng(0).negative_binomial(theta, theta / (theta + mean), (1000, 400))
+    fit = xglm.fit(np.arange(400) % 2, y > 0 if family == "binomial" else y, family or xglm.NegativeBinomial(theta))
+    assert 0.03 < np.mean(fit.moderated().test(-1).p_value < 0.05) < 0.075
+
+
+def test_a_quasi_likelihood_of_such_data_gets_a_warning():
+    fit = xglm.fit(np.arange(400) % 2, np.random.default_rng(0).poisson(0.05, (100, 400)), "quasipoisson")
+    with pytest.warns(xglm.FitWarning, match="far below Pearson"):
+        fit.moderated()
+
+
+def test_constant_members_do_not_change_the_others():
+    y = normal_batch(1000)[0]
+    with_constants = xglm.fit(GROUP, np.r_[y, np.full((100, 6), -50.3), np.zeros((100, 6))]).moderated()
+    np.testing.assert_allclose(with_constants.scale[:1000], xglm.fit(GROUP, y).moderated().scale, 1e-6)
+
+
+def test_a_lone_clear_effect_survives_shrinking():
+    counts = np.random.default_rng(0).negative_binomial(20, 20 / 220, (5000, 6))
+    counts[0] = [200, 210, 190, 12, 13, 12]
+    fit = xglm.fit(GROUP, counts, xglm.NegativeBinomial(20.0))
+    assert 0.75 < fit.shrunk(-1).coef[0, 1] / fit.coef[0, 1] < 1
+
+
+def test_warnings_of_a_lost_term_and_of_shuffled_polars_samples():
+    with pytest.warns(xglm.FitWarning, match="dex has only one level"):
+        xglm.design("~ cell + dex", SAMPLES[:3])
+    with pytest.warns(xglm.FitWarning, match="another order"):
+        xglm.fit(xglm.design("~ dex", SAMPLES), pl.DataFrame(COUNTS[0, :9], list("xyzuvw"), orient="row"), "poisson")
+
+
 def test_rows_fitted_at_zero_give_no_degrees_of_freedom():
     """Two genes have the same deviance, but in one it comes from three rows alone."""
     counts = np.r_[[[0, 0, 0, 900, 1000, 1200], [1033, 1033, 1033, 900, 1000, 1200], [0] * 6], COUNTS[0, :500]]

@@ -168,7 +168,9 @@ def associate(
 
 def _check_method(spec: Spec, method: Method, has_interaction: bool) -> None:
     if spec.firth and method.test in ("score", "saddlepoint"):
-        raise InputError('The score test fits only the null model, so it takes no firth=. Use test="lr" with that.')
+        raise InputError(
+            f'The {method.test} test fits only the null model, so it takes no firth=. Use test="lr" with that.'
+        )
     if method.joint and not has_interaction:
         raise InputError("joint=True tests the candidate together with its interaction, so it needs interaction=.")
     if method.test == "saddlepoint" and not (spec.counts_successes and spec.scale == 1):

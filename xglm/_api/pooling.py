@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xglm._api.inference import Inference
-from xglm._errors import InputError
+from xglm._errors import InputError, note
 from xglm._execution.handover import fit_in_memory
 from xglm._execution.source import Refittable, Source, Task
 from xglm._genomics.moderation import moderate, prior_width
@@ -16,11 +16,18 @@ from xglm._problem.solution import Estimates, Solution, present
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 
+#: It is no chance if so large a share of the fits have a deviance under so much of Pearson's χ², on so many df.
+_UNDERSTATED, _ENOUGH_DF, _NOTABLE_SHARE = 0.7, 10, 0.1
+_DEVIANCE_IS_LOW = (
+    "In many of these fits the deviance is far below Pearson's χ², as it is for small counts. The moderated scale is "
+    "then too low, and the p-values too small. Test without moderated()."
+)
+
 
 def _check_can_pool(fit: Inference, what: str) -> None:
     backend = fit._spec.backend
     if math.prod(fit._batch) < 2:
-        raise InputError(f"{what} pools the members of a batch, but this is a single fit.")
+        raise InputError(f"{what} pools the members of a batch, but there is only a single fit.")
     if backend.traced(fit._solution) or backend.tracks(fit._solution):
         raise InputError(f"{what} pools the fits on the host, so it cannot run under jit, vmap or grad.")
     if fit._about.penalised:
@@ -55,11 +62,31 @@ def with_moderated_scale(fit: Inference) -> Solution:
     with np.errstate(all="ignore"):
         means = moments[known, 1] / moments[known, 0]
         scale[known], total[known] = moderate(deviance, df, _level(spec, means))
-    if fit._estimates.alpha is not None and spec.scale == 1:
-        # The deviance of a few counts understates their variance, which is at least Poisson's.
-        scale[known] = np.maximum(scale[known], 1 / (1 + fit._host(fit._estimates.alpha).ravel()[known] * means))
+        scale[known] = np.maximum(scale[known], _least_scale(fit, moments)[known])
+    if spec.scale is None:
+        pearson = fit._host(fit._estimates.pearson).ravel()[known]
+        if np.mean((df >= _ENOUGH_DF) & (deviance < _UNDERSTATED * pearson)) > _NOTABLE_SHARE:
+            note(_DEVIANCE_IS_LOW)
     scale, total = (_placed(fit, values.reshape(fit._batch)) for values in (scale, total))
     return _with_scale(spec, fit._solution, scale, total)
+
+
+def _least_scale(fit: Inference, moments: Any) -> Any:
+    """Return a floor for counts at a known scale, since the deviance of small counts understates their variance.
+
+    Where zeros abound, it is that known scale. Otherwise a negative binomial keeps at least Poisson's variance.
+    """
+    spec, alpha = fit._spec, fit._estimates.alpha
+    if spec.scale is None or spec.model.family.scale is None:
+        return np.zeros(len(moments))
+    weight, total = moments[:, 0], moments[:, 1]
+    events = np.minimum(total, weight - total) if spec.counts_successes else total
+    excess = (
+        0 * total if alpha is None else fit._host(alpha).ravel() * total / weight
+    )  # Of the variance over Poisson's.
+    each = events / fit._host(fit._estimates.count).ravel()
+    minus_log_chance_of_zero = each * np.where(excess > 0, np.log1p(excess) / excess, 1)
+    return spec.scale * np.where(minus_log_chance_of_zero < 1, 1.0, 0.0 if alpha is None else 1 / (1 + excess))
 
 
 def _level(spec: Spec, means: Any) -> Any:

@@ -154,6 +154,7 @@ def columns_of_formula(text: str, table: Table, scope: dict[str, Any]) -> tuple[
         notes += _check_predictor(transform, own, reading, rows)
     ready = {t.expression: prepared(t, own, learnt=False) for t, own in zip(learnt, values, strict=True)}
     encoded = encode(terms, ready, rows.size, False)
+    notes += [f"{term} has only one level, so it gets no column." for term, own in encoded.columns.items() if not own]
     return spread(encoded.x, rows, table.length), encoded.names[terms[0].degree == 0 :], notes
 
 

@@ -17,7 +17,9 @@ _MOST_SPLINES, _MEMBERS_FOR_A_SPLINE = 10, 100
 _FEWEST_FOR_A_TREND = 50  # Members. With fewer, a trend would take up their scatter and overstate d₀.
 _USUAL_STEP, _USUAL_BEND = 1.0, 0.3  # Between the coefficients of neighbouring splines. They matter if members are few.
 _ENDS = 0.002  # The share of the members at each end beyond which the trend is flat.
-_LEVELS = (-40.0, 40.0)  # The range of log s₀² about the batch's median. An exact fit would take it to −∞.
+_EXACT = 1e-12  # A deviance so far below the batch's large ones is rounding.
+_LEVELS = (-40.0, 40.0)  # The range of log s₀² about the batch's median, which keeps the search from overflowing.
+_CLEAR_P, _KEPT = 0.01, 0.8  # An effect is clear if its p-value times the batch's size is so small. It keeps so much.
 _WIDTHS = np.geomspace(0.05, 1e4, 25)  # Of a prior on the effects, in units of their median standard error.
 
 
@@ -32,9 +34,10 @@ def moderate(deviance: Any, df: Any, level: Any) -> Moderation:
     """Shrink each deviance over its `df` towards a trend in `level`. A member with no `df` gets the trend."""
     from scipy.optimize import minimize
 
-    telling = df > 0
-    deviance = np.where(telling, np.maximum(deviance, 0.0), 0.0)
-    unit = np.median(deviance[deviance > 0] / df[deviance > 0])
+    deviance = np.where(df > 0, np.maximum(deviance, 0.0), 0.0)
+    # An exact fit, such as that of a constant response, says nothing of the others' scales.
+    telling = deviance > _EXACT * np.quantile(deviance[deviance > 0], 0.9)
+    unit = np.median(deviance[telling] / df[telling])
     basis = _splines(level, level[telling])
     steps, bends = (np.diff(np.eye(basis.shape[1]), k, axis=0) for k in (1, 2))
     penalty = steps.T @ steps / _USUAL_STEP**2 + bends.T @ bends / _USUAL_BEND**2
@@ -109,7 +112,18 @@ class _Mixture:
 
 
 def prior_width(estimates: Any, errors: Any) -> float:
-    """Return the most likely τ, if each estimate is normal about 0 with the variance τ² + its error²."""
+    """Return the most likely τ, if each estimate is normal about 0 with the variance τ² + its error².
+
+    If very few members have an effect, that τ would erase them. So it is raised until a typical clear one survives.
+    """
+    from scipy.special import ndtri
+
+    clear = np.abs(estimates) > -ndtri(_CLEAR_P / 2 / errors.size) * errors
+    least = np.median(errors[clear]) * np.sqrt(_KEPT / (1 - _KEPT)) if clear.any() else 0.0
+    return max(_most_likely_width(estimates, errors), float(least))
+
+
+def _most_likely_width(estimates: Any, errors: Any) -> float:
     from scipy.optimize import minimize_scalar
 
     unit = np.median(errors)

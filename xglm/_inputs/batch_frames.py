@@ -32,7 +32,10 @@ def from_frames(given: dict[str, Any], theta: Any = None) -> tuple[dict[str, Any
         _check_orientation(name, frame, length, next(iter(others.values()), None))
         if is_pandas(frame):
             rows[f"the columns of {name}"], fits[f"the index of {name}"] = frame.columns, frame.index
-    _agreed(rows)
+    samples = _agreed(rows)
+    for name, frame in frames.items():
+        if samples is not None and list(frame.columns) != list(samples) and set(frame.columns) == set(samples):
+            note(f"The columns of {name} have the rows' labels in another order, but go by position. Reorder them.")
     index = _agreed(fits)
     members = None if index is None else Members(name=str(index.name or "fit"), labels=tuple(index.tolist()))
     return given | {name: _numbers(name, frame) for name, frame in frames.items()}, members

@@ -20,6 +20,8 @@ _NOT_IN_X = (
 
 def read_interaction(spec: Spec, data: Data, value: Any, given: dict[str, Any]) -> Array:
     """Return it with the shape (n,), in the library and the dtype of the call. `given` has the other arguments."""
+    if isinstance(value, str):
+        raise InputError(f"interaction is {value!r:.80}, but must be the values themselves, such as x[{value!r:.80}].")
     by_row = {name: own for name, own in given.items() if name == "x" or (is_pandas(own) and not is_table(own))}
     check_indexes(by_row | {"interaction": value})
     backend, length = spec.backend, data.x.shape[-2]
