@@ -107,6 +107,10 @@ def test_hard_fits_in_float32(name):
     assert judge(case, reported(case))[0] == finding
 
 
+def test_in_float32_the_last_look_finds_a_separation_whose_moves_are_millionths():
+    assert reported(make_case(109003009, "float32").members(slice(177, 178))).status[0] & SEPARATED
+
+
 def test_in_float32_a_column_that_nearly_repeats_an_outlier_hides_no_exact_dependency():
     case = make_case(83003165, "float32").members(slice(137, 140))
     assert judge(case, reported(case))[1] == "separated"

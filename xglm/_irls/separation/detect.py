@@ -100,8 +100,10 @@ def _project(problem: Problem, coef: Array, known: Separation, attempt: _Attempt
     null = null_space(rows, partial(_unsuspected, spec, coef, attempt.suspects), attempt.trying)
     direction, terms = apply(null.vectors, guide, xp), apply(xp.abs(null.vectors), xp.abs(guide), xp)
     gained = xp.sum(spec.floats(null.dependent) - spec.floats(known.null_space.dependent), axis=1)
-    if problem.spec.data_bits is not None:  # While there is a choice of directions, a move must show in float32 too.
-        terms = xp.where(gained[:, None] == 1, terms, terms * (problem.spec.tolerances.clear / spec.tolerances.clear))
+    # While there is a choice of directions, a move must show in float32 too. The last look takes any that it can get.
+    if problem.spec.data_bits is not None:
+        no_choice = (gained == 1) | (attempt.suspects.least < 0)
+        terms = xp.where(no_choice[:, None], terms, terms * (problem.spec.tolerances.clear / spec.tolerances.clear))
     projected = _Suspects(direction=direction, terms=terms, least=xp.zeros_like(attempt.turns))
     trying = attempt.trying & xp.any(direction != 0, axis=1)
 
