@@ -30,7 +30,8 @@ Fitter = Callable[[Spec, Data], Solution]
 
 def fit_in_row_space(spec: Spec, data: Data, fit: Fitter) -> Solution:
     """Fit the smaller problem by `fit`. The fits for which it proves nothing are left as not converged."""
-    backend, free = spec.backend, ()
+    backend = spec.backend
+    free: tuple[int, ...] = ()
     if not backend.traced(data.strength):
         strengths = backend.to_numpy(backend.unsharded(data.strength))[..., spec.intercept :]
         free = tuple(np.flatnonzero((strengths == 0).reshape(-1, strengths.shape[-1]).any(axis=0)).tolist())
