@@ -11,6 +11,7 @@ from xglm._errors import InputError, note
 from xglm._execution.handover import fit_in_memory
 from xglm._execution.source import Refittable, Source, Task
 from xglm._genomics.moderation import moderate, prior_width
+from xglm._inference.comparison import UNUSABLE
 from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.solution import Estimates, Solution, present
 from xglm._problem.spec import Data, Spec
@@ -38,10 +39,6 @@ def _placed(fit: Inference, values: Any) -> Any:
     return fit._spec.backend.asarray(np.asarray(values, f"float{fit._spec.bits}"), fit._estimates.coef)
 
 
-def _has_estimate(fit: Inference) -> Any:
-    return fit._host(fit.status).ravel() & int(Status.NOT_CONVERGED | Status.INVALID_DATA) == 0
-
-
 def with_moderated_scale(fit: Inference) -> Solution:
     _check_can_pool(fit, "moderated()")
     if fit._estimates.meat is not None:
@@ -51,7 +48,7 @@ def with_moderated_scale(fit: Inference) -> Solution:
         fit._host(a).astype(float) for a in (fit.deviance, fit._estimates.df_scale, fit._sums.moments)
     )
     deviance, moments = deviance.ravel(), moments.reshape(-1, 3)
-    known = _has_estimate(fit) & np.isfinite(deviance)
+    known = (fit._host(fit.status).ravel() & int(UNUSABLE) == 0) & np.isfinite(deviance)
     deviance, df = deviance[known], np.maximum(df.ravel()[known], 0.0)
     if np.count_nonzero((df > 0) & (deviance > 0)) < 2:
         raise InputError(

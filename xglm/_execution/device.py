@@ -13,7 +13,7 @@ from xglm._execution.batch import Flat, block_length, dense_elements, with_repla
 from xglm._execution.kernels import by_kernel, fit_block, full_newton_block, safeguarded_block, with_rows
 from xglm._irls.convergence import with_abandoned
 from xglm._problem.precision import rounded, widened
-from xglm._problem.shared import shared_design
+from xglm._problem.shared import shared_design, started_from_base
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
@@ -32,7 +32,7 @@ def by_device_kernel(spec: Spec, data: Data, from_base: bool = False) -> Solutio
     if from_base:
         if (base := by_device_kernel(spec, data._replace(candidate=None))) is None:
             return None
-        data = data._replace(start=spec.xp.concat([base.coef, spec.xp.zeros_like(base.coef[..., :1])], axis=-1))
+        data = started_from_base(spec, data, base.coef)
     flat, parts = Flat(spec.backend, data, data.batch), []
     copies = any(array.shape[0] not in (1, flat.count) for array in leaves(flat.tree))
     for index in blocks(flat.count, block_length(spec, data.y, dense_elements(spec, data)) if copies else flat.count):

@@ -29,7 +29,7 @@ from xglm._linalg.products import join
 from xglm._problem.precision import compiled_for, in_dtype, narrowed, rounded, widened
 from xglm._problem.problem import Problem, own_problem, rough_center
 from xglm._problem.row_block import response_of
-from xglm._problem.shared import SharedDesign, block_problem, shared_design
+from xglm._problem.shared import SharedDesign, block_problem, shared_design, started_from_base
 from xglm._problem.solution import Solution, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._problem.subsets import shrinks_cheaply
@@ -115,14 +115,14 @@ def _from_covariates(spec: Spec, plan: Plan, data: Data) -> tuple[Data, Separati
         )
         if proposed is not None or xp.all(estimates.status == 0):
             coef = Flat(spec.backend, None, base.batch).restore(uncenter(estimates.coef, estimates.center, xp))
-            return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), proposed
+            return started_from_base(spec, data, coef), proposed
     # In the shared basis, a design that lacks rank is no obstacle to full Newton.
     own = own._replace(design=plan.design, no_kernel=own.no_kernel or plan.no_kernel)
     if own.full_newton:
         coef = spec.backend.compiled(_full_newton_in_blocks)((spec, own), base, None).coef
     else:
         coef = fit_by_plan(spec, base).coef
-    return data._replace(start=xp.concat([coef, xp.zeros_like(coef[..., :1])], axis=-1)), None
+    return started_from_base(spec, data, coef), None
 
 
 def _block_length(spec: Spec, plan: Plan, data: Data) -> int:

@@ -5,7 +5,6 @@ then depend on the others holds those at 0, and multiplies the determinant by a 
 ordinary fit of full rank, to be repeated for each α.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from xglm._execution.batch import Flat
 from xglm._execution.handover import fit_easy_ones, fit_in_memory
 from xglm._execution.kernels import sums_of_each
 from xglm._execution.plan import for_follow_ups
+from xglm._execution.row_space import Fitter
 from xglm._execution.source import Task
 from xglm._families.negative_binomial import saturated_loss
 from xglm._families.power_families import stirling_gap
@@ -27,12 +27,10 @@ from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.passes import Whole
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import live_rows, response_of
-from xglm._problem.solution import Estimates, Solution, blank, flagged
+from xglm._problem.solution import Estimates, blank, flagged
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
-
-Fitter = Callable[[Spec, Data], Solution]
 
 NODES = 14  # On each gene's grid. With counts of 100,000 they lie a factor of 3 apart in the variance.
 _LARGEST_ALPHA = 30  # Over the share of the counts that are not 0. It takes a range of e^30 among those to exceed it.

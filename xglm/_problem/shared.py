@@ -82,6 +82,11 @@ def _null_holds(spec: Spec, columns: Array, rank: Rank) -> Array:
     return xp.all(error <= xp.matmul(involved[:, None, :], xp.abs(scaled))[:, 0, :] * share, axis=1)
 
 
+def started_from_base(spec: Spec, data: Data, coef: Array) -> Data:
+    """Start a scan from the coefficients of the fit without a candidate, which gets 0."""
+    return data._replace(start=spec.xp.concat([coef, spec.xp.zeros_like(coef[..., :1])], axis=-1))
+
+
 def block_problem(spec: Spec, data: Data, shared: SharedDesign | None, from_base: bool = False) -> Problem:
     """Make the problem for a block of fits, on the design that they share if there is one.
 
