@@ -10,6 +10,7 @@ from libraries import Library, need
 from xglm_backends import backend_of
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # JAX would take most of a GPU in each process.
 os.environ["XGLM_CACHE"] = ""  # The tests leave no kernels in the user's cache.
 # The tests compile hundreds of small programs and run each once.
 QUICK_XLA = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -27,7 +28,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy"]
+EAGER = ["numpy", "strict", "cupy-double", "torch", "cupy", "torch-cuda"]
 
 
 @pytest.fixture(autouse=True)

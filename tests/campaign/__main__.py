@@ -13,14 +13,17 @@ from threadpoolctl import threadpool_limits
 from campaign.cases import wide_shape
 from campaign.judge import ERRORS, FALSE_ALARMS
 from campaign.run import run_case
+from xglm_backends import named
 
 HANG_SECONDS = 300
 MOST_ALARMS = {"float64": 10, "float32": 60}  # In a million fits.
 
 
-def watched(dtype, wide, seed):
+def watched(options, seed):
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-    result = run_case(seed, dtype, shape=wide_shape(seed), fits=15 + seed % 4) if wide else run_case(seed, dtype)
+    convert = partial(named(options.backend).place, device=options.device)
+    choices = {"shape": wide_shape(seed), "fits": 15 + seed % 4} if options.wide else {}
+    result = run_case(seed, options.dtype, convert, **choices)
     faulthandler.cancel_dump_traceback_later()
     return result
 
@@ -31,12 +34,14 @@ def main():
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--seed", type=int, default=0, help="of the first batch")
     parser.add_argument("--engine", choices=["arrays", "compiled"], default="arrays")
+    parser.add_argument("--backend", choices=["numpy", "cupy", "torch"], default="numpy")
+    parser.add_argument("--device", help="such as cuda:0")
     parser.add_argument("--wide", action="store_true", help="12 to 32 columns and up to 1,441 rows")
     options, counts = parser.parse_args(), Counter()
     os.environ["XGLM_ENGINE"] = options.engine
     with multiprocessing.Pool(initializer=threadpool_limits, initargs=(1,)) as pool:
         results = pool.imap(
-            partial(watched, options.dtype, options.wide),
+            partial(watched, options),
             range(options.seed, options.seed + options.fits // (10 if options.wide else 50) + 1),
         )
         while counts.total() < options.fits:

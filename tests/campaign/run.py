@@ -70,10 +70,10 @@ def reported(case, convert=np.asarray):
         return Reported(*map(np.stack, zip(*(read(one, fit_case(one, convert)) for one in members), strict=True)))
 
 
-def run_case(seed, dtype="float64", **choices):
+def run_case(seed, dtype="float64", convert=np.asarray, **choices):
     """The number of fits with each finding, and a line for each kind of fault."""
     case = make_case(seed, dtype, **choices)
-    findings = judge(case, reported(case))
+    findings = judge(case, reported(case, np.asarray if case.path == "dask" else convert))
     faults = [
         f"{kind}: seed {seed}, fits {np.flatnonzero(findings == kind)[:5].tolist()} of {np.sum(findings == kind)}; "
         f"{case.model.family} {case.model.link}, {case.path}, {case.x.shape[1:]}, {', '.join(case.traits)}"

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from functools import partial
 
 import numpy as np
 import pytest
@@ -48,6 +49,11 @@ class Library:
             if not cupy.is_available():
                 pytest.skip("no GPU")
             self._convert = cupy.asarray
+        elif name == "torch-cuda":
+            torch = need("torch")
+            if not torch.cuda.is_available():
+                pytest.skip("no GPU")
+            self._convert = partial(torch.asarray, device="cuda")
         else:
             self._convert = jax_x64().numpy.asarray if name == "jax" else need("torch").asarray
         self._example = self(0.0)
