@@ -21,6 +21,7 @@ nav:
   - formulas.md
   - sparse.md
   - inference.md
+  - margins.md
   - genomics.md
   - rank.md
   - statuses.md

@@ -56,7 +56,7 @@ def load(path: str | os.PathLike[str], trust_formula: bool = False) -> Fit:
 
 def _spec(header: dict[str, Any]) -> Spec:
     family, link = expect(header["family"], str), expect(header["link"], str)
-    if family == "tweedie":
+    if family == "tweedie" and not header.get("power_estimated"):
         family = Tweedie(header["power"])
     elif family == "negative_binomial" and not header["theta_estimated"]:
         family = NegativeBinomial(1.0)  # Each fit's own theta is among the arrays.
@@ -70,6 +70,7 @@ def _spec(header: dict[str, Any]) -> Spec:
         missing="drop" if header["drop_missing"] else "raise",
         missing_code=None if header["missing_code"] is None else float(header["missing_code"]),
         engine="arrays",
+        estimates_power=True,
     )
     spec = options.spec(named("numpy"), {"float32": 32, "float64": 64}[header["dtype"]])
     return replace(spec, backend=named("sparse")) if header["sparse"] else spec
@@ -102,6 +103,7 @@ def _about(header: dict[str, Any], spec: Spec, trusted: bool) -> About:
         layout=layout,
         penalised=expect(header["ridge"], bool),
         constrained=expect(header["constrained"], bool),
+        restrictions=expect(header.get("restrictions", 0), int),
         formula=None if header["formula"] is None else _formula(header["formula"], layout, trusted),
         by=by,
         groups=groups,

@@ -147,6 +147,13 @@ class ArrayFunctions:
         value = scipy_special(name, *(self.to_numpy(a) for a in arguments))
         return self.asarray(value, like)
 
+    def by_numpy(
+        self, function: Callable[..., Any], arrays: Sequence[Array], likes: Sequence[Array]
+    ) -> Sequence[Array]:
+        """Call a function of NumPy's float64 arrays. Its results have the shapes and the dtypes of the `likes`."""
+        found = in_numpy(function, self.xp.finfo(likes[0].dtype).bits, *map(self.to_numpy, arrays))
+        return [self.asarray(values, like) for values, like in zip(found, likes, strict=True)]
+
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         """R⁻¹ where RᵀR is the matrix, with NaN for a failure; None where elimination is the better way."""
         return None
@@ -369,3 +376,9 @@ def scipy_special(name: str, *arguments: Any) -> Any:
     with np.errstate(all="ignore"):
         value = function(*(np.asarray(a, dtype=np.float64) for a in arguments))
         return np.asarray(value, dtype=arguments[-1].dtype)
+
+
+def in_numpy(function: Callable[..., Any], bits: int, *arrays: Any) -> list[Any]:
+    """Call the function in float64, and round its results to so many bits."""
+    with np.errstate(all="ignore"):
+        return [np.asarray(result, f"float{bits}") for result in function(*(np.asarray(a, float) for a in arrays))]

@@ -61,7 +61,7 @@ REMEDIES = [
     ("fit(np.c_[np.ones(40), x], y{})", "", "intercept=False", ", intercept=False"),
     # Families and options
     ("fit(x, y, nb, {})", "firth=True", "ridge=", "ridge=1"),
-    ("fit(x, y, {})", "'tweedie'", "xglm.Tweedie(", "xglm.Tweedie(1.5)"),
+    ("xglm.fit_chunks([(x, y)], {})", "'tweedie'", "xglm.Tweedie(", "xglm.Tweedie(1.5)"),
     ("fit(x, y + 1, {})", "'quasigamma'", 'scale="pearson"', "'gamma', scale='pearson'"),
     ("fit(x, y, {})", "NegativeBinomial(0)", 'family="negative_binomial"', "'negative_binomial'"),
     ("fit(x, y, {})", "Tweedie(0)", 'family="gaussian"', "'gaussian'"),
@@ -111,11 +111,9 @@ REMEDIES = [
     # Results
     ("plain.robust().test(1{})", "", 'method="wald"', ", method='wald'"),
     ("plain.robust().conf_int(method={})", "'profile'", 'method="wald"', "'wald'"),
-    ("plain.robust('HC1', g[:2].T{})", "", "pass one of them", "[:, 0]"),
-    ("plain.robust('HC1', d[['g', 'k']]{})", "", "Pass one of them", "['g']"),
+    ("plain.robust('HC1', g[:2].T{})", "", "a frame or a dict", "[:, 0]"),
     ("plain.robust('HC1', {})", "'g'", "Pass the labels", "d.g"),
     ("plain.{}([0, 1, -1])", "test", "wald_test", "wald_test"),
-    ("plain.{}('x0 - x1')", "test", "wald_test", "wald_test"),
     ("plain.conf_int({})", "0.05", "level=0.95", "level=0.95"),
     ("anova({})", "plain, small", "smaller model first", "small, plain"),
     ("fit(x, y, ridge=1).{}", "test(1)", "wald_test", "wald_test('x0')"),

@@ -24,7 +24,8 @@ def test_arguments_keep_their_places_and_defaults(line):
         assert (now[key].kind, now[key].default) == (old.kind, old.default), key
     placed = [key for key, old in then.items() if old.kind in POSITIONAL]
     assert list(now)[: len(placed)] == placed
-    assert all(now[key].default is not inspect.Parameter.empty for key in now.keys() - then.keys())
+    added = [now[key] for key in now.keys() - then.keys()]
+    assert all(new.default is not new.empty or new.kind is new.VAR_POSITIONAL for new in added)
 
 
 def test_nothing_is_exported_unawares():

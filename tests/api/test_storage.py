@@ -30,7 +30,7 @@ POLICIES = pd.DataFrame(
     {"age": 18 + STEP * 37 % 61, "u": np.sin(STEP), "years": 1 + STEP % 4 / 2, "claims": STEP**2 % 7}
 )
 POLICIES = POLICIES.assign(region=np.resize(["north", "south", "west"], 90), band=STEP // 9 % 2)
-FIGURES = ["coef", "se", "cov", "deviance", "df_resid", "rank", "scale", "theta"]
+FIGURES = ["coef", "se", "cov", "deviance", "df_resid", "rank", "scale", "theta", "power", "nobs"]
 FIGURES += ["theta_se", "n_iter", "status", "converged", "diverging", "estimable", "null_deviance", "log_likelihood"]
 FIGURES += ["aic", "bic", "adjusted_deviance", "z_values", "p_values", "log_p_values"]
 LIMIT = 40
@@ -82,6 +82,7 @@ def assert_survives(fit, path, rows, y=None, host=np.asarray, tolerance=1e-10):
         ("gamma", "inverse_gaussian", {}),
         ("gamma", xglm.Tweedie(1.5), {}),
         ("gamma", xglm.Tweedie(2), {}),
+        ("poisson", "tweedie", {}),
         ("negative_binomial", "negative_binomial", {}),
         ("negative_binomial", xglm.NegativeBinomial([2.0, np.inf]), {}),
     ],
@@ -230,8 +231,8 @@ def test_foreign_and_newer_files(path):
         np.savez(file, coef=np.ones(2))
     with pytest.raises(xglm.InputError, match="no saved xglm fit"):
         xglm.load(path)
-    with pytest.raises(xglm.InputError, match="version 3, which is newer"):
-        xglm.load(rewritten(path, {"version": 3}))
+    with pytest.raises(xglm.InputError, match="version 4, which is newer"):
+        xglm.load(rewritten(path, {"version": 4}))
 
 
 def test_sizes_are_checked_before_anything_is_allocated(path):
@@ -295,6 +296,31 @@ def test_only_a_moderated_fit_needs_version_2(path):
         assert_survives(own, path, data["x"], data["y"])
         with zipfile.ZipFile(path) as archive:
             assert json.loads(archive.read("fit.json"))["version"] == version
+
+
+def of_version_3():
+    """A restricted fit for few clusters, and one that has an estimated power and a row of leverage 1."""
+    fit = xglm.fit(POLICIES[["age", "u"]], POLICIES.claims, "poisson")
+    alone = xglm.fit(np.c_[POLICIES.u, STEP == 1], POLICIES.claims * (1 + POLICIES.u) ** 2, "tweedie")
+    return {"restricted": fit.restrict("u = 0.1").robust("HC1", STEP // 9, True), "tweedie": alone.robust("HC3")}
+
+
+@pytest.mark.parametrize("name", ["restricted", "tweedie"])
+def test_version_3(name, path):
+    fit, stored = of_version_3()[name], xglm.load(STORED / f"3-{name}.xglm")
+    assert_survives(fit, path, np.eye(2), [1, 2])
+    with zipfile.ZipFile(path) as archive:
+        assert json.loads(archive.read("fit.json"))["version"] == 3
+    for figure in ("coef", "se", "p_values", "aic"):
+        np.testing.assert_allclose(getattr(stored, figure), getattr(fit, figure), 1e-5)
+    assert np.isnan(stored.p_values).tolist() == [False, False, True]
+
+
+def test_a_stored_formula_gives_margins_over_given_rows():
+    fit = xglm.load(STORED / "1-formula.xglm", trust_formula=True)
+    table = fit.margins({"region": "west"}, data=POLICIES)
+    np.testing.assert_allclose(table.estimate, fit.predict(POLICIES.assign(region="west")).mean())
+    assert fit.marginal_effects(data=POLICIES).term.tolist() == ["age", "u", "region", "region", "band"]
 
 
 def test_version_1_of_a_batch():

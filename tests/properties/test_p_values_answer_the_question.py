@@ -14,16 +14,14 @@ GROUPS = pd.DataFrame({"g": np.repeat(list("abcd"), 3), "y": [40, 44, 39, 52, 47
 FIT = xglm.fit_formula("y ~ g", GROUPS, "poisson")
 
 
-@pytest.mark.parametrize(
-    "contrast", [[0, 1, -1, 0], np.array([0, 0, 1, 0]), (0, 1, 1, -2), [0, 0.5, 0.5, -1], pd.Series({"g[T.c]": 1})]
-)
+@pytest.mark.parametrize("contrast", [[0, 1, -1, 0], np.array([0, 0, 1, 0]), (0, 1, 1, -2), [0, 0.5, 0.5, -1]])
 def test_a_contrast_is_not_read_as_indices(contrast):
     with pytest.raises(xglm.InputError, match="wald_test"):
         FIT.test(contrast)
     assert FIT.wald_test(contrast).df == 1
 
 
-@pytest.mark.parametrize("which", [[1, -1, 0], {"g[T.b]": 1, "g[T.c]": -1}, {"g[T.b]": 0.5, "g[T.c]": 0.5}])
+@pytest.mark.parametrize("which", [[1, -1, 0], {"g[T.b]": 1, "g[T.c]": 2}])
 def test_what_could_be_either_gets_a_warning(which):
     assert "wald_test" in said(FIT.test, which)[1]
 

@@ -66,11 +66,12 @@ def test_tweedie_limits(power, family):
     np.testing.assert_allclose([*fit.coef, *fit.se, fit.deviance], [*wanted.coef, *wanted.se, wanted.deviance], 1e-6)
 
 
-def test_tweedie_takes_zeros_and_has_no_likelihood(eager):
+def test_tweedie_takes_zeros_and_beyond_the_power_2_has_no_likelihood(eager):
     data = sample("gamma")
     data["y"][::3] = 0
     fit = xglm.fit(**eager.all(**data), family=xglm.Tweedie(1.4))
     eager.close(fit.deviance, reference.fit(family=1.4, link="log", **data).deviance)
+    fit = xglm.fit(**eager.all(**sample("gamma")), family=xglm.Tweedie(2.4))
     with pytest.raises(NotImplementedError, match="likelihood"):
         fit.aic  # noqa: B018
     assert "AIC" not in fit.summary()

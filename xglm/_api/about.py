@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from xglm._api.variables import Variables
 from xglm._execution.source import Source
 from xglm._inputs.call import Layout
+from xglm._presentation.records import Labels
 from xglm._problem.spec import Data
 
 #: What new rows get, if the fit had such a vector and they have not.
@@ -36,10 +38,22 @@ class Formula(Protocol):
     def outermost(self) -> tuple[str, ...]:
         """The terms that no other term contains."""
 
-    def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    def rows(self, frame: Any, given: dict[str, Any], unseen: str) -> tuple[dict[str, Any], list[str]]:
         """The arrays for a new frame, and what to warn of."""
 
-    def by_group(self, frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Source:
+    def matrix(self, frame: Any, argument: str, unseen: str) -> Any:
+        """Its columns alone, without the intercept's."""
+
+    def kept(self, frame: Any) -> "Frame":
+        """A new frame in the form in which a fit keeps its own."""
+
+    def variables(self, frame: Any) -> Variables:
+        """The columns of a kept frame, for margins."""
+
+    def factor_codes(self, frame: Any) -> list[Any]:
+        """For each term that has only factors, the cell of each row of a kept frame."""
+
+    def by_group(self, frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...], unseen: str) -> Source:
         """The rows of a new frame, each in the group that its columns `by` name."""
 
     def without_data(self) -> "Formula":
@@ -52,6 +66,16 @@ class Formula(Protocol):
 class Frame(Protocol):
     """The frame of a fit from a formula, as it was then."""
 
+    @property
+    def frame(self) -> Any:
+        """In its own library."""
+
+    @property
+    def length(self) -> int: ...
+
+    def with_values(self, values: dict[str, Any]) -> "Frame":
+        """Its rows, with each of these columns set to one value."""
+
     def labels(self, name: str) -> tuple[Any, list[Any]]:
         """One column, as each row's place among the distinct values, or −1 where it has none; and those values."""
 
@@ -62,7 +86,8 @@ class Frame(Protocol):
 class About:
     layout: Layout
     penalised: bool = False
-    constrained: bool = False
+    constrained: bool = False  #: Whether constraints or restrictions hold some functions of the coefficients fixed.
+    restrictions: int = 0  #: How many independent ones `restrict` has imposed.
     formula: Formula | None = None
     frame: Frame | None = field(default=None, compare=False)
     by: tuple[str, ...] = ()  #: What labels the members: the columns of `by=`, or a frame's index.
@@ -78,6 +103,14 @@ class About:
         if layout.members is None or data.batch != (len(layout.members.labels),):
             return about
         return replace(about, by=(layout.members.name,), groups=layout.members.labels)
+
+    @property
+    def held(self) -> str:
+        """The word for a fit that is `constrained`."""
+        return "restricted" if self.restrictions else "constrained"
+
+    def labels(self, batch: tuple[int, ...]) -> Labels:
+        return Labels(batch=batch, by=self.by, groups=self.groups, library=self.layout.frames)
 
     def without_rows(self) -> "About":
         formula = self.formula and self.formula.without_data()

@@ -1,15 +1,19 @@
 """`anova`: the test between two fits."""
 
+from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from xglm._api.fit import Fit
 from xglm._errors import InputError, note, warns_once
 from xglm._execution.batch import Flat
 from xglm._execution.source import InMemory, Task
-from xglm._inference.comparison import Side, compare, lost_in_float32, signature
+from xglm._inference.comparison import Comparison, Side, compare, lost_in_float32, signature
 from xglm._inference.digits import is_blurred
-from xglm._inference.outcome import Test, as_test
+from xglm._inference.outcome import as_test
 from xglm._inputs.shapes import batch_shape, with_axes
+from xglm._presentation.tables import keyed_table
 from xglm._problem.spec import Spec
 from xglm_backends import Array, backend_of
 from xglm_backends.trees import tree_map
@@ -26,13 +30,16 @@ _BLURRED = (
 
 
 @warns_once
-def anova(smaller: Fit, larger: Fit) -> Test:
+def anova(smaller: Fit, larger: Fit, *more: Fit) -> Any:
     """Test a model against a larger one that contains it, on the same rows.
 
     The statistic is χ², the fall in deviance over the scale, when the scale is known, and F when it is
     estimated. With an estimated theta it is the likelihood ratio. Batches broadcast. That the models
     are nested is for the caller to ensure; different offsets get a warning. So does a robust fit, whose sandwich
     this test ignores.
+
+    With more than two fits, each containing the one before, the result is a frame with a row for each. It tests each
+    fit against the one before, at the scale of the last.
 
     Examples
     --------
@@ -42,10 +49,35 @@ def anova(smaller: Fit, larger: Fit) -> Test:
     >>> int(test.df), bool(test.p_value < 0.001)
     (1, True)
     """
-    _check_comparable(smaller, larger)
+    fits = (smaller, larger, *more)
+    for pair in pairwise(fits):
+        _check_comparable(*pair)
+    comparisons = [_compared(*pair, fits[-1]) for pair in pairwise(fits)]
+    return _table(fits, comparisons) if more else as_test(larger._spec.backend, comparisons[0].outcome)
+
+
+def _table(fits: tuple[Fit, ...], comparisons: list[Comparison]) -> Any:
+    last = fits[-1]
+    batch = np.broadcast_shapes(*(fit._batch for fit in fits))
+    outcomes = [last._host(comparison.outcome) for comparison in comparisons]
+    columns: dict[str, Any] = {
+        "df": [0, *(outcome.df for outcome in outcomes)],
+        "fall": [np.nan, *(last._host(comparison.fall) for comparison in comparisons)],
+        "df_resid": [last._host(fit.df_resid) for fit in fits],
+        "deviance": [last._host(fit.deviance) for fit in fits],
+        "statistic": [np.nan, *(outcome.statistic for outcome in outcomes)],
+        "p_value": [np.nan, *(outcome.p_value for outcome in outcomes)],
+    }
+    columns = {name: np.stack([np.broadcast_to(one, batch) for one in own], axis=-1) for name, own in columns.items()}
+    models = [fit._about.formula.text if fit._about.formula else f"model {k}" for k, fit in enumerate(fits)]
+    labels = next((fit._about.labels(batch) for fit in fits if fit._batch == batch), None)
+    return keyed_table(labels or last._about.labels(batch)._replace(groups=None), {"model": models}, columns)
+
+
+def _compared(smaller: Fit, larger: Fit, largest: Fit) -> Comparison:
     spec = smaller._spec if smaller._spec.sparse else larger._spec
     backend = spec.backend
-    axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch}))
+    axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch, "the last": largest._batch}))
 
     def side(fit: Fit) -> Side:
         likelihood = fit.log_likelihood if spec.estimate_alpha else None
@@ -58,7 +90,8 @@ def anova(smaller: Fit, larger: Fit) -> Test:
         )
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
 
-    test, same, same_offsets = Task(compare).run(spec, axes, side(smaller), side(larger))
+    comparison = Task(compare).run(spec, axes, side(smaller), side(larger), largest._with_axes(axes))
+    test, _, same, same_offsets = comparison
     if not backend.traced(same):
         if not backend.to_numpy(same).all():
             raise InputError(
@@ -70,7 +103,7 @@ def anova(smaller: Fit, larger: Fit) -> Test:
             raise InputError("The second fit has no higher rank than the first. Pass the smaller model first.")
         if not backend.to_numpy(same_offsets).all():
             note(_OFFSETS_DIFFER)
-    return as_test(backend, test)
+    return comparison
 
 
 def _check_comparable(smaller: Any, larger: Any) -> None:
@@ -79,6 +112,11 @@ def _check_comparable(smaller: Any, larger: Any) -> None:
             raise InputError(f"{name} is a {type(fit).__name__}, but must be a Fit.")
         fit._refuse_ridge("anova")
         fit._warn_if_robust("anova")
+        if fit._spec.model.estimates_power:
+            raise InputError(
+                "anova cannot compare deviances at different powers. Use test() on the larger fit, or give both "
+                "xglm.Tweedie(float(larger.power))."
+            )
         if fit._spec.firth:
             raise InputError("anova cannot compare Firth fits, whose penalties differ. Use test() on the larger one.")
 

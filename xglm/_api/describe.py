@@ -11,15 +11,14 @@ from xglm._execution.source import Task
 from xglm._inference import per_row
 from xglm._inputs.options import switch
 from xglm._presentation.records import Estimates, Goodness, Heading, Labels, Outcome, RowFigures, WaldTests
-from xglm._problem.solution import scale_is_estimated
+from xglm._problem.solution import denominator_df, perfect_rows, scale_is_estimated
 from xglm._status import Status
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
 
 
 def labels(fit: Inference) -> Labels:
-    about = fit._about
-    return Labels(batch=fit._batch, by=about.by, groups=about.groups, library=about.layout.frames)
+    return fit._about.labels(fit._batch)
 
 
 def wants_ratios(fit: Inference, exponentiate: Any) -> bool:
@@ -38,7 +37,7 @@ def _ratio_name(fit: Inference) -> str:
 
 def heading(fit: Inference, ratios: bool) -> Heading:
     spec, about, formula = fit._spec, fit._about, fit._about.formula
-    remarks = {"Firth's penalty": spec.firth, "ridge penalty": about.penalised, "constrained": about.constrained}
+    remarks = {"Firth's penalty": spec.firth, "ridge penalty": about.penalised, about.held: about.constrained}
     remarks["moderated scale"] = fit._estimates.moderated_scale is not None
     return Heading(
         family=spec.model.family.name,
@@ -55,7 +54,9 @@ def heading(fit: Inference, ratios: bool) -> Heading:
         ratio=_ratio_name(fit) if ratios else None,
         drops_missing=spec.drop_missing,
         scale_estimated=scale_is_estimated(spec, fit._estimates),
+        uses_t=denominator_df(spec, fit._estimates) is not None,
         theta_estimated=spec.estimate_alpha,
+        restrictions=about.restrictions,
         advice=advice_for(spec, about.penalised),
     )
 
@@ -72,8 +73,19 @@ def outcome(fit: Inference) -> Outcome:
             deviance=fit.deviance,
             scale=fit.scale,
             theta=fit.theta,
+            power=fit.power if fit._spec.model.estimates_power else None,
+            perfect_rows=fit._run(Task(perfect_rows), fit._estimates),
+            df_scale=fit._estimates.df_scale,
+            pearson=_pearson(fit),
         )
     )._replace(rows_dropped=_rows_dropped(fit))
+
+
+def _pearson(fit: Inference) -> Any:
+    try:
+        return fit._pearson
+    except InputError:  # The rest of a batch's summary needs no rows.
+        return None
 
 
 def _rows_dropped(fit: Inference) -> Any:

@@ -5,11 +5,14 @@ from functools import wraps
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from xglm._api.about import About
 from xglm._errors import InputError, note
 from xglm._execution.panels import InPanels
 from xglm._execution.source import InMemory, Padded, Source, Task
-from xglm._inference import likelihood, per_row, wald
+from xglm._families.power_families import Tweedie
+from xglm._inference import likelihood, per_row, tweedie, wald
 from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inference.per_row import unchanged
 from xglm._inputs.options import number, one_of, switch
@@ -22,6 +25,10 @@ from xglm_backends.dynamo import joins_the_graph
 from xglm_backends.trees import tree_map
 
 _LEAST_USUAL_LEVEL = 0.5  # Less is nearly always meant as alpha, which statsmodels takes in this place.
+_NO_SERIES = (
+    "This likelihood is a series in each row, so it is not implemented for a fit that was made in chunks of rows, or "
+    "that lost its data under a transformation. Compare fits by deviance or anova."
+)
 
 
 def once(compute: Callable[[Any], Any]) -> Any:
@@ -91,6 +98,11 @@ class Figures:
         return self._spec.backend.expose(self._solution.deviance)
 
     @property
+    def nobs(self) -> Array:
+        """The number of rows in use, each counted as often as its frequency says."""
+        return self._spec.backend.expose(self._estimates.count)
+
+    @property
     def df_resid(self) -> Array:
         """The rows in use less the rank; under ridge, less the sum of the leverages."""
         return self._spec.backend.expose(self._estimates.df_resid)
@@ -109,7 +121,7 @@ class Figures:
     def theta(self) -> Array | None:
         """The negative binomial's theta, infinite at the Poisson limit. None for other families."""
         xp, alpha = self._spec.xp, self._estimates.alpha
-        if alpha is None:
+        if alpha is None or self._spec.model.estimates_power:
             return None
         return self._shown(xp.where(alpha > 0, 1 / xp.where(alpha > 0, alpha, 1.0), xp.inf))
 
@@ -117,6 +129,14 @@ class Figures:
     def theta_se(self) -> Array | None:
         """The standard error of an estimated theta, at the fitted means; infinite if theta is. Else None."""
         return self._run(Task(likelihood.theta_se), self._estimates) if self._spec.estimate_alpha else None
+
+    @once
+    def power(self) -> Array | None:
+        """The power of Tweedie errors, given or estimated. None for other families."""
+        model, estimates = self._spec.model, self._estimates
+        if not model.family.name.startswith("tweedie") or not isinstance(model.family, Tweedie):
+            return None
+        return self._shown(model.power(estimates.alpha, estimates.deviance, self._spec.xp))
 
     @property
     def n_iter(self) -> Array:
@@ -162,14 +182,23 @@ class Figures:
 
     @once
     def log_likelihood(self) -> Array:
-        """The log-likelihood by R's conventions, without any penalty. NaN for a quasi-likelihood."""
+        """The log-likelihood by R's conventions, without any penalty. NaN for a quasi-likelihood.
+
+        For Tweedie errors with a power between 1 and 2, a weight divides the scale, and an estimated scale is the one
+        of maximum likelihood.
+        """
         if self._kept is not None and self._kept.log_likelihood is not None:
             return self._kept.log_likelihood
+        if self._spec.model.has_series:
+            if self._source is None or (self._source.is_lazy and self._kept is not None):
+                raise NotImplementedError(_NO_SERIES)
+            source = self._needing_data("log_likelihood")
+            return source.per_fit(self._spec, Task(tweedie.log_likelihood, dense=False), self._estimates)
         return self._run(Task(likelihood.log_likelihood), self._estimates, self._sums)
 
     @once
     def aic(self) -> Array:
-        """Akaike's criterion. An estimated scale or theta counts as a parameter."""
+        """Akaike's criterion. An estimated scale, theta or power counts as a parameter."""
         return 2 * self._parameters() - 2 * self.log_likelihood
 
     @once
@@ -215,6 +244,15 @@ class Figures:
         """Cook's distance, shape (..., n). NaN for a row with leverage 1."""
         return self._per_row("cooks_distance", Task(per_row.cooks_distance), True)
 
+    @once
+    def dfbeta(self) -> Array:
+        """About how much each coefficient falls if a row is left out, shape (..., n, p), as R's `dfbeta` gives it.
+
+        It is NaN for a coefficient that is not estimable, or that rests on a row of leverage 1.
+        """
+        changes = self._per_row("dfbeta", Task(per_row.dfbeta, by_coefficient=True), True)
+        return changes.mT if hasattr(changes, "mT") else changes.swapaxes(-1, -2)  # Dask's arrays lack the first.
+
     @joins_the_graph
     def residuals(self, kind: str = "deviance", standardized: bool = False) -> Array:
         """The residuals, shape (..., n).
@@ -247,12 +285,26 @@ class Figures:
         sums = source.summed(self._spec, Task(likelihood.response_sums), self._estimates)
         return sums._replace(rows_given=source.lengths) if isinstance(source, Padded) else sums
 
+    @once
+    def _pearson(self) -> Array | None:
+        """Pearson's χ² where the scale is known. None if the fit has neither that nor the rows at hand."""
+        if self._spec.scale is None or self._kept is not None:
+            return self._kept and self._kept.pearson
+        return self._needing_data("The summary").summed(self._spec, Task(per_row.pearson), self._estimates)
+
+    def _to_keep(self) -> Kept:
+        """Compute the figures that a fit without its rows still gives."""
+        if self._kept is not None:
+            return self._kept
+        series = self._spec.model.has_series and not self._spec.backend.traced(self._solution)
+        return Kept(self._sums, self.null_deviance, self.log_likelihood if series else None, self._pearson)
+
     def _parameters(self) -> Array:
         spec, estimates = self._spec, self._estimates
         return (
             spec.floats(estimates.count)
             - spec.floats(estimates.df_resid)
-            + ((spec.scale is None) + spec.estimate_alpha)
+            + ((spec.scale is None) + spec.estimate_alpha + spec.model.estimates_power)
         )
 
     def _shown(self, values: Array) -> Array:
@@ -280,6 +332,10 @@ class Figures:
 
     def _host(self, arrays: Any) -> Any:
         return tree_map(self._spec.backend.to_numpy, arrays)
+
+    def _placed(self, values: Any) -> Array:
+        """Host values in the fit's library, device and dtype."""
+        return self._spec.backend.asarray(np.asarray(values, f"float{self._spec.bits}"), self._estimates.coef)
 
     def _with_axes(self, axes: int) -> Estimates:
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(self._batch)), self._estimates)

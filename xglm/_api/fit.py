@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from xglm._api import describe, pooling, saving
+from xglm._api import covariances, describe, pooling, saving
 from xglm._api.about import About
+from xglm._api.advice import advice_for, status_notes
 from xglm._api.inference import Inference
 from xglm._errors import InputError, note, warns_once
 from xglm._execution.source import InMemory, Source, Task, take_members
-from xglm._inference import estimable, null_tests, robust
+from xglm._inference import estimable, null_tests, restrictions
 from xglm._inference.likelihood import Kept
 from xglm._inputs.contrasts import read_functions, read_which
 from xglm._inputs.members import Directory, positions
-from xglm._inputs.options import one_of
 from xglm._presentation.batch_plots import plot_few, plot_many
+from xglm._presentation.margin_plots import plot_margins
 from xglm._presentation.records import FEW_FITS
 from xglm._presentation.rendering import Summary
 from xglm._presentation.row_plots import plot_rows
@@ -30,10 +31,6 @@ from xglm_backends import is_array
 from xglm_backends.dynamo import ends_the_graph
 
 _FIELDS = ("_spec", "_about", "_solution", "_source", "_kept", "_cache")
-_NO_SANDWICH = (
-    "Some robust errors are NaN, since the residuals cannot tell them. That happens in an exact fit, with one "
-    "cluster, with a coefficient for each cluster, and with rows of leverage 1."
-)
 
 
 class Fit(Inference):
@@ -83,7 +80,7 @@ class Fit(Inference):
         """
         spec, backend = self._spec, self._spec.backend
         if self._about.constrained:
-            raise InputError("This fit is already constrained. Apply the new constraints to the original fit.")
+            raise InputError(f"This fit is already {self._about.held}. Apply the new constraints to the original fit.")
         rows, constants, _ = read_functions(spec, "c", c, self._naming, self._estimates.coef, self._batch)
         if constants is not None:
             raise InputError(f"c is {c!r:.80}, but a constraint can only set a sum of coefficients to 0.")
@@ -98,18 +95,56 @@ class Fit(Inference):
         return make_fit(spec, replace(self._about, constrained=True), solution, self._source, self._kept)
 
     @warns_once
-    def robust(self, kind: str = "HC0", groups: Any = None) -> "Fit":
-        """The same fit, with the sandwich of `robust_cov` as its covariance.
+    def restrict(self, hypothesis: Any) -> "Fit":
+        """The refit under linear restrictions, which are written as for `wald_test`.
 
-        It reaches `cov`, `se`, Wald tests and intervals, predictions, tables and the summary.
+        The result has all the coefficients. One that the restrictions fix has `se` 0 and no test. The scale and an
+        estimated theta are estimated again, and the covariance is the model's own.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"a": [0, 1, 0, 0], "b": [0, 0, 1, 1]}, [1, 6, 2, 4])
+        >>> fit.restrict("a = b").coef.round(6)
+        array([1., 3., 3.])
         """
-        solution, name = self._with_sandwich("robust", kind, groups), one_of("kind", kind, robust.KINDS)
-        if not self._spec.backend.traced(solution) and np.any(
-            np.isnan(self._host(solution.se)) & ~np.isnan(self._host(self.se))
-        ):
-            note(_NO_SANDWICH)
-        if groups is not None:
-            name += f", clustered by {groups}" if isinstance(groups, str) else ", clustered"
+        spec, about, restriction = self._spec, self._about, self._restriction("hypothesis", hypothesis)
+        if about.constrained:
+            raise InputError(f"This fit is already {about.held}. Give all the restrictions to the original fit.")
+        if about.penalised:
+            raise InputError("restrict cannot refit under a penalty on the coefficients. Call it on a fit without.")
+        source, task = self._needing_data("restrict"), Task(restrictions.restricted_fit, (restriction,))
+        about = replace(about, constrained=True, restrictions=len(restriction.solved), sandwich=None)
+        solution = source.per_fit(spec, task, self._estimates)
+        if not spec.backend.traced(solution):
+            note(*status_notes(self._host(solution.estimates.status), advice_for(spec, penalised=False)))
+        return make_fit(spec, about, solution, source)
+
+    @warns_once
+    def robust(self, kind: str = "HC0", groups: Any = None, small_sample: bool = False) -> "Fit":
+        """The same fit with another covariance, which reaches `se`, Wald tests and intervals, predictions and margins.
+
+        Parameters
+        ----------
+        kind
+            A sandwich, by the conventions of R's sandwich package: "HC0", "HC1", or without groups "HC2" or "HC3".
+            Or "observed", for the inverse of the observed information, which allows for an estimated theta.
+        groups
+            A cluster label for each row in use; a pandas Series is matched by its index. For a formula, it may be the
+            name of a column. A frame, a dict of columns or a list of names gives multi-way clusters.
+        small_sample
+            Whether tests use t and F, on one less than the fewest clusters or else on the residual degrees of
+            freedom. "HC1" then does not count the levels of a formula's factor that is nested in the clusters.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit([0, 1, 2, 0, 1, 2, 0, 1, 2], [2, 3, 6, 7, 8, 15, 1, 5, 4], "poisson")
+        >>> fit.robust("HC1", groups=list("aaabbbccc"), small_sample=True).se.round(3)
+        array([0.464, 0.048])
+        """
+        solution, name = covariances.with_covariance(self, "robust", kind, groups, small_sample)
+        covariances.note_lost_errors(self, solution, name)
         return make_fit(self._spec, replace(self._about, sandwich=name), solution, self._source, self._kept)
 
     @warns_once
@@ -183,6 +218,8 @@ class Fit(Inference):
         return sequence_table(describe.labels(self), dict(zip(terms, steps, strict=True)))
 
     def _for_refits(self, what: str) -> Source:
+        if self._about.restrictions:
+            raise InputError(f"{what} would ignore the restrictions. Call it on the original fit.")
         self._refuse_ridge(what)
         self._warn_if_robust(what)
         return self._needing_data(what)
@@ -215,11 +252,23 @@ class Fit(Inference):
         estimates, tests = describe.estimates(self, ratios), describe.tests(self, level, ratios)
         return coefficient_table(describe.labels(self), estimates, tests, self._host(self.status))
 
-    def plot(self) -> Any:
+    @warns_once
+    def plot(self, column: str | None = None, *, by: Any = None) -> Any:
         """A matplotlib figure: diagnostic panels for one fit, intervals for a few, and histograms for many.
 
         Those show each coefficient's estimates, and under them its Wald p-values.
+
+        Parameters
+        ----------
+        column
+            Draw instead the `margins` over this column's range or levels, with their 95% intervals.
+        by
+            As in `margins`. Each group gets a curve, as each fit of a small batch does.
         """
+        if column is not None:
+            return plot_margins(self._curves(column, by))
+        if by is not None:
+            raise InputError('by is for the plot of a column, as in plot("age", by="sex").')
         if not self._batch:
             self._needing_data("The plot of one fit")
             return plot_rows(describe.rows(self))
@@ -232,8 +281,7 @@ class Fit(Inference):
     @ends_the_graph
     def without_data(self) -> "Fit":
         """The same fit without its rows. What needs them then raises, and `diagnostics` takes its place."""
-        kept = self._kept or Kept(sums=self._sums, null_deviance=self.null_deviance)
-        return make_fit(self._spec, self._about.without_rows(), self._solution, None, kept)
+        return make_fit(self._spec, self._about.without_rows(), self._solution, None, self._to_keep())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its rows, to one file that `xglm.load` of this or any later version reads.

@@ -17,6 +17,7 @@ from xglm._execution.source import InMemory
 from xglm._families.family import Family
 from xglm._families.links import Link
 from xglm._inference.derivatives import fit_with_derivatives
+from xglm._inference.tweedie import with_estimated_power
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import PER_ROW, read_call
 from xglm._inputs.diagnosis import explain
@@ -75,7 +76,8 @@ def fit(
         sparse matrix, or a frame with a row for each fit.
     family
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial" (which
-        estimates theta), "quasibinomial", "quasipoisson", or a `Family`.
+        estimates theta), "tweedie" (which estimates the power), "quasibinomial", "quasipoisson",
+        or a `Family`.
     link
         "identity", "log", "sqrt", "inverse", "logit", "probit", "cloglog", "cauchit", or a `Link`. The
         default is the canonical link, but the log for Tweedie and negative binomial errors.
@@ -206,7 +208,7 @@ def fit_arrays(options: Options, **arrays: Any) -> Fit:
     if options.monitor is None:  # It watches the whole batch at once.
         on_host = all(library_of(value) == "numpy" or not is_array(value) for value in given.values())
         given = given | {name: stored_if_large(name, given.get(name), on_host) for name in ("y", "candidates")}
-    spec, data, layout = read_call(replace(options, takes_tracked_scale=True), given)
+    spec, data, layout = read_call(replace(options, takes_tracked_scale=True, estimates_power=True), given)
     result = fit_data(options, spec, data, About.of(layout, data))
     return report(result, partial(explain, spec, data, layout) if options.raises else None, data)
 
@@ -220,13 +222,14 @@ def fit_data(options: Options, spec: Spec, data: Data, about: About) -> Fit:
     def fit_dense(spec: Spec, dense: Data, *_: Any) -> Solution:
         if backend.on_host(dense.y):
             note(*about_codes(spec, dense.candidate))
-        return fit_with_derivatives(spec, dense, options.monitor)
+        return fit_with_derivatives(spec, with_estimated_power(spec, dense), options.monitor)
 
     with backend.running(like_of(data)), _bar(options, spec, data):
-        if not has_stored(data):
-            return make_fit(spec, about, fit_dense(spec, data), InMemory.guarding(backend, data._replace(start=None)))
-        solution = by_panels(spec, data, fit_dense, 8, solution_bytes(spec, data))
-        return make_fit(spec, about, solution, InPanels.guarding(spec, data))
+        stored = has_stored(data)
+        solution = by_panels(spec, data, fit_dense, 8, solution_bytes(spec, data)) if stored else fit_dense(spec, data)
+        data = data._replace(start=None, alpha=solution.estimates.alpha if spec.model.estimates_power else data.alpha)
+        source = InPanels.guarding(spec, data) if stored else InMemory.guarding(backend, data)
+        return make_fit(spec, about, solution, source)
 
 
 def _bar(options: Options, spec: Spec, data: Data) -> AbstractContextManager[None]:

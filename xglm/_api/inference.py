@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from xglm._api.covariances import with_covariance
+from xglm._api.estimate import Estimate, Origin, as_estimate
 from xglm._api.figures import confidence_level, once
-from xglm._api.predictions import Predictions
+from xglm._api.margins import Margins
 from xglm._errors import InputError, note, warns_once
 from xglm._execution.source import Task
-from xglm._inference import null_tests, per_row, profile, robust, wald
+from xglm._inference import null_tests, profile, wald
 from xglm._inference.outcome import Test, as_test
-from xglm._inference.wald import Estimate
-from xglm._inputs.arrays import position
-from xglm._inputs.clusters import as_clusters, read_groups
-from xglm._inputs.contrasts import Naming, read_functions, read_which
+from xglm._inference.restrictions import Restriction
+from xglm._inputs.contrasts import Functions, Naming, is_hypothesis, read_functions, read_hypothesis, read_which
 from xglm._inputs.options import one_of
-from xglm._problem.solution import Solution
+from xglm._problem.solution import denominator_df, without_sandwich
 from xglm_backends import Array
 from xglm_backends.dynamo import ends_the_graph
 from xglm_backends.trees import tree_map
@@ -27,7 +27,7 @@ _UNPROVED_ENDS = (
 )
 
 
-class Inference(Predictions):
+class Inference(Margins):
     """The tests and intervals of a `Fit`."""
 
     __slots__ = ()
@@ -60,10 +60,10 @@ class Inference(Predictions):
         self._warn_if_robust("A profile interval")
         if self._about.constrained:
             raise InputError(
-                "A constrained fit has only Wald intervals. To profile it, drop the redundant columns and refit."
+                f"A {self._about.held} fit has only Wald intervals. To profile it, refit with its free columns alone."
             )
         task = Task(profile.profile_interval, (confidence_level(level),))
-        ends = self._needing_data("A profile interval").per_fit(self._spec, task, self._estimates)
+        ends = self._needing_data("A profile interval").per_fit(self._spec, task, without_sandwich(self._estimates))
         if not self._spec.backend.traced(ends):
             expected = self._host(self._run(Task(profile.has_profile), self._estimates))
             if count := np.count_nonzero(np.isnan(self._host(ends)) & np.asarray(expected)[..., None]):
@@ -78,7 +78,7 @@ class Inference(Predictions):
         """Estimate f·β for each row of `f`, shape (..., m, p). For `f` of shape (p,), the axis m is left out.
 
         `f` may also go by name: a dict or Series keyed by `names`, text such as "a - b", or a list of those.
-        A formula's term stands for each of its coefficients.
+        A formula's term stands for each of its coefficients. The result has `conf_int` and `to_frame`.
 
         Examples
         --------
@@ -87,8 +87,14 @@ class Inference(Predictions):
         >>> round(float(fit.estimate("a - b").value), 6)
         2.0
         """
-        result, single = self._on_functions(wald.estimate, f)
-        return tree_map(lambda a: self._spec.backend.expose(a[..., 0]), result) if single else result
+        spec, (result, functions) = self._spec, self._on_functions(wald.estimate, "f", f)
+        df = denominator_df(spec, self._with_axes(result.value.ndim - 1))
+        with spec.backend.running(result.value):
+            df = None if df is None else spec.xp.broadcast_to(spec.floats(df)[..., None], result.value.shape)
+            if functions.single:
+                result, df = tree_map(lambda a: spec.backend.expose(a[..., 0]), (result, df))
+        origin = Origin(spec, self._about.labels(self._batch), self.names, functions.single)
+        return as_estimate(origin, result, df, functions[:2])
 
     @ends_the_graph
     def wald_test(self, f: Any) -> Test:
@@ -96,20 +102,20 @@ class Inference(Predictions):
 
         `f` is as in `estimate`. Text may hold equations, such as "a = b, c = 1".
         """
-        return as_test(self._spec.backend, self._on_functions(wald.wald_test, f)[0])
+        return as_test(self._spec.backend, self._on_functions(wald.wald_test, "f", f)[0])
 
     @warns_once
     def test(self, which: Any, method: str = "lr") -> Test:
-        """Test that some coefficients are all 0, in each fit, on its own rows.
+        """Test that some coefficients are all 0, or any other linear hypothesis, in each fit, on its own rows.
 
         Parameters
         ----------
         which
-            An index into `coef`, a coefficient's name, a formula's term, or a list of them. It holds no weights:
-            a contrast is for `wald_test`.
+            An index into `coef`, a coefficient's name, a formula's term, or a list of them. Or a hypothesis as for
+            `wald_test`: text such as "a = b", a dict of weights, or a matrix of rows. A flat list holds indices.
         method
             "lr" for the likelihood ratio, or under Firth's penalty the penalised ratio; "score" for Rao's test; or
-            "wald". The first two fit the model without those coefficients, estimating an estimated theta again,
+            "wald". The first two fit the model under the hypothesis, estimating an estimated theta again,
             and are valid for a separated fit.
 
         Examples
@@ -119,11 +125,15 @@ class Inference(Predictions):
         >>> int(test.df), round(float(test.statistic), 3)
         (1, 12.321)
         """
-        method, places = one_of("method", method, ("lr", "score", "wald")), read_which(which, self._naming)
+        method, general = one_of("method", method, ("lr", "score", "wald")), is_hypothesis(which, self._naming)
         if method == "wald":
-            return self.wald_test(np.eye(len(self.names))[list(places)])
+            rows = which if general else np.eye(len(self.names))[list(read_which(which, self._naming))]
+            return as_test(self._spec.backend, self._on_functions(wald.wald_test, "which", rows)[0])
+        places = self._restriction("which", which) if general else read_which(which, self._naming)
         if self._about.constrained:
-            raise InputError('A constrained fit has only Wald tests. Use method="wald", or test the original fit.')
+            raise InputError(
+                f'A {self._about.held} fit has only Wald tests. Use method="wald", or test the original fit.'
+            )
         self._refuse_ridge(f'method="{method}"')
         source = self._needing_data(f'method="{method}"')
         self._warn_if_robust(f'method="{method}"')
@@ -136,38 +146,12 @@ class Inference(Predictions):
         return as_test(self._spec.backend, outcome)
 
     @warns_once
-    def robust_cov(self, kind: str = "HC0", groups: Any = None) -> Array:
-        """A sandwich covariance, shape (..., p, p), by the conventions of R's sandwich package.
-
-        Parameters
-        ----------
-        kind
-            "HC0", "HC1", "HC2" or "HC3". With groups, only the first two.
-        groups
-            A cluster label for each row in use; a pandas Series is matched by its index. For a formula, it may
-            be the name of a column. The result then has the factor G/(G − 1) for G clusters.
-        """
-        return self._run(Task(wald.covariance), self._with_sandwich("robust_cov", kind, groups))
-
-    def _with_sandwich(self, what: str, kind: str, groups: Any) -> Solution:
-        kind, source = one_of("kind", kind, robust.KINDS), self._needing_data(what)
-        if self._estimates.moderated_scale is not None:
-            raise InputError(f"A sandwich has no use for a moderated scale. Call {what} on the original fit.")
-        task, solution = Task(robust.meat, (kind,)), self._solution
-        if kind in ("HC2", "HC3"):
-            if groups is not None:
-                raise InputError(f'kind is "{kind}", but with groups it must be "HC0" or "HC1".')
-            solution = solution._replace(estimates=self._for_leverages(source))
-        if groups is None:
-            meat = source.summed(self._spec, task, solution.estimates)
-        else:
-            meat = source.per_fit(
-                self._spec, robust.Clustered(robust.clustered_meat), self._estimates, self._clusters(groups)
-            )
-        return Task(robust.with_sandwich, (kind, groups is not None)).run(self._spec, len(self._batch), solution, meat)
+    def robust_cov(self, kind: str = "HC0", groups: Any = None, small_sample: bool = False) -> Array:
+        """The covariance of `robust` with these arguments, shape (..., p, p)."""
+        return self._run(Task(wald.covariance), with_covariance(self, "robust_cov", kind, groups, small_sample)[0])
 
     def _warn_if_robust(self, what: str) -> None:
-        if self._estimates.meat is not None:
+        if self._about.sandwich not in (None, "observed"):
             where = " in test()" * (what in ("anova", "drop1"))
             note(f'{what} rests on the likelihood, not the sandwich. For a robust result, use method="wald"{where}.')
 
@@ -183,25 +167,14 @@ class Inference(Predictions):
         formula = self._about.formula
         return Naming(self.names, formula.terms if formula else {}, formula.references if formula else {})
 
-    def _on_functions(self, function: Callable[..., Any], f: Any) -> tuple[Any, bool]:
-        rows, constants, single = read_functions(self._spec, "f", f, self._naming, self._estimates.coef, self._batch)
-        task, axes = Task(function, (self._about.constrained,)), rows.ndim - 2
-        return tree_map(
-            self._spec.backend.expose, task.run(self._spec, axes, self._with_axes(axes), rows, constants)
-        ), single
+    def _on_functions(self, function: Callable[..., Any], name: str, given: Any) -> tuple[Any, Functions]:
+        spec = self._spec
+        functions = read_functions(spec, name, given, self._naming, self._estimates.coef, self._batch)
+        task, axes = Task(function, (self._about.constrained,)), functions.rows.ndim - 2
+        return tree_map(spec.backend.expose, task.run(spec, axes, self._with_axes(axes), *functions[:2])), functions
 
-    def _clusters(self, groups: Any) -> Array:
-        if isinstance(groups, str):
-            if self._about.frame is None:
-                raise InputError(f"groups is {groups!r}, but only a fit from a formula has columns. Pass the labels.")
-            title = f"The column {groups!r}"
-            codes, missing = as_clusters(self._spec, title, *self._about.frame.labels(groups), self._estimates.coef)
-        else:
-            codes, missing = read_groups(self._spec, groups, self._about.layout.rows, self._estimates.coef)
-        if np.any(missing):
-            used = np.asarray(self._host(self._per_row("robust_cov", Task(per_row.frequencies)))) > 0
-            missing = missing.reshape(-1) if missing.shape[-1:] == (1,) else missing
-            for at in np.argwhere(missing & used)[:1] if missing.shape[-1:] == used.shape[-1:] else ():
-                place = position(tuple(at[-missing.ndim :]))
-                raise InputError(f"groups{place} is missing, but every row in use needs a label.")
-        return codes
+    def _restriction(self, name: str, given: Any) -> Restriction:
+        rows, constants = read_hypothesis(name, given, self._naming, self._spec.intercept)
+        if not rows.any():
+            raise InputError(f"{name} gives every coefficient the weight 0, so it restricts nothing.")
+        return Restriction.of(rows, constants, self._spec.intercept)

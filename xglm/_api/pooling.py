@@ -35,12 +35,10 @@ def _check_can_pool(fit: Inference, what: str) -> None:
         raise InputError(f"{what} needs a fit without ridge. Call it on the fit that was not shrunk.")
 
 
-def _placed(fit: Inference, values: Any) -> Any:
-    return fit._spec.backend.asarray(np.asarray(values, f"float{fit._spec.bits}"), fit._estimates.coef)
-
-
 def with_moderated_scale(fit: Inference) -> Solution:
     _check_can_pool(fit, "moderated()")
+    if fit._spec.model.estimates_power:
+        raise InputError("Scales at different powers cannot be pooled. Give the batch one xglm.Tweedie(power).")
     if fit._estimates.meat is not None:
         raise InputError("A robust covariance has no scale to moderate. Call moderated() on the original fit.")
     spec = fit._spec
@@ -64,7 +62,7 @@ def with_moderated_scale(fit: Inference) -> Solution:
         pearson = fit._host(fit._estimates.pearson).ravel()[known]
         if np.mean((df >= _ENOUGH_DF) & (deviance < _UNDERSTATED * pearson)) > _NOTABLE_SHARE:
             note(_DEVIANCE_IS_LOW)
-    scale, total = (_placed(fit, values.reshape(fit._batch)) for values in (scale, total))
+    scale, total = (fit._placed(values.reshape(fit._batch)) for values in (scale, total))
     return _with_scale(spec, fit._solution, scale, total)
 
 
@@ -122,7 +120,7 @@ def refit_under_prior(fit: Inference, places: tuple[int, ...]) -> tuple[Spec, So
         precision[j] = prior_width(coef[telling, j].astype(float), se[telling, j].astype(float)) ** -2
     scale = fit._host(fit.scale).astype(float)
     scale = np.where(scale > 0, scale, np.median(scale[scale > 0]))  # An exact fit has none of its own.
-    spec, source = replace(spec, penalty=RIDGE), source.with_strength(_placed(fit, scale[..., None] * precision))
+    spec, source = replace(spec, penalty=RIDGE), source.with_strength(fit._placed(scale[..., None] * precision))
     solution = source.per_fit(spec, Task(_refit, dense=False), estimates := fit._estimates)
     if estimates.moderated_scale is not None:
         solution = _with_scale(spec, solution, estimates.moderated_scale, estimates.moderated_df)

@@ -9,6 +9,7 @@ from xglm._api.fit import Fit
 from xglm._errors import InputError, note
 from xglm._execution.source import InMemory, Task
 from xglm._inference.estimable import constant_columns
+from xglm._inference.tweedie import note_powers_on_bound
 from xglm._inputs.doubts import about_codes, may_have_codes
 from xglm._problem.spec import Data
 from xglm._status import Status
@@ -39,6 +40,8 @@ def report(fit: Fit, explain: Callable[[tuple[int, ...]], str] | None, data: Dat
             raise InputError(explain(tuple(int(i) for i in np.unravel_index(invalid.argmax(), status.shape))))
         offset = data.offset if data is not None and (status & int(Status.NOT_CONVERGED)).any() else None
         note(*status_notes(status, advice_for(fit._spec, fit._about.penalised, offset)))
+    if fit._spec.model.estimates_power:
+        note_powers_on_bound(fit._host(fit.power))
     grouped = fit._about.formula is not None and fit._about.by
     if fit._spec.intercept and not grouped and (rank < estimates.coef.shape[-1]).any():
         note(*_constant_column(fit))

@@ -42,6 +42,8 @@ _ARRAYS = {
     "column_norms": Entry("estimates", "lengths", "p"),
     "null_rounding": Entry("estimates", "noise"),
     "sandwich": Entry("estimates", "meat", "pp"),
+    "unmeasured": Entry("estimates", "unmeasured", "pp"),
+    "robust_df": Entry("estimates", "robust_df"),
     "diverging": Entry("estimates", "diverging", "p", "bool"),
     "direction": Entry("estimates", "direction", "p"),
     "distance": Entry("estimates", "distance"),
@@ -54,6 +56,7 @@ _ARRAYS = {
     "alpha_information": Entry("estimates", "alpha_information"),
     "null_deviance": Entry("kept", "null_deviance"),
     "log_likelihood": Entry("kept", "log_likelihood"),
+    "pearson_at_known_scale": Entry("kept", "pearson"),
     "deviance_adjustment": Entry("sums", "adjustment"),
     "response_sums": Entry("sums", "moments", "3"),
     "offset_sums": Entry("sums", "offsets", "3"),
@@ -74,7 +77,10 @@ def arrays_in(spec: Spec, header: dict[str, Any]) -> dict[str, tuple[Entry, tupl
         "pearson": spec.scale is None,
         "moderated_scale": header.get("moderated", False),
         "moderated_df": header.get("moderated", False),
-        "alpha": header["family"] == "negative_binomial",
+        "unmeasured": header.get("has_unmeasured", False),
+        "robust_df": header.get("small_sample", False),
+        "pearson_at_known_scale": header.get("has_pearson", False),
+        "alpha": header["family"] == "negative_binomial" or spec.model.estimates_power,
         "alpha_information": spec.estimate_alpha,
         "log_likelihood": header["has_likelihood"],
     }
@@ -91,10 +97,11 @@ def save(fit: Inference, path: Any) -> None:
     if fit._spec.backend.traced(fit._solution):
         raise InputError("A fit cannot be saved inside jit, vmap or grad. Return it, and save it then.")
     spec, header, target = fit._spec, _header(fit), archive.writable_target(path)
-    kept = {"null_deviance": fit.null_deviance}
+    kept = {"null_deviance": fit.null_deviance, "pearson": fit._pearson}
     with suppress(NotImplementedError):
         kept["log_likelihood"] = fit.log_likelihood
     header["has_likelihood"] = "log_likelihood" in kept
+    header["has_pearson"] = kept["pearson"] is not None
     records = {
         "solution": fit._solution._asdict(),
         "estimates": fit._estimates._asdict(),
@@ -145,7 +152,25 @@ def _header(fit: Inference) -> dict[str, Any]:
         "ungrouped_rows": about.ungrouped,
         "member": about.member,
         "formula": None if about.formula is None else about.formula.record(),
-    } | ({} if fit._estimates.moderated_scale is None else {"version": 2, "moderated": True})
+    } | _additions(fit)
+
+
+def _additions(fit: Inference) -> dict[str, Any]:
+    """Return what the fit needs of the later versions of the format, and the oldest version that has it all."""
+    estimates = fit._estimates
+    of_versions: dict[int, dict[str, Any]] = {
+        2: {"moderated": estimates.moderated_scale is not None},
+        3: {
+            "restrictions": fit._about.restrictions,
+            "small_sample": estimates.robust_df is not None,
+            "has_unmeasured": estimates.unmeasured is not None and bool(fit._host(estimates.unmeasured).any()),
+            "power_estimated": fit._spec.model.estimates_power,
+        },
+    }
+    needed = {version: keys for version, keys in of_versions.items() if any(keys.values())}
+    return {"version": max(needed, default=1)} | {
+        key: own for keys in needed.values() for key, own in keys.items() if own
+    }
 
 
 def _known_scale(fit: Inference) -> float:

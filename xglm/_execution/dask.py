@@ -164,17 +164,19 @@ class OnDask:
 
     def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Array:
         rows = np.empty((len(self.columns), len(self.row_chunks)), dtype=object)
+        inner = estimates.coef.shape[-1:] * task.by_coefficient
         for i, column in enumerate(self.columns):
             jobs = column.jobs(spec, partial(_run, spec, task, column.part(estimates), None))
             for k, (job, length) in enumerate(zip(jobs, self.row_chunks, strict=True)):
-                rows[i, k] = da.from_delayed(job, (*column.batch, length), spec.dtype)
-        return da.block(rows.reshape(*self.grid, -1).tolist())
+                rows[i, k] = da.from_delayed(job, (*column.batch, *inner, length), spec.dtype)
+        return da.block(rows.reshape(*self.grid, *[1] * len(inner), -1).tolist())
 
     def per_fit(self, spec: Spec, task: Task, estimates: Estimates, groups: Any = None) -> Any:
         if len(self.row_chunks) > 1 or (groups is not None and groups.ndim > 1):
             raise InputError(
-                "Profile intervals, test, drop1, fit.anova and clusters need all the rows of a fit at once, but these "
-                "are chunked along the rows. Rechunk them along the batch alone, or use Wald tests and xglm.anova."
+                "Profile intervals, test, restrict, drop1, fit.anova and clusters need all the rows of a fit at once, "
+                "but these are chunked along the rows. Rechunk them along the batch alone, or use Wald tests and "
+                "xglm.anova."
             )
         return self.summed(spec, task, estimates, groups)
 

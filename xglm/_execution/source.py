@@ -30,6 +30,7 @@ class Task(NamedTuple):
     function: Callable[..., Any]
     options: tuple[Hashable, ...] = ()
     dense: bool = True  #: Whether it forms the design of each fit. If not, its blocks can be longer.
+    by_coefficient: bool = False  #: Whether a result for each row has the shape (batch, p, n).
 
     def __call__(self, spec: Spec, *arrays: Any) -> Any:
         return self.function(spec, *arrays, *self.options)
@@ -114,6 +115,10 @@ class Padded(Protocol):
     @property
     def lengths(self) -> Array:
         """The rows of each fit, without its padding."""
+
+    @property
+    def codes(self) -> Any:
+        """The fit that each row belongs to, or −1 for none."""
 
 
 @runtime_checkable
@@ -240,7 +245,7 @@ def with_groups(spec: Spec, data: Data, groups: Array) -> Data:
     shape, length = tuple(groups.shape), data.y.shape[-1]
     groups = groups[..., 0] if shape[-2:] == (length, 1) else groups
     if groups.shape[-1:] != (length,) or groups.ndim > data.y.ndim:
-        several = " There is no multi-way clustering, so pass one of them." * (len(shape) == 2 and length in shape)
+        several = " For multi-way clusters, pass a frame or a dict of columns." * (len(shape) == 2 and length in shape)
         raise InputError(f"groups has shape {shape}, but needs one label for each of a fit's {length} rows.{several}")
     return align(data._replace(groups=groups))
 

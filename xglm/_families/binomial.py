@@ -37,6 +37,10 @@ class Binomial(BuiltIn):
         bound._failures = failures
         return bound
 
+    def _draw(self, mu: Any, dispersion: Any, random: Any) -> Any:
+        trials = (1 / dispersion).round()
+        return random.binomial(trials.astype(int), mu) / trials
+
     def _rest(self, y: Array) -> Array:
         return 1 - y if self._failures is None else self._failures
 

@@ -129,6 +129,12 @@ class Family(Part):
             f"The likelihood of the family {self.name} is not implemented. Compare fits by deviance or anova."
         )
 
+    def _draw(self, mu: Any, dispersion: Any, random: Any) -> Any:
+        """Draw responses with the variance dispersion · V(μ), in NumPy, from one of its generators."""
+        raise NotImplementedError(
+            f"There is no way to draw from the family {self.name}. Draw around `fitted` yourself."
+        )
+
 
 class BuiltIn(Family):
     """A family that computes its deviance from η. Its function of μ follows from the identity link."""

@@ -15,7 +15,7 @@ from xglm._families.binomial import Binomial
 from xglm._families.family import Family
 from xglm._families.links import TRACKED, Link, Log, Part, Power
 from xglm._families.negative_binomial import NegativeBinomial
-from xglm._families.power_families import Gamma, Gaussian, InverseGaussian, Poisson
+from xglm._families.power_families import EstimatedTweedie, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
 from xglm._families.probability_links import Cauchit, Cloglog, Logit, Probit
 from xglm_backends import Array, Backend, backend_of, is_array, is_tracked
 from xglm_backends.caching import cached_property
@@ -32,6 +32,7 @@ FAMILIES: dict[str, Family] = {
     "gamma": Gamma(),
     "inverse_gaussian": InverseGaussian(),
     "negative_binomial": NegativeBinomial(None),
+    "tweedie": EstimatedTweedie(),
 }
 LINKS: dict[str, Link] = {
     "identity": Power(1),
@@ -103,6 +104,21 @@ class Model:
     @property
     def allows_firth(self) -> bool:
         return isinstance(self.family, Binomial | Poisson)
+
+    @property
+    def estimates_power(self) -> bool:
+        return isinstance(self.family, EstimatedTweedie)
+
+    @property
+    def has_series(self) -> bool:
+        """Whether the errors are compound Poisson, whose density is a series in each row."""
+        return type(self.family) in (Tweedie, EstimatedTweedie) and 1 < getattr(self.family, "power", 0) < 2
+
+    def power(self, alpha: Array | None, like: Array, xp: Any) -> Array:
+        """Return each fit's Tweedie power, in the shape of `like`."""
+        family = self.family._with(alpha, None)
+        assert isinstance(family, Tweedie)
+        return (xp.zeros_like(like)[..., None] + family._exponent)[..., 0]
 
     @cached_property
     def canonical(self) -> bool:
@@ -210,6 +226,14 @@ class Model:
         """V(μ)."""
         return self.family._with(alpha, None)._variance_at(eta, self.link, xp)
 
+    def mean_curvature(self, eta: Array, xp: Any) -> Array:
+        """d²μ/dη²."""
+        return self.link.derivative(eta, xp) * self.link._bend(eta, xp)
+
+    def draw(self, mu: Any, dispersion: Any, alpha: Any, random: Any) -> Any:
+        """Draw a response for each mean, in NumPy. Each row has its own α."""
+        return self.family._with(alpha, None)._draw(mu[..., None], dispersion[..., None], random)[..., 0]
+
     def log_likelihood(self, deviance: Array, sums: tuple[Array, ...], scale: Array | None, xp: Any) -> Array:
         """From the deviance and the sums of `Likelihood.constants`."""
         return self.family._log_likelihood(deviance, sums, scale, xp)
@@ -280,8 +304,8 @@ def _look_up(argument: str, name: Any, table: dict[str, Any], kind: type) -> Any
         return table[key]
     if key.startswith("quasi"):
         hint = 'For a quasi-likelihood fit, name the plain family and pass scale="pearson". '
-    elif key in ("tweedie", "power"):
-        hint = f"Pass xglm.{key.title()}(...) with its exponent. "
+    elif key == "power":
+        hint = "Pass xglm.Power(...) with its exponent. "
     else:
         hint = "".join(f'Did you mean "{near}"? ' for near in difflib.get_close_matches(key, table, 1, 0.5))
     raise InputError(f'{argument} "{name}" is unknown. {hint}The names are {", ".join(table)}.')

@@ -92,6 +92,11 @@ class NegativeBinomial(BuiltIn):
     def _likelihood_terms(self, y: Array, weights: Array, trials: Array | None, xp: Any) -> tuple[Array, ...]:
         return (weights * (stirling_gap(y, xp) - saturated_loss(y, self._alpha, xp)),)
 
+    def _draw(self, mu: Any, dispersion: Any, random: Any) -> Any:
+        spread = self._alpha * dispersion
+        mixed = random.gamma(1 / (spread + (spread == 0)), spread * mu) + (spread == 0) * mu
+        return dispersion * random.poisson(mixed / dispersion)
+
 
 def saturated_loss(y: Array, alpha: Array, xp: Any) -> Array:
     """How much lower the log-likelihood of μ = y is than at the Poisson limit. It rises with α."""

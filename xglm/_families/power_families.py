@@ -1,5 +1,6 @@
 """The families with V(μ) = μ^power: normal, Poisson, gamma, inverse Gaussian, and Tweedie's between them."""
 
+import copy
 import math
 from typing import Any
 
@@ -45,6 +46,9 @@ class Gaussian(BuiltIn):
         count, log_weights = sums
         return _normal_shaped(deviance, count, scale, xp) + log_weights / 2
 
+    def _draw(self, mu: Any, dispersion: Any, random: Any) -> Any:
+        return random.normal(mu, dispersion**0.5)
+
 
 def _normal_shaped(deviance: Array, count: Array, scale: Array | None, xp: Any) -> Array:
     if scale is None:
@@ -55,8 +59,9 @@ def _normal_shaped(deviance: Array, count: Array, scale: Array | None, xp: Any) 
 class Tweedie(BuiltIn):
     """Errors with V(μ) = μ^power, for a power of 1 or more. The default link is the log.
 
-    Up to a power of 2 the response may be exactly 0. The scale is estimated. There is a likelihood
-    only at the powers 1 (Poisson, with `scale=1`), 2 (gamma) and 3 (inverse Gaussian).
+    Up to a power of 2 the response may be exactly 0. The scale is estimated. There is a likelihood at
+    the powers from 1 (Poisson, with `scale=1`) to 2 (gamma), and at 3 (inverse Gaussian). To estimate the power, pass
+    `family="tweedie"` instead.
 
     Examples
     --------
@@ -82,6 +87,11 @@ class Tweedie(BuiltIn):
         return self._power
 
     @property
+    def _exponent(self) -> Any:
+        """The power in the formulas, which may differ between the fits. `power` says which formulas apply."""
+        return self._power
+
+    @property
     def name(self) -> str:
         return f"tweedie({self.power:g})"
 
@@ -89,7 +99,7 @@ class Tweedie(BuiltIn):
         return f"Tweedie({self.power!r})"
 
     def variance(self, mu: Array, xp: Any) -> Array:
-        return power(mu, self.power)
+        return _raised(mu, self._exponent, xp)
 
     def _canonical(self, link: Link) -> bool:
         return isinstance(link, Log) if self.power == 1 else link == Power(1 - self.power)
@@ -108,44 +118,44 @@ class Tweedie(BuiltIn):
         return self.power > 2 and not (isinstance(link, Power) and -link.exponent > self.power - 2)
 
     def _variance_slope(self, eta: Array, link: Link, xp: Any) -> Array:
-        return self.power * link._log_slope(eta, xp)
+        return self._exponent * link._log_slope(eta, xp)
 
     def _score_and_weight(self, y: Array, eta: Array, link: Link, xp: Any) -> tuple[Array, Array]:
         if isinstance(link, Log):
             if self.power == 1:
                 mu = xp.exp(eta)
                 return y - mu, mu
-            weight = xp.exp((2 - self.power) * eta) if self.power != 2 else xp.ones_like(eta)
+            weight = xp.exp((2 - self._exponent) * eta) if self.power != 2 else xp.ones_like(eta)
             return y * self._falling(eta, xp) - weight, weight
         mu, slope = link.inverse(eta, xp), link._log_slope(eta, xp)
-        ratio = slope if self.power == 1 else slope * power(mu, 1 - self.power)
+        ratio = slope if self.power == 1 else slope * _raised(mu, 1 - self._exponent, xp)
         return (y - mu) * ratio, ratio * slope * mu
 
     def _falling(self, log_mu: Array, xp: Any) -> Array:
         """μ^(1 − power), kept finite so that y = 0 still cancels it."""
-        return xp.exp(xp.minimum((1 - self.power) * log_mu, exp_limit(log_mu, xp)))
+        return xp.exp(xp.minimum((1 - self._exponent) * log_mu, exp_limit(log_mu, xp)))
 
     def _deviance(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
-        def rise(exponent: float, log_ratio: Array) -> Array:
-            if exponent in (0, 1):
+        def rise(exponent: Any, log_ratio: Array) -> Array:
+            if isinstance(exponent, float) and exponent in (0, 1):
                 return xp.expm1(log_ratio) if exponent else log_ratio
             return xp.expm1(exponent * log_ratio) / exponent
 
         # In terms of log(μ/y) there is no cancellation among large counts, nor near the powers 1 and 2.
-        k, log_mu, zero = self.power, link._log_mean(eta, xp), xp.astype(y == 0, y.dtype)
+        k, log_mu, zero = self._exponent, link._log_mean(eta, xp), xp.astype(y == 0, y.dtype)
         tracked = backend_of(y).tracks(y)
         safe = xp.where(y == 0, 1.0, y) if tracked else y + zero  # The sum is quicker, but has a slope at 0.
         log_ratio = log_mu - xp.log(safe)
-        if k == 1:  # A kernel then needs one exponential, since at y = 0 this ratio is log μ.
+        if self.power == 1:  # A kernel then needs one exponential, since at y = 0 this ratio is log μ.
             half, mu = xp.where(y == 0, 0.0, safe * (xp.expm1(log_ratio) - log_ratio)), xp.exp(log_ratio)
         else:
             log_ratio = log_ratio * (1 - zero)
-            half = power(safe, 2 - k) * (rise(2 - k, log_ratio) - rise(1 - k, log_ratio))
-        if k > 2:
+            half = _raised(safe, 2 - k, xp) * (rise(2 - k, log_ratio) - rise(1 - k, log_ratio))
+        if self.power > 2:
             return 2 * half
-        at_zero = log_mu if k == 2 else mu if k == 1 else xp.exp((2 - k) * log_mu) / (2 - k)
+        at_zero = log_mu if self.power == 2 else mu if self.power == 1 else xp.exp((2 - k) * log_mu) / (2 - k)
         if tracked:  # These terms vanish at y = 0, but give the derivative in y there.
-            at_zero = at_zero + y * (-1 - log_mu if k == 1 else self._falling(log_mu, xp) / (k - 1))
+            at_zero = at_zero + y * (-1 - log_mu if self.power == 1 else self._falling(log_mu, xp) / (k - 1))
         return 2 * (half + zero * at_zero)
 
     def _pearson(self, y: Array, eta: Array, link: Link, xp: Any) -> Array:
@@ -153,12 +163,12 @@ class Tweedie(BuiltIn):
         log_mu, limit = link._log_mean(eta, xp), 2 * exp_limit(eta, xp)
         if self.power > 2:
             return (y * xp.exp(-log_mu) - 1) * xp.exp((1 - self.power / 2) * log_mu)
-        return y * xp.exp(xp.minimum(-self.power / 2 * log_mu, limit)) - xp.exp((1 - self.power / 2) * log_mu)
+        return y * xp.exp(xp.minimum(-self._exponent / 2 * log_mu, limit)) - xp.exp((1 - self._exponent / 2) * log_mu)
 
     def _anscombe(self, y: Array, mu: Array, xp: Any) -> Array:
-        exponent = 1 - self.power / 3
-        change = xp.log(y / mu) if exponent == 0 else (y**exponent - mu**exponent) / exponent
-        return xp.where(y == mu, 0.0, change / mu ** (self.power / 6))
+        exponent = 1 - self._exponent / 3
+        change = xp.log(y / mu) if self.power == 3 else (y**exponent - mu**exponent) / exponent
+        return xp.where(y == mu, 0.0, change / mu ** (self._exponent / 6))
 
     def _first_mean(self, y: Array, mean: Array, trials: Array | None, xp: Any) -> Array:
         if self.power < 2:
@@ -181,6 +191,53 @@ class Tweedie(BuiltIn):
         shape = total / deviance if scale is None else 1 / scale
         value = total * (stirling_gap(shape, xp) + xp.log(shape)) - log_y - shape * deviance / 2
         return xp.where(xp.isfinite(log_y), value, math.nan)  # The density has no value at y = 0.
+
+    def _draw(self, mu: Any, dispersion: Any, random: Any) -> Any:
+        if self.power == 1:
+            return dispersion * random.poisson(mu / dispersion)
+        if self.power == 2:
+            return random.gamma(1 / dispersion, dispersion * mu)
+        if self.power == 3:
+            return random.wald(mu, 1 / dispersion)
+        if self.power > 2:
+            return super()._draw(mu, dispersion, random)
+        k = self._exponent  # A Poisson number of gamma variables.
+        events = random.poisson(mu ** (2 - k) / (dispersion * (2 - k)))
+        return random.gamma(events * (2 - k) / (k - 1), dispersion * (k - 1) * mu ** (k - 1))
+
+
+def _raised(base: Array, exponent: Any, xp: Any) -> Array:
+    return power(base, exponent) if isinstance(exponent, float) else xp.exp(exponent * xp.log(base))
+
+
+class EstimatedTweedie(Tweedie):
+    """Tweedie errors for which each fit has a power of its own between 1 and 2. Its α is that power less 1."""
+
+    name = "tweedie"
+    _alpha: Array = None
+
+    def __init__(self) -> None:
+        super().__init__(1.5)
+
+    @property
+    def _exponent(self) -> Any:
+        return self._power if self._alpha is None else 1 + self._alpha
+
+    def _with(self, alpha: Array | None, failures: Array | None) -> Family:
+        if alpha is None:
+            return self
+        bound = copy.copy(self)
+        bound._alpha = backend_of(alpha).xp.where(alpha > 0, alpha, self._power - 1)[..., None]  # An invalid fit has 0.
+        return bound
+
+    def _canonical(self, link: Link) -> bool:
+        return False
+
+    def _convex(self, link: Link) -> bool:
+        return isinstance(link, Log)
+
+    def _steepness(self, link: Link) -> float | None:
+        return 1.0 if isinstance(link, Log) else None
 
 
 def stirling_gap(x: Array, xp: Any) -> Array:

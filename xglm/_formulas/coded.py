@@ -27,11 +27,12 @@ class _Category(NamedTuple):
         return bool(np.all(self.coding.data == 1) and np.all(np.diff(self.coding.indptr) <= 1))
 
 
-def coded_rows(spec: Any, values: dict[str, Any], length: int, intercept: bool) -> SparseRows:
-    """Without the intercept's column. `spec` is formulaic's `ModelSpec`."""
+def coded_rows(spec: Any, values: dict[str, Any], length: int, intercept: bool, only: Any = None) -> SparseRows:
+    """Without the intercept's column, and perhaps for `only` some terms. `spec` is formulaic's `ModelSpec`."""
     terms = [
         (scoped.scale, [_part(spec, factor, values) for factor in scoped.factors])
         for term in spec.structure
+        if only is None or term.term in only
         for scoped in term.scoped_terms
     ][intercept:]
     if not all(part.selects for _, own in terms for part in own if isinstance(part, _Category)):

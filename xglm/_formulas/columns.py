@@ -116,7 +116,7 @@ def unseen_level(what: str, level: Any, known: Iterable[Any]) -> InputError:
     level = level.item() if isinstance(level, np.generic) else level
     return InputError(
         f"{what} has the level {level!r}, which the fit has not seen. It knows {shown(known)}. "
-        "Leave such rows out, or refit with them."
+        'Leave such rows out, or refit with them. Predictions also take unseen="nan" or "reference".'
     )
 
 

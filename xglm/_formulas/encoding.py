@@ -1,6 +1,7 @@
 """From the values of a formula's factors to its columns. formulaic does the coding, and keeps no state."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 import formulaic
@@ -53,22 +54,19 @@ def prepared(transform: Transform, values: Any, learnt: bool) -> Any:
             return part.cat.remove_unused_categories() if transform.as_given else part
         part = as_category(part, transform.levels)
         for level in set(part.cat.categories) - set(transform.levels):
-            title = f"The column {transform.columns[0]!r}" if _only_declares(transform) else transform.title
+            title = f"The column {transform.columns[0]!r}" if only_declares(transform) else transform.title
             raise unseen_level(title, level, transform.levels)
         return pd.Series(pd.Categorical(part, categories=list(transform.levels)))
 
     return each_part(categories, values)
 
 
-def _only_declares(transform: Transform) -> bool:
+def only_declares(transform: Transform) -> bool:
     """Whether the factor's levels are the values of one column."""
-    starts = (
-        f"{function}({quote}{name}"
-        for function in ("C", "factor", "relevel")
-        for quote in ("", "`")
-        for name in transform.columns
-    )
-    return len(transform.columns) == 1 and transform.expression.startswith(tuple(starts))
+    if len(transform.columns) != 1 or transform.is_column:
+        return transform.is_column
+    declaration = rf"((C|factor|relevel)\()+`?{re.escape(transform.columns[0])}`?\s*[,)]"
+    return bool(re.match(declaration, transform.expression)) and not re.search(r"labels\s*=", transform.expression)
 
 
 def encode(terms: tuple[Any, ...], values: dict[str, Any], length: int, may_be_sparse: bool = False) -> Encoded:
@@ -92,6 +90,27 @@ def encode(terms: tuple[Any, ...], values: dict[str, Any], length: int, may_be_s
         },
         references=_references(spec),
     )
+
+
+class TermCoder:
+    """Builds the columns of some terms alone, by the structure that formulaic has found on one `sample` row."""
+
+    def __init__(self, terms: tuple[Any, ...], sample: dict[str, Any]) -> None:
+        matrix, intercept = _by_formulaic(terms, sample, 1), bool(terms) and terms[0].degree == 0
+        self._terms, self._sample, self._spec = terms, sample, matrix.model_spec
+        self._by_codes = _checked(matrix, np.zeros(1, int), sample, 1, intercept) is not None
+
+    def places(self, terms: list[Any]) -> list[int]:
+        return [place for term in terms for place in self._spec.term_indices[term]]
+
+    def columns(self, terms: list[Any], values: dict[str, Any], length: int) -> SparseRows:
+        """Those of the `terms`, which are in the formula's order, from the values of their factors."""
+        if self._by_codes:
+            return coded_rows(self._spec, values, length, False, terms)
+        others = {name: take(own, np.zeros(length, int)) for name, own in self._sample.items()}
+        return SparseRows.of(
+            np.asarray(_by_formulaic(self._terms, others | values, length), float)[:, self.places(terms)]
+        )
 
 
 def _references(spec: Any) -> dict[str, str]:

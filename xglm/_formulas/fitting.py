@@ -15,6 +15,7 @@ from xglm._errors import InputError, optional, warns_once
 from xglm._execution.handover import fit_in_memory
 from xglm._families.family import Family
 from xglm._families.links import Link
+from xglm._inference.tweedie import with_estimated_power
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.diagnosis import explain
 from xglm._inputs.options import Options, switch
@@ -65,7 +66,7 @@ def fit_formula(
             f'{name} cannot be used with a formula, which chooses the terms. For no intercept, write "y ~ 0 + x".'
         )
     given = {name: options.pop(name, None) for name in PER_ROW}
-    checked = Options.of("fit_formula", family, link, options)
+    checked = replace(Options.of("fit_formula", family, link, options), estimates_power=True)
     caller = sys._getframe(3)  # Beyond the two frames of `warns_once`.
     spec, arrays, about, groups = read_formula_call(
         formula, data, by, given, checked, caller.f_globals | dict(caller.f_locals)
@@ -84,6 +85,8 @@ def fit_formula(
         spec.backend.running(arrays.y),
         progress_bar("fit", len(labels)) if switch("progress", checked.progress) else nullcontext(),
     ):
-        solution = source.by_group(lambda bucket, _: fit_in_memory(spec, bucket))
+        solution = source.by_group(lambda bucket, _: fit_in_memory(spec, with_estimated_power(spec, bucket)))
+    if spec.model.estimates_power:
+        source = source._replace(data=source.data._replace(alpha=solution.estimates.alpha))
     fit = make_fit(spec, replace(about, by=names, groups=labels, ungrouped=int((codes < 0).sum())), solution, source)
     return report(fit, partial(source.explain, spec, layout, labels) if checked.raises else None, arrays)

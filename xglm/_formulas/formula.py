@@ -1,28 +1,39 @@
 """A formula with what it has learnt from the training frame. Fitting and predicting read a frame by the same code."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xglm._api.about import LACKING
 from xglm._errors import InputError, shown
 from xglm._formulas.columns import Column
 from xglm._formulas.encoding import encode, prepared
-from xglm._formulas.frames import Table, row_vector
+from xglm._formulas.frames import KeptFrame, Table, row_vector
 from xglm._formulas.grouped import in_known_groups
 from xglm._formulas.parsing import Parsed
 from xglm._formulas.records import formula_record
 from xglm._formulas.response import response_arrays, total_offset
 from xglm._formulas.transforms import Transform, candidate_rows, read_frame
-from xglm._formulas.values import holes, spread, take
+from xglm._formulas.unseen import replace_in_columns, replace_in_terms
+from xglm._formulas.values import bare, holes, spread, take
+from xglm._formulas.variables import FormulaVariables
 from xglm._formulas.vocabulary import Vocabulary
+from xglm._inference.clusters import intersection
 from xglm._inputs.arrays import check_indexes, is_table
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.exposure import PRIOR_WEIGHTS, without_padding
 from xglm._turns import one_at_a_time
 
 _ON_TOP = "The fit had no {0}, so this one comes on top of its {1}. If it is to replace that, pass {2} too."
+
+
+def _table_of(frame: Any, argument: str) -> Table:
+    if not is_table(frame):
+        raise InputError(f"{argument} is a {type(frame).__name__}, but a fit from a formula needs a frame of new rows.")
+    return Table(frame, argument)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +80,9 @@ class Learnt:
         return formula_record(self)
 
     @one_at_a_time
-    def rows(self, frame: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-        if not is_table(frame):
-            raise InputError(f"x is a {type(frame).__name__}, but a fit from a formula needs a frame of new rows.")
-        check_indexes(given)
-        table, given, parsed = Table(frame, "x"), dict(given), self.parsed
+    def rows(self, frame: Any, given: dict[str, Any], unseen: str = "raise") -> tuple[dict[str, Any], list[str]]:
+        table, parsed = _table_of(frame, "x"), self.parsed
+        check_indexes(given := dict(given))
         offsets = parsed.offsets if given["offset"] is None else ()
         notes = self._about_offsets(table, given)
         for key in given.keys() & PER_ROW:
@@ -87,16 +96,7 @@ class Learnt:
             ]
             given["exposure"] = without_padding(given["exposure"], weights, np)
 
-        rows, values = self._apply(table, parsed.predictors)
-        given["x"] = np.broadcast_to(np.nan, (table.length, len(self.labels)))
-        if rows.size:
-            ready = {
-                t.expression: prepared(t, own, learnt=True) for t, own in zip(parsed.predictors, values, strict=True)
-            }
-            x, names, *_ = encode(parsed.terms, ready, rows.size, self.sparse)
-            if names[self.intercept :] != self.labels:
-                raise InputError(f"These rows give the columns {shown(names)}, but the fit has {shown(self.labels)}.")
-            given["x"] = spread(x, rows, table.length)
+        given["x"] = self.matrix(frame, "x", unseen)
         if offsets:
             given["offset"] = total_offset(offsets, *self._apply(table, offsets), table.length, given["offset"])
         wants_y = given.get("y", 0) is None
@@ -111,6 +111,41 @@ class Learnt:
             for transform in (*parsed.predictors, *offsets)
             if transform.relearns
         ]
+
+    @one_at_a_time
+    def matrix(self, frame: Any, argument: str, unseen: str) -> Any:
+        table, predictors = _table_of(frame, argument), self.parsed.predictors
+        lost = None if unseen == "raise" else replace_in_columns(table, predictors, self.references, unseen)
+        rows, values = self._apply(table, predictors)
+        if lost is not None and rows.size:
+            rows, values = replace_in_terms(rows, values, lost, predictors, self.references, unseen)
+        if rows.size == 0:
+            return np.broadcast_to(np.nan, (table.length, len(self.labels)))
+        ready = {t.expression: prepared(t, own, learnt=True) for t, own in zip(predictors, values, strict=True)}
+        x, names, *_ = encode(self.parsed.terms, ready, rows.size, self.sparse)
+        if names[self.intercept :] != self.labels:
+            raise InputError(f"These rows give the columns {shown(names)}, but the fit has {shown(self.labels)}.")
+        return spread(x, rows, table.length)
+
+    @one_at_a_time
+    def kept(self, frame: Any) -> KeptFrame:
+        if _table_of(frame, "data").length == 0:
+            raise InputError("data has no rows.")
+        return KeptFrame(frame)
+
+    def variables(self, frame: Any) -> FormulaVariables:
+        return FormulaVariables(self.parsed, self.records, self.vocabulary, self.named, self.references, frame)
+
+    @one_at_a_time
+    def factor_codes(self, frame: Any) -> list[Any]:
+        factors = tuple(t for t in self.parsed.predictors if t.levels is not None)
+        rows, values = self._apply(table := frame.table(), factors)
+        codes = {}
+        for transform, own in zip(factors, values, strict=True):
+            codes[transform.expression] = np.full(table.length, -1)
+            codes[transform.expression][rows] = pd.factorize(pd.Series(bare(own)))[0]
+        terms = [[factor.expr for factor in term.factors] for term in self.parsed.terms]
+        return [reduce(intersection, map(codes.get, term)) for term in terms if codes.keys() >= set(term)]
 
     def _about_offsets(self, table: Table, given: dict[str, Any]) -> list[str]:
         """What to warn of in the offset and the exposure of new rows."""

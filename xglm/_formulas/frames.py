@@ -31,6 +31,7 @@ class Table:
             label if isinstance(label, str) else str(label) + "_" * (str(label) in taken): label for label in labels
         }
         self.names = self._labels.keys()
+        self.replaced: dict[str, Any] = {}  #: Columns that stand in the place of the frame's.
 
     def lacks(self, name: str) -> str:
         """The end of a sentence that says that there is no such column, and the likely reason."""
@@ -47,6 +48,8 @@ class Table:
         return f"{said} Put a name with spaces in backticks."
 
     def column(self, name: str) -> Any:
+        if name in self.replaced:
+            return self.replaced[name]
         if name not in self.names:
             raise InputError(f"The column {name!r} is needed, but {self.lacks(name)}")
         series = self._frame.get_column(self._labels[name])
@@ -101,10 +104,25 @@ class KeptFrame:
             return cls(frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3))
         return cls(nw.from_native(frame, eager_only=True).clone().to_native())
 
+    @property
+    def length(self) -> int:
+        return len(self.frame if self.rows is None else self.rows)
+
+    def _own_rows(self) -> Any:
+        return self.frame if self.rows is None else nw.from_native(self.frame, eager_only=True)[self.rows].to_native()
+
+    @one_at_a_time
+    def table(self) -> Table:
+        return Table(self._own_rows())
+
+    @one_at_a_time
+    def with_values(self, values: dict[str, Any]) -> "KeptFrame":
+        columns = {name: nw.lit(value) for name, value in values.items()}
+        return KeptFrame(nw.from_native(self._own_rows(), eager_only=True).with_columns(**columns).to_native())
+
     @one_at_a_time
     def labels(self, name: str) -> tuple[Any, list[Any]]:
-        rows = self.frame if self.rows is None else nw.from_native(self.frame, eager_only=True)[self.rows].to_native()
-        codes, values = Table(rows).codes(name)
+        codes, values = self.table().codes(name)
         return codes, values.tolist()
 
     def some(self, rows: Any) -> "KeptFrame":

@@ -89,15 +89,18 @@ class Grouped(NamedTuple):
 
     def per_row(self, spec: Spec, task: Task, estimates: Estimates) -> Any:
         """In the order of the frame's rows, each under its own group's fit."""
-        whole = None
-        for bucket in self._buckets():
+        whole, none = None, np.zeros((1, 1), int)
+        for bucket in list(self._buckets()) or [
+            _Bucket(none[0], none, none > 0)
+        ]:  # Even no rows need the result's form.
             part = task.run(spec, 1, self._padded(bucket), tree_map(lambda a, b=bucket: a[b.groups], estimates))
             if whole is None:
                 whole = tree_map(
-                    lambda a: np.full(self.codes.size, np.nan if a.dtype.kind == "f" else 0, a.dtype), part
+                    lambda a: np.full((*a.shape[1:-1], self.codes.size), np.nan if a.dtype.kind == "f" else 0, a.dtype),
+                    part,
                 )
             for target, values in zip(leaves(whole), leaves(part), strict=True):
-                target[bucket.rows[bucket.real]] = values[bucket.real]
+                target[..., bucket.rows[bucket.real]] = np.moveaxis(values, 0, -2)[..., bucket.real]
         return whole
 
     def members(self, spec: Spec, batch: tuple[int, ...], index: Any) -> Source | None:
@@ -186,7 +189,7 @@ def grouped(data: Data, codes: Any, count: int) -> Grouped:
 
 
 @one_at_a_time
-def in_known_groups(frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...]) -> Grouped:
+def in_known_groups(frame: Any, data: Data, by: tuple[str, ...], known: tuple[Any, ...], unseen: str) -> Grouped:
     """New rows, each in the group that its columns `by` name."""
     codes, groups = group_codes(Table(frame, "x"), by, False)
     numbers = {label if len(by) > 1 else (label,): number for number, label in enumerate(known)}
@@ -194,8 +197,10 @@ def in_known_groups(frame: Any, data: Data, by: tuple[str, ...], known: tuple[An
     own = []
     for group, label in zip(groups, as_labels(groups), strict=True):
         key = tuple(meaning.get(value) for meaning, value in zip(meanings, group, strict=True))
-        if key not in numbers:
+        if key not in numbers and unseen != "nan":
             what = f"The column {by[0]!r} has the level" if len(by) == 1 else f"The columns {list(by)} have the values"
-            raise InputError(f"{what} {label!r}, which the fit has not seen. Leave such rows out.")
-        own.append(numbers[key])
+            raise InputError(
+                f'{what} {label!r}, which the fit has not seen. Leave such rows out, or pass unseen="nan".'
+            )
+        own.append(numbers.get(key, -1))
     return grouped(data, np.array(own, dtype=int)[codes], len(known))

@@ -274,6 +274,12 @@ def _is_row_by_row(transform: Transform, reading: Reading, rows: Any, values: An
     return all(_share_changed(transform, reading, rows, values, chosen) == 0 for chosen in trials)
 
 
+def treats_rows_alone(transform: Transform, reading: Reading) -> bool:
+    """Whether a factor that sees all the rows does so only to fill its holes, and is no lag."""
+    rows = np.arange(reading.length)
+    return _is_row_by_row(replace(transform, as_given=False), reading, rows, transform.apply(reading, rows))
+
+
 def _heeds_order(transform: Transform, reading: Reading, rows: Any, values: Any) -> bool:
     orders = (np.arange(len(rows))[::-1], np.random.default_rng(0).permutation(len(rows)))
     return any(_share_changed(transform, reading, rows, values, order) > 0 for order in orders)

@@ -33,6 +33,12 @@ def parts(values: Any) -> list[Any]:
     return found
 
 
+def with_parts(values: Any, new: list[Any]) -> Any:
+    """The same wrapping about other vectors or matrices."""
+    remaining = iter(new)
+    return each_part(lambda _: next(remaining), values)
+
+
 def take(values: Any, rows: Any) -> Any:
     return each_part(
         lambda part: part.iloc[rows].reset_index(drop=True) if hasattr(part, "iloc") else part[rows], values

@@ -6,7 +6,7 @@ from xglm._inference.digits import lost_digits, misfit
 from xglm._inference.fitted import fitted_response
 from xglm._inference.likelihood import ResponseSums
 from xglm._inference.outcome import Outcome, outcome_of
-from xglm._problem.solution import Estimates, blank, finite_scale, flagged, parameters
+from xglm._problem.solution import Estimates, blank, finite_scale, flagged, parameters, without_sandwich
 from xglm._problem.spec import Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -26,6 +26,7 @@ class Side(NamedTuple):
 
 class Comparison(NamedTuple):
     outcome: Outcome
+    fall: Array
     same_rows: Array
     same_offsets: Array
 
@@ -41,7 +42,8 @@ def lost_in_float32(spec: Spec, data: Data, estimates: Estimates) -> Array:
     return lost_digits(spec, data, estimates, misfit(spec, data, estimates))
 
 
-def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
+def compare(spec: Spec, smaller: Side, larger: Side, largest: Estimates) -> Comparison:
+    """Test the smaller model against the larger, at the scale of the `largest`."""
     xp, small, large = spec.xp, smaller.estimates, larger.estimates
     close = 1e-11 if spec.bits == 64 else 1e-4  # Sums of the same numbers in another order agree to this.
     moments, offsets = smaller.sums.moments, smaller.sums.offsets
@@ -61,8 +63,12 @@ def compare(spec: Spec, smaller: Side, larger: Side) -> Comparison:
     fall = blank(spec, incomparable(spec, small, large) | ~same, fall)
     invalid = flagged(small, Status.INVALID_DATA) | flagged(large, Status.INVALID_DATA)
     df = xp.where(invalid, 0.0, spec.floats(large.rank - small.rank))
+    no_scale = flagged(largest, UNUSABLE) & (spec.scale is None)
     return Comparison(
-        outcome=deviance_test(spec, large, fall, df), same_rows=same | invalid, same_offsets=same_offsets | invalid
+        outcome=deviance_test(spec, largest, blank(spec, no_scale, fall), df),
+        fall=fall,
+        same_rows=same | invalid,
+        same_offsets=same_offsets | invalid,
     )
 
 
@@ -78,7 +84,7 @@ def incomparable(spec: Spec, small: Estimates, large: Estimates) -> Array:
 
 
 def deviance_test(spec: Spec, larger: Estimates, fall: Array, df: Array) -> Outcome:
-    xp, (scale, undefined) = spec.xp, finite_scale(spec, larger)
+    xp, (scale, undefined), larger = spec.xp, finite_scale(spec, larger), without_sandwich(larger)
     # Beyond rounding, a larger model that fits worse does not contain the smaller.
     not_nested = fall < -spec.tolerances.step * (scale + xp.abs(larger.deviance))
     return outcome_of(spec, larger, blank(spec, undefined | not_nested, xp.maximum(fall, 0.0) / scale), df)

@@ -12,7 +12,7 @@ from xglm._status import Status
 from xglm_backends import Array
 
 
-def _tolerance(spec: Spec) -> float:
+def null_tolerance(spec: Spec) -> float:
     """The share of its terms below which a product with the null space is 0. Users type functions to few digits."""
     return 1e-7 if spec.bits == 64 else 2e-3
 
@@ -36,7 +36,7 @@ def is_estimable(spec: Spec, estimates: Estimates, functions: Array) -> Array:
     """
     xp, projector = spec.xp, null_projector(spec, estimates, estimates.unknown)
     scaled = functions / estimates.lengths[:, None, :]
-    allowed = xp.matmul(xp.abs(scaled), xp.abs(projector)) * _tolerance(spec)
+    allowed = xp.matmul(xp.abs(scaled), xp.abs(projector)) * null_tolerance(spec)
     vanishes = xp.all(xp.abs(xp.matmul(scaled, projector)) <= allowed, axis=2)
     return vanishes & ~flagged(estimates, Status.INVALID_DATA)[:, None]
 
@@ -57,7 +57,7 @@ def estimable_rows(spec: Spec, data: Data, estimates: Estimates) -> Array:
         return is_estimable(spec, estimates, design.dense(xp).mT)
     null = null_basis(spec, estimates)
     null = xp.where(xp.abs(null) > estimates.noise[:, None, None], null, 0.0) / estimates.lengths[:, :, None]
-    strays = [(abs(image) > _tolerance(spec) * sizes).sum(axis=1) for image, sizes in design.images(null)]
+    strays = [(abs(image) > null_tolerance(spec) * sizes).sum(axis=1) for image, sizes in design.images(null)]
     return (xp.stack(strays) == 0) & ~flagged(estimates, Status.INVALID_DATA)[:, None]
 
 
@@ -74,7 +74,7 @@ def constrain(spec: Spec, estimates: Estimates, constraints: Array) -> Solution:
     left, values, right = xp.linalg.svd(
         backend.stop_gradient(xp.where(xp.isfinite(seen), seen, 0.0)), full_matrices=False
     )
-    suits = (estimates.rank == size - number) & (xp.min(values, axis=1) > _tolerance(spec))
+    suits = (estimates.rank == size - number) & (xp.min(values, axis=1) > null_tolerance(spec))
     suits = suits & ~flagged(estimates, Status.INVALID_DATA)
     inverse = xp.matmul(right.mT / xp.where(suits[:, None], values, xp.inf)[:, None, :], left.mT)
     shift = xp.matmul(xp.matmul(projector, inverse) / estimates.lengths[:, :, None], unit)
@@ -123,7 +123,7 @@ def constant_columns(spec: Spec, estimates: Estimates) -> Array:
     """Which columns are multiples of the intercept's. Shape (batch, p)."""
     xp, null = spec.xp, estimates.root_and_null * spec.floats(estimates.aliased)[:, None, :]
     own, shared = xp.vecdot(null, null), xp.abs(apply(null, null[:, 0, :], xp))
-    return (xp.abs((own + own[:, :1]) / 2 + shared - 1) < _tolerance(spec)) & (
+    return (xp.abs((own + own[:, :1]) / 2 + shared - 1) < null_tolerance(spec)) & (
         spec.backend.arange(own.shape[1], own) > 0
     )
 

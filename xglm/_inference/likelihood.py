@@ -39,7 +39,8 @@ class Kept(NamedTuple):
 
     sums: ResponseSums
     null_deviance: Array
-    log_likelihood: Array | None = None  #: From a file, which has this in the place of its sums.
+    log_likelihood: Array | None = None  #: If it does not follow from the sums, as in a file.
+    pearson: Array | None = None  #: Pearson's χ², if the scale is known.
 
 
 def sum_response(spec: Spec, alpha: Array | None, block: RowBlock) -> ResponseSums:

@@ -1,6 +1,6 @@
-"""Tests that some coefficients are 0, from the fit without them. Each function takes one block of fits.
+"""Tests of a linear hypothesis, from the fit under it. Each function takes one block of fits.
 
-`which` lists coefficients by their places, the intercept's included.
+`which` is a restriction, or lists the coefficients that are to be 0 by their places, the intercept's included.
 """
 
 from dataclasses import replace
@@ -16,6 +16,7 @@ from xglm._inference.fitted import fitted_block, refreshed_root
 from xglm._inference.outcome import Outcome, outcome_of
 from xglm._inference.per_row import InModel
 from xglm._inference.refits import refit
+from xglm._inference.restrictions import Restriction, restricted_model
 from xglm._inputs.shapes import select
 from xglm._irls.least_squares import Equations, Solved, collect, factorise, good_for_results, log_det, trusted
 from xglm._irls.null_space import null_space
@@ -24,10 +25,12 @@ from xglm._problem.passes import Whole
 from xglm._problem.penalty import NO_PENALTY
 from xglm._problem.problem import Problem
 from xglm._problem.row_block import RowBlock, live_rows, rows_with_holes
-from xglm._problem.solution import Estimates, Solution, blank, finite_scale, flagged, present
+from xglm._problem.solution import Estimates, Solution, blank, finite_scale, flagged, present, without_sandwich
 from xglm._problem.spec import FIRST_ALPHA, Data, Spec
 from xglm._status import Status
 from xglm_backends import Array
+
+Hypothesis = tuple[int, ...] | Restriction
 
 
 class Dropped(NamedTuple):
@@ -48,13 +51,21 @@ def without_holes(spec: Spec, weights: Array | None, holes: Array) -> Array | No
     return ~holes if weights is None else spec.xp.where(holes, 0.0, spec.floats(weights))
 
 
-def _fit_null(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...]) -> _Null:
-    """The fit without those columns, on the same rows. θ is estimated again if the `spec` says so."""
+def _fit_null(spec: Spec, data: Data, estimates: Estimates, which: Hypothesis) -> _Null:
+    """The fit under the hypothesis, on the same rows. θ is estimated again if the `spec` says so."""
+    if isinstance(which, Restriction):
+        small, reduced = restricted_model(spec, data, which)
+    else:
+        small, reduced = _without_columns(spec, data, which)
+    alpha = spec.xp.full_like(estimates.alpha, FIRST_ALPHA) if spec.estimate_alpha else estimates.alpha
+    small, reduced = replace(small, penalty=NO_PENALTY if spec.firth else spec.penalty), reduced._replace(alpha=alpha)
+    return _Null(spec=small, data=reduced, solution=fit_with_derivatives(small, reduced))
+
+
+def _without_columns(spec: Spec, data: Data, which: tuple[int, ...]) -> tuple[Spec, Data]:
     xp, width = spec.xp, data.x.shape[-1]
     dropped = [j - spec.intercept for j in which]
-    small = replace(
-        spec, intercept=spec.intercept and 0 not in which, penalty=NO_PENALTY if spec.firth else spec.penalty
-    )
+    small = replace(spec, intercept=spec.intercept and 0 not in which)
     x = select(spec, data.x, tuple(sorted(set(range(width)) - set(dropped))))
     candidate = None if width in dropped else data.candidate
     if not small.intercept and x.shape[-1] == 0 and candidate is None:
@@ -65,9 +76,7 @@ def _fit_null(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ..
         weights = without_holes(
             spec, weights, holes | xp.isnan(spec.doses(data.candidate)) if width in dropped else holes
         )
-    alpha = xp.full_like(estimates.alpha, FIRST_ALPHA) if spec.estimate_alpha else estimates.alpha
-    reduced = data._replace(x=x, candidate=candidate, weights=weights, start=None, alpha=alpha)
-    return _Null(spec=small, data=reduced, solution=fit_with_derivatives(small, reduced))
+    return small, data._replace(x=x, candidate=candidate, weights=weights, start=None)
 
 
 def _misfit(spec: Spec, data: Data, estimates: Estimates) -> tuple[Array, Array]:
@@ -76,11 +85,11 @@ def _misfit(spec: Spec, data: Data, estimates: Estimates) -> tuple[Array, Array]
     return rounded, lost_digits(spec, data, estimates, rounded)
 
 
-def ratio_task(spec: Spec, which: tuple[int, ...], hold_theta: bool) -> Task:
-    return Task(ratio_test, (which, hold_theta), dense=spec.firth)
+def ratio_task(spec: Spec, which: Hypothesis, hold_theta: bool) -> Task:
+    return Task(ratio_test, (which, hold_theta), dense=spec.firth or isinstance(which, Restriction))
 
 
-def ratio_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...], hold_theta: bool) -> Dropped:
+def ratio_test(spec: Spec, data: Data, estimates: Estimates, which: Hypothesis, hold_theta: bool) -> Dropped:
     if spec.firth:
         return in_float64(spec, _penalised_ratio_test, data, estimates, which=which)
     held = replace(spec, estimate_alpha=False) if hold_theta else spec
@@ -131,7 +140,7 @@ def _df(spec: Spec, large: Estimates, small: Estimates) -> Array:
     return spec.xp.where(flagged(large, Status.INVALID_DATA), 0.0, spec.floats(large.rank - small.rank))
 
 
-def score_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...]) -> Outcome:
+def score_test(spec: Spec, data: Data, estimates: Estimates, which: Hypothesis) -> Outcome:
     """Rao's statistic: the decrement of a scoring step from the null fit. An estimated scale is the full fit's."""
     xp, null = spec.xp, _fit_null(spec, data, estimates, which)
     small, invalid = null.solution.estimates, flagged(estimates, Status.INVALID_DATA)
@@ -148,7 +157,10 @@ def score_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, .
     if spec.scale is None:
         undefined = undefined | flagged(estimates, UNUSABLE)
     return outcome_of(
-        spec, estimates, blank(spec, undefined, xp.vecdot(turned, turned) / scale), _df(spec, estimates, small)
+        spec,
+        without_sandwich(estimates),
+        blank(spec, undefined, xp.vecdot(turned, turned) / scale),
+        _df(spec, estimates, small),
     )
 
 
@@ -172,10 +184,13 @@ def _with_weights(weights: Array, _: RowBlock) -> Equations:
     return Equations(score=None, weights=weights)
 
 
-def _penalised_ratio_test(spec: Spec, data: Data, estimates: Estimates, which: tuple[int, ...]) -> Dropped:
+def _penalised_ratio_test(spec: Spec, data: Data, estimates: Estimates, which: Hypothesis) -> Dropped:
     """The null holds the coefficients at 0 and keeps the full design's penalty (Heinze and Schemper, 2002)."""
     xp, backend, size = spec.xp, spec.backend, estimates.coef.shape[1]
     unusable, weights = flagged(estimates, UNUSABLE), InModel.of(spec, data, estimates).score_and_weights()[1]
+    if isinstance(which, Restriction):  # In these columns, which have the same penalty, the last are to be 0.
+        (spec, data), estimates = restricted_model(spec, data, which, with_solved=True), estimates._replace(center=None)
+        which = tuple(range(len(which.free), size))
     if spec.intercept and 0 in which:  # Centring changes the meaning of the intercept.
         estimates = estimates._replace(center=None)
     block = fitted_block(spec, data, estimates, unusable)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from xglm._inference.distributions import log_upper_tail, upper_tail
-from xglm._problem.solution import Estimates, scale_is_estimated
+from xglm._problem.solution import Estimates, denominator_df
 from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend, backend_of
 
@@ -19,7 +19,7 @@ def outcome_of(spec: Spec, estimates: Estimates, chi_square: Array, df: Array) -
     """`chi_square` is at the scale of the fit. If that is estimated, the test is an F test."""
     xp = spec.xp
     some = xp.where(df > 0, df, 1.0)
-    statistic = xp.where(df > 0, chi_square / some if scale_is_estimated(spec, estimates) else chi_square, xp.nan)
+    statistic = xp.where(df > 0, chi_square if denominator_df(spec, estimates) is None else chi_square / some, xp.nan)
     return Outcome(
         statistic=statistic,
         df=xp.astype(df, xp.int32),

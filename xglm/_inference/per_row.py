@@ -7,6 +7,7 @@ from typing import NamedTuple
 from xglm._design.design import Design, ExplicitDesign
 from xglm._families.family import Terms
 from xglm._families.likelihood import Likelihood
+from xglm._inference.estimable import estimable_coefficients
 from xglm._inference.fitted import (
     fitted_block,
     fitted_response,
@@ -17,10 +18,20 @@ from xglm._inference.fitted import (
     with_design,
 )
 from xglm._irls.point import ROUNDINGS
-from xglm._linalg.products import choose, root
+from xglm._linalg.centring import uncenter
+from xglm._linalg.products import choose, root, row_sum, turn
 from xglm._problem.passes import separated_rows
 from xglm._problem.row_block import RowBlock, design_of, fill
-from xglm._problem.solution import Estimates, blank, cov_root, finite_scale, flagged, null_basis, parameters
+from xglm._problem.solution import (
+    Estimates,
+    blank,
+    cov_root,
+    finite_scale,
+    flagged,
+    null_basis,
+    parameters,
+    unmeasured_share,
+)
 from xglm._problem.spec import Data, Spec
 from xglm._status import WITHOUT_DERIVATIVES, Status
 from xglm_backends import Array
@@ -230,6 +241,23 @@ def cooks_distance(spec: Spec, data: Data, estimates: Estimates) -> Array:
     deleted = rows.residuals("pearson") / rest
     distance = deleted * deleted * rows.leverage() / (scale * size)[:, None]
     return blank(spec, undefined[:, None] | alone, rows.shown(distance))
+
+
+def dfbeta(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    """Return (XᵀWX)⁻¹ x √W d / (1 − h) for each row, with shape (batch, p, n), where d is its deviance residual."""
+    xp, rows, half = spec.xp, InModel.of_one_copy(spec, data, estimates), cov_root(spec, estimates)
+    given, (rest, alone) = spec.backend.expose(uncenter(half, estimates.center, xp)), rows.remainder()
+    turned = turn(spec.backend.expose(half), rows.block.design.explicit(xp).dense(xp), xp)
+    pull = xp.matmul(given, turned) * root(rows.score_and_weights()[1], xp)[:, None, :]
+    changes = pull * (fill(rows.residuals("deviance"), alone, 0.0, xp) / rest)[:, None, :]
+    lost = alone[:, None, :] & (pull * pull > unmeasured_share(spec) * xp.vecdot(given, given)[:, :, None])
+    known = estimable_coefficients(spec, estimates) & ~estimates.diverging
+    return xp.where(lost | ~known[:, :, None], xp.nan, changes)
+
+
+def pearson(spec: Spec, data: Data, estimates: Estimates) -> Array:
+    residuals = InModel.of(spec, data, estimates).residuals("pearson")
+    return row_sum(residuals * residuals, spec.xp)
 
 
 def turned_information(spec: Spec, data: Data, estimates: Estimates) -> Array:

@@ -19,15 +19,15 @@ from xglm._problem.solution import (
     covariance_scale,
     finite_meat,
     finite_scale,
+    is_unmeasured,
     standard_errors,
+    unmeasured_share,
 )
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
 
 
 class Estimate(NamedTuple):
-    """Linear functions of the coefficients. All but `estimable` is NaN for a function that is not estimable."""
-
     value: Array
     se: Array
     z_value: Array
@@ -52,7 +52,11 @@ def covariance(spec: Spec, solution: Solution) -> Array:
     scale, undefined = covariance_scale(spec, estimates)
     half = xp.where(solution.se[:, :, None] == 0, 0.0, uncenter(cov_root(spec, estimates), estimates.center, xp))
     left = half if estimates.meat is None else xp.matmul(half, finite_meat(spec, estimates))
-    return blank(spec, undefined, _with_diverging(spec, estimates, xp.matmul(left, half.mT) * scale[:, None, None]))
+    cov = xp.matmul(left, half.mT) * scale[:, None, None]
+    if estimates.unmeasured is not None:
+        unmeasured = is_unmeasured(spec, estimates, half)
+        cov = xp.where(unmeasured[:, :, None] | unmeasured[:, None, :], xp.nan, cov)
+    return blank(spec, undefined, _with_diverging(spec, estimates, cov))
 
 
 def _with_diverging(spec: Spec, estimates: Estimates, cov: Array) -> Array:
@@ -67,10 +71,10 @@ def estimable(spec: Spec, estimates: Estimates) -> Array:
     return estimable_coefficients(spec, estimates) & ~estimates.diverging
 
 
-def _ratio(spec: Spec, estimates: Estimates, value: Array, se: Array, spread: Array, testable: Array) -> Array:
+def z_ratio(spec: Spec, estimates: Estimates, value: Array, se: Array, spread: Array, testable: Array) -> Array:
     """`value` over `se`, where `spread` is `se` at unit scale."""
     xp = spec.xp
-    testable = testable & ~xp.isnan(se) & ~((se == 0) & (value == 0))
+    testable = testable & ~xp.isnan(se) & ~((se == 0) & (value == 0)) & (spread != 0)
     if estimates.pearson is not None:
         # In an exact fit, such as that of a constant response, an effect of 0 is rounding over rounding.
         own = norms(cov_root(spec, estimates), xp)
@@ -84,7 +88,7 @@ def _ratio(spec: Spec, estimates: Estimates, value: Array, se: Array, spread: Ar
 def z_values(spec: Spec, solution: Solution) -> Array:
     estimates = solution.estimates
     spread = norms(uncenter(cov_root(spec, estimates), estimates.center, spec.xp), spec.xp)
-    return _ratio(spec, estimates, solution.coef, solution.se, spread, estimable(spec, estimates))
+    return z_ratio(spec, estimates, solution.coef, solution.se, spread, estimable(spec, estimates))
 
 
 def p_values(spec: Spec, solution: Solution) -> Array:
@@ -107,13 +111,18 @@ def _functions(spec: Spec, estimates: Estimates, functions: Array, constrained: 
     if estimates.center is not None:
         functions = functions - functions[:, :, :1] * estimates.center[:, None, :]
     value, spread = apply(functions, estimates.coef, xp), xp.matmul(functions, half)
-    if constrained:  # A function that the constraints set to 0 is left as rounding error.
+    if constrained:  # A function that is held fixed is left a variance by rounding, and a value if it is held at 0.
         terms = (
             norms(functions / estimates.lengths[:, None, :], xp)
             * xp.max(norms(half, xp) * estimates.lengths, axis=1)[:, None]
         )
         fixed = norms(spread, xp) < terms * spec.tolerances.clear
-        value, spread = xp.where(fixed, 0.0, value), xp.where(fixed[:, :, None], 0.0, spread)
+        sizes = (
+            norms(functions / estimates.lengths[:, None, :], xp)
+            * norms(estimates.coef * estimates.lengths, xp)[:, None]
+        )
+        zero = fixed & (xp.abs(value) < sizes * spec.tolerances.clear)
+        value, spread = xp.where(zero, 0.0, value), xp.where(fixed[:, :, None], 0.0, spread)
     return value, spread
 
 
@@ -123,7 +132,7 @@ def estimate(
     xp, good = spec.xp, is_estimable(spec, estimates, functions)
     value, spread = _functions(spec, estimates, functions, constrained)
     value, se = value if constants is None else value + constants, standard_errors(spec, estimates, spread)
-    z = _ratio(spec, estimates, value, se, norms(spread, xp), good)
+    z = z_ratio(spec, estimates, value, se, norms(spread, xp), good)
     return Estimate(xp.where(good, value, xp.nan), xp.where(good, se, xp.nan), z, two_sided(spec, estimates, z), good)
 
 
@@ -135,6 +144,8 @@ def wald_test(
     value, spread = _functions(spec, estimates, functions, constrained)
     value = value if constants is None else value + constants
     good = xp.all(is_estimable(spec, estimates, functions) & xp.all(xp.isfinite(spread), axis=2), axis=1) & ~undefined
+    if estimates.unmeasured is not None:
+        good = good & ~xp.any(is_unmeasured(spec, estimates, spread), axis=1)
     spread = xp.where(good[:, None, None], spread, 0.0)
     lengths = norms(spread, xp)
     lengths = xp.where(lengths > 0, lengths, 1.0)
@@ -142,6 +153,9 @@ def wald_test(
     left, values, _ = xp.linalg.svd(spec.backend.stop_gradient(unit), full_matrices=False)
     kept = values > spec.tolerances.clear * values[:, :1]
     whiten = left / xp.where(kept, values, xp.inf)[:, None, :]
+    if constrained:  # A hypothesis that contradicts the restrictions has a part that no variance bears on.
+        along = apply(left, apply_transpose(left, value / lengths, xp) * spec.floats(kept), xp)
+        good = good & (norms(value / lengths - along, xp) <= spec.tolerances.eps**0.5 * (1 + norms(along, xp)))
     # Whitened, the covariance is the identity. Solving with it all the same carries its derivatives.
     white, turned = xp.matmul(whiten.mT, unit), apply_transpose(whiten, value / lengths, xp)
     gram = xp.matmul(white if estimates.meat is None else xp.matmul(white, finite_meat(spec, estimates)), white.mT)
@@ -166,14 +180,21 @@ def _is_regular(spec: Spec, estimates: Estimates, gram: Array, kept: Array) -> A
 
 def _row_variances(spec: Spec, estimates: Estimates, design: Design) -> Array:
     xp, half = spec.xp, cov_root(spec, estimates)
+    plain = with_design(spec, design, design.quadratic, half)
     if estimates.meat is None:
-        return with_design(spec, design, design.quadratic, half) * finite_scale(spec, estimates)[0][:, None]
+        return plain * finite_scale(spec, estimates)[0][:, None]
     # A sandwich may have no Cholesky factor, but a·b is (|a + b|² − |a − b|²)/4. Their sizes are made alike first.
     meat = finite_meat(spec, estimates)
-    size = xp.maximum(xp.mean(xp.linalg.diagonal(spec.backend.stop_gradient(meat)), axis=1), spec.tolerances.tiny)
+    size = xp.mean(xp.abs(xp.linalg.diagonal(spec.backend.stop_gradient(meat))), axis=1)
+    size = xp.maximum(size, spec.tolerances.tiny)
     other = xp.matmul(half, meat / size[:, None, None])
     products = (design.quadratic(half + other, xp) - design.quadratic(half - other, xp)) / 4
-    return xp.maximum(products, 0.0) * size[:, None]
+    unknown = products < -spec.tolerances.clear * plain  # Multi-way clusters can give a negative variance.
+    if estimates.unmeasured is not None:
+        unknown = unknown | (
+            design.quadratic(xp.matmul(half, estimates.unmeasured), xp) > unmeasured_share(spec) * plain
+        )
+    return xp.where(unknown, xp.nan, xp.maximum(products, 0.0) * size[:, None])
 
 
 def prediction(spec: Spec, data: Data, estimates: Estimates, future: bool, level: float) -> Prediction:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from xglm._errors import InputError, note
-from xglm._inputs.arrays import EXACT_IN_FLOAT64, gather, is_table, library_of
+from xglm._inputs.arrays import EXACT_IN_FLOAT64, gather, library_of
 from xglm._inputs.labels import for_rows
 from xglm._inputs.untidy import about_labels
 from xglm._problem.spec import Spec
@@ -23,8 +23,6 @@ def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array,
             if not xp.isdtype(array.dtype, "real floating") or backend.traced(array):
                 return xp.astype(array, xp.int32) if array.dtype == xp.bool else array, False
             return array, backend.to_numpy(xp.isnan(array))
-    if is_table(groups) and len(groups.columns) > 1:
-        raise InputError("groups has several columns, but there is no multi-way clustering. Pass one of them.")
     try:
         codes, labels = _coded(for_rows("groups", groups, rows))
     except InputError:

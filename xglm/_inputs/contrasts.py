@@ -11,7 +11,7 @@ import numpy as np
 
 from xglm._errors import InputError, listed, note, shown
 from xglm._inputs import shapes
-from xglm._inputs.arrays import gather, is_table, refuse_values
+from xglm._inputs.arrays import gather, host_array, is_table, refuse_values
 from xglm._inputs.labels import in_order, is_labelled
 from xglm._problem.spec import Spec
 from xglm._turns import one_at_a_time
@@ -21,7 +21,7 @@ _PLACE = "_xglm_{}_"  # Stands for a name while Python parses the text around it
 _WORD = r"(?<![\w.])[^\W\d][\w.:]*(?:\([^)]*\))?(?:\[[^\]]*\])?"  # What looks like the name of a coefficient.
 _AS_CONTRAST = (
     "which looks like a contrast, but test() reads it as a list of coefficients that are all to be 0. "
-    "For a contrast, use wald_test."
+    "For a contrast, use wald_test, or pass it as the row of a matrix."
 )
 
 
@@ -57,21 +57,9 @@ class Functions(NamedTuple):
 
 @one_at_a_time
 def read_functions(spec: Spec, name: str, given: Any, naming: Naming, like: Array, batch: tuple[int, ...]) -> Functions:
-    if given is None:
-        raise InputError(f"{name} is None, but must have one entry for each coefficient.")
-    constants, names = None, naming.names
-    if isinstance(given, str | Mapping) or (isinstance(given, list | tuple) and _any_named(given)):
-        given, constants = _named(name, given, naming)
-    elif is_labelled(given):
-        given = in_order(name, given, names, "coefficients", others=0.0)
-    elif is_table(given) and set(given.columns) == set(names):
-        given = given[list(names)]
+    given, constants = _in_numbers(name, given, naming)
     array, size = gather({"x" if is_table(given) else name: given}, like)[2].popitem()[1], like.shape[-1]
-    if tuple(array.shape[-1:]) != (size,) or 0 in array.shape:
-        raise InputError(
-            f"{name} has shape {tuple(array.shape)}, but needs rows with one entry for each of the {size} "
-            f"coefficients{', the intercept first' * spec.intercept}."
-        )
+    _check_shape(name, tuple(array.shape), size, spec.intercept)
     with spec.backend.running(like):
         refuse_values(spec, name, array, lambda values: ~spec.xp.isfinite(values), "must be finite")
         axes = len(shapes.batch_shape({"the fit": batch, name: tuple(array.shape[:-2])}))
@@ -79,6 +67,41 @@ def read_functions(spec: Spec, name: str, given: Any, naming: Naming, like: Arra
             constants = shapes.with_axes(spec.backend.asarray(constants.astype(f"float{spec.bits}"), like), axes + 1)
         return Functions(
             rows=shapes.with_axes(spec.floats(array), axes + 2), constants=constants, single=array.ndim == 1
+        )
+
+
+@one_at_a_time
+def read_hypothesis(name: str, given: Any, naming: Naming, intercept: bool) -> tuple[Any, Any]:
+    """Read the rows and constants of one hypothesis for a whole batch, on the host and in float64."""
+    given, constants = _in_numbers(name, given, naming)
+    if is_array(given) and backend_of(given).traced(given):
+        raise InputError(f"{name} is traced, but a refit needs its values. Pass a list or a NumPy array.")
+    rows = np.asarray(host_array(name, backend_of(given).to_numpy(given) if is_array(given) else given), dtype=float)
+    _check_shape(name, rows.shape, len(naming.names), intercept)
+    if rows.ndim > 2:
+        raise InputError(f"{name} has shape {rows.shape}, but a refit takes one hypothesis for the whole batch.")
+    if not np.isfinite(rows).all():
+        raise InputError(f"{name} has a number that is not finite.")
+    rows = np.atleast_2d(rows)
+    return rows, np.zeros(len(rows)) if constants is None else constants
+
+
+def _in_numbers(name: str, given: Any, naming: Naming) -> tuple[Any, Any]:
+    """Put what is given by name in the order of the coefficients. The constants are None if all are 0."""
+    if given is None:
+        raise InputError(f"{name} is None, but must have one entry for each coefficient.")
+    if isinstance(given, str | Mapping) or (isinstance(given, list | tuple) and _any_named(given)):
+        return _named(name, given, naming)
+    if is_labelled(given):
+        return in_order(name, given, naming.names, "coefficients", others=0.0), None
+    return given[list(naming.names)] if is_table(given) and set(given.columns) == set(naming.names) else given, None
+
+
+def _check_shape(name: str, shape: tuple[int, ...], size: int, intercept: bool) -> None:
+    if shape[-1:] != (size,) or 0 in shape:
+        raise InputError(
+            f"{name} has shape {shape}, but needs rows with one entry for each of the {size} "
+            f"coefficients{', the intercept first' * intercept}."
         )
 
 
@@ -137,11 +160,8 @@ def _unknown(name: str, key: Any, naming: Naming) -> NoReturn:
             f"{name} has the term {key!r} among other things. Give it alone, or name its coefficients: {own}."
         )
     known = list(dict.fromkeys([*naming.terms, *naming.names])) if takes_terms else list(naming.names)
-    if name == "which" and re.search(r"\s[-+=]\s", text):
-        hint = " For a contrast, use wald_test."
-    else:
-        near = difflib.get_close_matches(text, [*known, *naming.terms, *naming.of_references], 1)
-        hint = "".join(f" Did you mean {own!r}?" for own in near if own not in naming.of_references)
+    near = difflib.get_close_matches(text, [*known, *naming.terms, *naming.of_references], 1)
+    hint = "".join(f" Did you mean {own!r}?" for own in near if own not in naming.of_references)
     what = "coefficient or term" if takes_terms else "coefficient"
     raise InputError(f"{name} has {key!r:.200}, which is no {what} of this fit.{hint} It has {listed(known)}.")
 
@@ -206,10 +226,25 @@ def _linear(node: ast.expr, size: int) -> Any:
     raise ValueError("not linear")
 
 
+def is_hypothesis(which: Any, naming: Naming) -> bool:
+    """Whether it gives linear functions, and is not just a list of coefficients by index, name or term."""
+    if isinstance(which, str):
+        return which not in naming.names and not naming.term(which) and bool(re.search(r"[-+*/=,`]", which))
+    if isinstance(which, Mapping) or (is_labelled(which) and which.ndim == 1):
+        places = {name: place for place, name in enumerate(naming.names)}
+        if not all(key in places and (isinstance(value, Real) or is_array(value)) for key, value in which.items()):
+            return False
+        indices = all(value == places[key] for key, value in which.items())
+        return not indices and any(value != 0 for _, value in which.items())
+    if isinstance(which, list | tuple):
+        return any(np.ndim(item) or (isinstance(item, str | Mapping) and is_hypothesis(item, naming)) for item in which)
+    return is_table(which) or (is_array(which) and which.ndim > 1)
+
+
 def read_which(which: Any, naming: Naming) -> tuple[int, ...]:
     """The places of the coefficients that are given by index, name or term."""
     if isinstance(which, Mapping) or (is_labelled(which) and which.ndim == 1):
-        _doubt_weights(which, naming.names)
+        _doubt_weights(which, naming)
     which = backend_of(which).to_numpy(which).tolist() if is_array(which) else which
     items = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
     if not items:
@@ -220,16 +255,11 @@ def read_which(which: Any, naming: Naming) -> tuple[int, ...]:
     return tuple(sorted(places))
 
 
-def _doubt_weights(keyed: Any, names: tuple[str, ...]) -> None:
-    """Whether a dict or a Series gives coefficients numbers that are not their own indices."""
-    places = {name: place for place, name in enumerate(names)}
-    if not all(key in places and isinstance(value, Real) for key, value in keyed.items()):
-        return
-    if all(value == places[key] for key, value in keyed.items()):
-        return
-    if not isinstance(keyed, Mapping):  # Its values would be read as indices of other coefficients.
-        raise InputError("which gives each name a weight, but test() takes no contrast. Pass it to wald_test.")
-    if len(keyed) > 1 and any(keyed.values()):
+def _doubt_weights(keyed: Any, naming: Naming) -> None:
+    """Refuse a dict or a Series of weights. One that gives each name its own index could be either."""
+    if is_hypothesis(keyed, naming):
+        raise InputError("which gives each name a weight, but only a list of coefficients is taken here.")
+    if isinstance(keyed, Mapping) and len(keyed) > 1 and all(isinstance(v, Real) and v for v in keyed.values()):
         note(_AS_CONTRAST)
 
 
@@ -240,7 +270,8 @@ def _doubt_indices(indices: list[int], distinct: int, size: int) -> None:
     repeats = distinct < len(indices)
     if repeats and len(indices) == size and (min(indices) < 0 or indices.count(0) > 1):
         raise InputError(
-            f"which is {shown(indices)}, which looks like a contrast, but test() takes indices. Pass it to wald_test."
+            f"which is {shown(indices)}, which looks like a contrast, but test() takes a flat list for indices. "
+            "Pass it to wald_test, or as the row of a matrix."
         )
     if repeats or (sum(indices) == 0 and 0 in indices):
         note(_AS_CONTRAST)
@@ -255,6 +286,6 @@ def _places(item: Any, naming: Naming) -> tuple[int, ...]:
     if not isinstance(item, str):
         raise InputError(
             f"which has {item!r:.200}, but takes indices, names of coefficients, or a formula's terms. "
-            "For a contrast, use wald_test."
+            "For a contrast, use wald_test, or pass it as the row of a matrix."
         )
     return naming.term(item) or (_place("which", item, naming),)

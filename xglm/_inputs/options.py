@@ -86,12 +86,14 @@ class Options:
     missing_code: Any = None  #: Only for scans, which set it themselves.
     penalty: Penalty = RIDGE  #: The one whose strengths `ridge` gives. No public function offers another.
     takes_tracked_scale: bool = False  #: Whether the function differentiates with respect to `scale`.
+    estimates_power: bool = False  #: Whether the function can search for a Tweedie power.
     takes_ridge: bool = True  #: Whether the function has that argument, so that a message may advise it.
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
         for name in options.keys() - (
-            cls.__dataclass_fields__.keys() - {"missing_code", "penalty", "takes_ridge", "takes_tracked_scale"}
+            cls.__dataclass_fields__.keys()
+            - {"missing_code", "penalty", "takes_ridge", "takes_tracked_scale", "estimates_power"}
         ):
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
         return cls(family, link, **options)
@@ -112,6 +114,11 @@ class Options:
 
     def spec(self, backend: Backend, bits: int) -> Spec:
         model = find_model(self.family, self.link, backend, bits)
+        if model.estimates_power and not self.estimates_power:
+            raise InputError(
+                'family="tweedie" estimates the power, which only fit, scan and fit_formula do, on arrays in memory. '
+                "Here, pass xglm.Tweedie(power)."
+            )
         firth = switch("firth", self.firth)
         if firth and not model.allows_firth:
             remedy = "Leave it out, or pass ridge= instead." if self.takes_ridge else "Leave it out."

@@ -162,7 +162,7 @@ def _with_null_spaces(problem: Problem, summary: DataSummary, ending: Ending, pl
         start = plain._replace(lengths=lengths, noise=noise, direction=separation.direction)
         if spec.data_bits is not None and spec.can_separate:
             start = start._replace(coef=with_less_cancellation(spec, start.coef, rest, separation.is_found(spec)))
-        found = undetermined(problem, start, design, rest)
+        found = undetermined(problem.spec, problem.center, start, design, rest)
         return found._replace(coef=xp.where(movable[:, None], found.coef, plain.coef))
 
     return spec.backend.when(rest.dependent, deficient, plain._replace(unknown=xp.zeros_like(plain.unknown)))
@@ -174,9 +174,10 @@ def given_lengths(problem: Problem, squares: Array) -> Array:
     return problem.spec.xp.where(squares > 0, problem.spec.xp.sqrt(squares), 1.0)
 
 
-def undetermined(problem: Problem, coefficients: Coefficients, design: NullSpace, rest: NullSpace) -> Coefficients:
+def undetermined(
+    spec: Spec, center: Array | None, coefficients: Coefficients, design: NullSpace, rest: NullSpace
+) -> Coefficients:
     """Take the least norm along the `design`'s null space. What more the `rest` of the rows leave open diverges."""
-    spec, center = problem.spec, problem.center
     xp, backend, lengths = spec.xp, spec.backend, coefficients.lengths[:, :, None]
     unknown = design.dependent | rest.dependent
     open_ways = xp.where((unknown & ~design.dependent)[:, None, :], rest.vectors, 0.0)

@@ -32,12 +32,12 @@ def _panels(
         axes.remove()
     panels = dict(zip(shown, grid.flat, strict=False))
     for j, axes in panels.items():
-        axes.set_title(_shortened(names[j]), parse_math=False)
+        axes.set_title(shortened(names[j]), parse_math=False)
         axes.locator_params(axis="x", nbins=5)
     return figure, panels, f"; {len(shown)} of {size} shown" * (len(shown) < size)
 
 
-def _shortened(name: str) -> str:
+def shortened(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME // 2 - 1]}…{name[-_LONGEST_NAME // 2 :]}"
 
 
@@ -57,7 +57,7 @@ def plot_few(estimates: Estimates, tests: WaldTests, status: Any, labels: Labels
             why = "diverges" if diverging[i, j] else "not estimable"
             why = ", ".join(str(flag.name) for flag in Status(int(failed[i]))) or why
             axes.text(0.03, i, why, transform=axes.get_yaxis_transform(), va="center", color="grey", style="italic")
-        axes.set_yticks(range(len(fits)), list(map(_shortened, fits)), parse_math=False)
+        axes.set_yticks(range(len(fits)), list(map(shortened, fits)), parse_math=False)
         axes.set_ylim(len(fits) - 0.5, -0.5)
     figure.supylabel(", ".join(labels.by) or "fit", parse_math=False)
     figure.suptitle(f"Coefficients with 95% intervals{part}")

@@ -40,7 +40,9 @@ class Heading(NamedTuple):
     ratio: str | None  #: What the exponential of a coefficient is, if that is what is shown.
     drops_missing: bool
     scale_estimated: bool
+    uses_t: bool  #: Whether tests use Student's law.
     theta_estimated: bool
+    restrictions: int
     advice: dict[Status, str]  #: What to do about each status.
 
 
@@ -56,6 +58,10 @@ class Outcome(NamedTuple):
     deviance: Any
     scale: Any
     theta: Any  #: None for other families than the negative binomial.
+    power: Any  #: None unless it is estimated.
+    perfect_rows: Any  #: Those that a separated fit predicts perfectly.
+    df_scale: Any  #: The degrees of freedom of the other rows.
+    pearson: Any  #: Pearson's χ². None if the scale is estimated, or if it would take a pass over chunks.
 
 
 class Goodness(NamedTuple):

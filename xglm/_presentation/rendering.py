@@ -1,7 +1,10 @@
 """A report as text and as HTML, from the same parts."""
 
 import html
+import re
 from typing import NamedTuple
+
+_NUMBERS = "text-align:right;white-space:pre;font-family:monospace"  # So that the padding lines them up.
 
 
 class Parts(NamedTuple):
@@ -24,9 +27,18 @@ class Summary(str):
 
 
 def render(parts: Parts) -> Summary:
+    header, *body = parts.table
+    names, *columns = zip(*body, strict=True)
+    parts = parts._replace(table=[header, *map(list, zip(names, *map(_on_the_point, columns), strict=True))])
     summary = Summary(_text(parts))
     summary._html = _html(parts)
     return summary
+
+
+def _on_the_point(cells: tuple[str, ...]) -> list[str]:
+    """Pad numbers on the right, so that their decimal points line up when they are aligned to the right."""
+    tails = [len(found[0]) if (found := re.search(r"[.e].*", cell)) else 0 for cell in cells]
+    return [cell and cell + " " * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
 def _text(parts: Parts) -> str:
@@ -41,14 +53,14 @@ def _text(parts: Parts) -> str:
 
 
 def _html(parts: Parts) -> str:
-    def row(name: str, cells: list[str], tag: str = "td", align: str = "right") -> str:
-        rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells)
+    def row(name: str, cells: list[str], tag: str = "td", style: str = _NUMBERS) -> str:
+        rest = "".join(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>' for cell in cells)
         return f'<tr><th style="text-align:left;white-space:pre">{html.escape(name)}</th>{rest}</tr>'
 
     (corner, *header), *body = parts.table
     return (
         f"<div><p><strong>{html.escape(parts.title)}</strong></p>"
-        f"<table>{''.join(row(name, [value], align='left') for name, value in parts.facts)}</table>"
+        f"<table>{''.join(row(name, [value], style='text-align:left') for name, value in parts.facts)}</table>"
         f"<table><thead>{row(corner, header, 'th')}</thead>"
         f"<tbody>{''.join(row(name, cells) for name, *cells in body)}</tbody></table>"
         f"{''.join(f'<p>{html.escape(note)}</p>' for note in parts.notes)}</div>"

@@ -14,6 +14,7 @@ _MOST_ROWS = 100  # In a table of coefficients: about two screens.
 _ROWS_OF_A_TERM = 5  # Of a factor with many levels, in a table that would else be longer.
 _MOST_NAMED = 12  # Coefficients in a note.
 _NOT_ESTIMABLE = "Not estimable, and shown with the least norm"
+_COVARIANCES = {None: "model-based", "observed": "from the observed information"}
 
 
 def _number(value: Any, digits: int = 5) -> str:
@@ -37,7 +38,8 @@ def _model_facts(heading: Heading) -> list[tuple[str, str]]:
     }
     facts |= {name.title(): source or "given" for name, source in heading.vectors.items()}
     facts["Reference levels"] = ", ".join(f"{name} = {level}" for name, level in heading.references.items())
-    facts["Covariance"] = "model-based" if heading.sandwich is None else f"robust, {heading.sandwich}"
+    facts["Restrictions"] = str(heading.restrictions or "")
+    facts["Covariance"] = _COVARIANCES.get(heading.sandwich, f"robust, {heading.sandwich}")
     return [(name, text) for name, text in facts.items() if text]
 
 
@@ -59,7 +61,7 @@ def _count(value: Any) -> str:
 
 
 def _header(heading: Heading) -> list[str]:
-    return [heading.ratio or "coef", "se", "t" if heading.scale_estimated else "z", "p", "2.5%", "97.5%"]
+    return [heading.ratio or "coef", "se", "t" if heading.uses_t else "z", "p", "2.5%", "97.5%"]
 
 
 def _cells(estimates: Estimates, tests: WaldTests, at: Any) -> list[str]:
@@ -82,18 +84,31 @@ def summarise_one(
     facts = [*_model_facts(heading), ("Status", f"{ending} after {steps} iteration{'s' * (steps != 1)}")]
     notes = _ratio_notes(heading) + [f"{flag.name}: {heading.advice[flag]}." for flag in status]
     if Status.INVALID_DATA not in status:
+        free = len(names) - heading.restrictions
         facts += [
             *_row_facts(heading, outcome, _count),
-            ("Rank", f"{rank} of {len(names)}{' (deficient)' * (rank < len(names))}"),
+            *[("Predicted perfectly", f"{_count(outcome.perfect_rows)} of those")] * bool(outcome.perfect_rows),
+            ("Rank", f"{rank} of {free}{' (deficient)' * (rank < free)}"),
             ("Deviance", f"{_number(outcome.deviance, 6)} on {float(outcome.df_resid):,.10g} degrees of freedom"),
             ("Null deviance", _number(goodness.null_deviance, 6)),
             ("Scale", f"{_number(outcome.scale)} {_origin(heading.scale_estimated)}"),
+            *_dispersion_facts(outcome, _number),
             *_likelihood_facts(heading, outcome, goodness),
         ]
         notes += _naming(names, estimates.diverging, "These coefficients diverge")
         notes += _naming(names, ~estimates.estimable & ~estimates.diverging, _NOT_ESTIMABLE)
     table, cut = _table(_header(heading), heading, names, partial(_cells, estimates, tests))
     return render(Parts(title=f"GLM with {_title(heading)}", facts=facts, table=table, notes=notes + cut))
+
+
+def _dispersion_facts(outcome: Outcome, shown: Callable[[Any], str]) -> list[tuple[str, str]]:
+    facts = [] if outcome.power is None else [("Power", f"{shown(outcome.power)} {_origin(True)}")]
+    if outcome.pearson is None:
+        return facts
+    return [
+        *facts,
+        ("Pearson χ²/df", shown(outcome.pearson / np.where(outcome.df_scale > 0, outcome.df_scale, np.nan))),
+    ]
 
 
 def _likelihood_facts(heading: Heading, outcome: Outcome, goodness: Goodness) -> list[tuple[str, str]]:
@@ -151,11 +166,14 @@ def _batch_facts(heading: Heading, outcome: Outcome, size: int, shown: Any) -> l
         ("Batch shape", str(outcome.status.shape)),
         ("Converged", f"{good.sum():,} of {status.size:,}"),
         *((str(flag.name), _count(count)) for flag in Status if (count := np.count_nonzero(status & int(flag)))),
-        ("Deficient rank", _count(np.count_nonzero(valid & (rank < size)))),
+        ("Deficient rank", _count(np.count_nonzero(valid & (rank < size - heading.restrictions)))),
         *_row_facts(heading, outcome, partial(span, text=_count)),
+        *[("Predicted perfectly", f"{span(outcome.perfect_rows, _count)} of those")]
+        * bool(outcome.perfect_rows.ravel()[shown].any()),
         ("Iterations", span(outcome.n_iter)),
         ("Deviance", span(outcome.deviance)),
         ("Scale", f"{span(outcome.scale)} {_origin(heading.scale_estimated)}"),
+        *_dispersion_facts(outcome, span),
         *([("Theta", span(outcome.theta))] if outcome.theta is not None else []),
     ]
 

@@ -21,7 +21,7 @@ def coefficient_table(labels: Labels, estimates: Estimates, tests: WaldTests, st
         "estimable": estimates.estimable,
         "status": np.repeat(status, len(estimates.names)),
     }
-    return _frame(labels, list(estimates.names), columns)
+    return keyed_table(labels, {"term": list(estimates.names)}, columns)
 
 
 def deviance_table(labels: Labels, dropped: dict[str, Any]) -> Any:
@@ -40,26 +40,24 @@ def sequence_table(labels: Labels, steps: dict[str, Any]) -> Any:
 
 def _by_term(labels: Labels, names: tuple[str, ...], rows: dict[str, tuple[Any, ...]]) -> Any:
     columns = {name: np.moveaxis(np.array([row[k] for row in rows.values()]), 0, -1) for k, name in enumerate(names)}
-    return _frame(labels, list(rows), columns)
+    return keyed_table(labels, {"term": list(rows)}, columns)
 
 
 def batch_table(labels: Labels, columns: dict[str, Any]) -> Any:
     """Columns of the batch's shape, after those that say which fit each row is."""
-    return _frame(labels, None, columns)
+    return keyed_table(labels, {}, columns)
 
 
 @one_at_a_time
-def _frame(labels: Labels, terms: list[str] | None, columns: dict[str, Any]) -> Any:
-    """Columns of shape (..., terms), after those that say which fit and term each row is."""
-    batch = labels.batch
-    index = np.indices((*batch, 1 if terms is None else len(terms))).reshape(len(batch) + 1, -1)[:-1]
-    keys: dict[str, Any] = {"fit" if len(batch) == 1 else f"fit_{axis}": at for axis, at in enumerate(index)}
+def keyed_table(labels: Labels, keys: dict[str, list[Any]], columns: dict[str, Any]) -> Any:
+    """Columns of shape (..., m), after those that say which fit each row is, and the `keys` of a fit's m rows."""
+    batch, count = labels.batch, len(next(iter(keys.values()), [None]))
+    index = np.indices((*batch, count)).reshape(len(batch) + 1, -1)[:-1]
+    fits: dict[str, Any] = {"fit" if len(batch) == 1 else f"fit_{axis}": at for axis, at in enumerate(index)}
     if labels.groups is not None:
-        own = [labels.groups[i] for i in keys.popitem()[1]]
-        for k, name in enumerate(labels.by):
-            heading = f"{name}_group" if name == "term" or name in columns else name
-            keys[heading] = [label[k] for label in own] if len(labels.by) > 1 else own
-    if terms is not None:
-        keys["term"] = terms * math.prod(batch)
-    table = keys | {name: np.array(values).ravel() for name, values in columns.items()}
+        own = [labels.groups[i] for i in fits.popitem()[1]]
+        fits |= {name: [label[k] for label in own] if len(labels.by) > 1 else own for k, name in enumerate(labels.by)}
+    table = {f"{name}_group" if name in keys or name in columns else name: own for name, own in fits.items()}
+    table |= {f"{name}_value" if name in columns else name: own * math.prod(batch) for name, own in keys.items()}
+    table |= {name: np.array(values).ravel() for name, values in columns.items()}
     return optional(labels.library, "frames").DataFrame(table)

@@ -4,6 +4,7 @@ The user's arrays are converted to the fit's dtype, the column of ones is added,
 proportions, and rows that are missing or have no weight are given harmless values.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -194,11 +195,26 @@ def design_of(spec: Spec, data: Data, center: Array | None) -> tuple[ExplicitDes
     return Stacked(columns if center is None else columns - center[:, :, None]), holes
 
 
+def explicit_design(spec: Spec, data: Data) -> Array:
+    """Return the design as users would write it, with no batch axes if all the fits share it."""
+    xp, x = spec.xp, data.x
+    if isinstance(x, SparseRows):
+        x = np.where(rows_with_holes(spec, x).T, np.nan, x.matrix().toarray())
+    parts = [spec.floats(x), *([] if data.candidate is None else [spec.doses(data.candidate)[..., None]])]
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
+    if spec.intercept:
+        lacking = xp.all(xp.isnan(parts[0]), axis=-1, keepdims=True) & (parts[0].shape[-1] > 0)
+        parts.insert(0, fill(spec.backend.full((*shape, 1), 1.0, parts[0]), lacking, xp.nan, xp))
+    whole = xp.concat(parts, axis=-1)
+    return xp.reshape(whole, whole.shape[-2:]) if math.prod(shape[:-1]) == 1 else whole
+
+
 def rows_with_holes(spec: Spec, x: Array) -> Array:
     """Find the rows in which something is not finite. It makes no copy of an x that has the fit's dtype."""
     if isinstance(x, SparseRows):
         return np.zeros((1, x.shape[-2]), bool) if x.faults is None else (x.faults.values != 0)[None]
-    return ~spec.xp.isfinite(spec.xp.sum(spec.floats(x), axis=2))
+    return ~spec.xp.isfinite(spec.xp.sum(spec.floats(x), axis=-1))
 
 
 def _sparse_block(spec: Spec, data: Data, center: Array | None) -> RowBlock:

@@ -51,6 +51,9 @@ class Estimates(NamedTuple):
     distance: Array  #: How far along it the reported coefficients lie. Both are None if the model cannot separate.
     #: Of a robust covariance, which is root · meat · rootᵀ. None for the model's own, where it is the scale.
     meat: Array | None = None
+    #: In the meat's coordinates, the projector onto what rows of leverage 1 determine. HC2 and HC3 have no error there.
+    unmeasured: Array | None = None
+    robust_df: Array | None = None  #: Of the t and F laws that allow for few clusters.
     known_scale: Array | None = None  #: If it is differentiated. It then takes the place of the one in the options.
     #: The scale by empirical Bayes over a batch, and its degrees of freedom. It takes the place of any other.
     moderated_scale: Array | None = None
@@ -136,8 +139,19 @@ def null_basis(spec: Spec, estimates: Estimates) -> Array:
 
 
 def scale_is_estimated(spec: Spec, estimates: Estimates) -> bool:
-    """Whether tests must allow for the error in the scale, by the t and F laws."""
     return spec.scale is None or estimates.moderated_scale is not None
+
+
+def denominator_df(spec: Spec, estimates: Estimates) -> Array | None:
+    """Return the degrees of freedom of the t and F laws, or None if tests use the normal and χ² laws."""
+    for df in (estimates.robust_df, estimates.moderated_df):
+        if df is not None:
+            return df
+    return estimates.df_scale if spec.scale is None else None
+
+
+def without_sandwich(estimates: Estimates) -> Estimates:
+    return estimates._replace(meat=None, unmeasured=None, robust_df=None)
 
 
 def finite_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
@@ -166,12 +180,31 @@ def standard_errors(spec: Spec, estimates: Estimates, spread: Array) -> Array:
     xp, meat, (scale, undefined) = spec.xp, estimates.meat, covariance_scale(spec, estimates)
     if meat is None:
         return blank(spec, undefined, square_root(xp.vecdot(spread, spread), xp) * square_root(scale, xp)[:, None])
-    variances: Array = 0.0
-    for some in blocks(meat.shape[2], _COLUMNS_AT_A_TIME):
-        variances = variances + xp.vecdot(xp.matmul(spread, _finite(spec, meat[:, :, some])), spread[:, :, some])
+    variances = _quadratic_form(spec, spread, meat)
     largest = xp.max(_finite(spec, xp.linalg.diagonal(meat)), axis=1, keepdims=True)
-    rounding = variances < _SANDWICH_ROUNDINGS * spec.tolerances.eps * largest * xp.vecdot(spread, spread)
-    return blank(spec, undefined, xp.where(rounding, xp.nan, square_root(xp.where(rounding, 1.0, variances), xp)))
+    unknown = variances < _SANDWICH_ROUNDINGS * spec.tolerances.eps * largest * xp.vecdot(spread, spread)
+    if estimates.unmeasured is not None:
+        unknown = unknown | is_unmeasured(spec, estimates, spread)
+    return blank(spec, undefined, xp.where(unknown, xp.nan, square_root(xp.where(unknown, 1.0, variances), xp)))
+
+
+def is_unmeasured(spec: Spec, estimates: Estimates, spread: Array) -> Array:
+    """Which of those linear functions rest in part on a row of leverage 1, whose residual is 0 whatever its error."""
+    share = unmeasured_share(spec)
+    return _quadratic_form(spec, spread, estimates.unmeasured) > share * spec.xp.vecdot(spread, spread)
+
+
+def unmeasured_share(spec: Spec) -> float:
+    """The share of a variance that such rows may have by rounding. Their leverages are 1 to somewhat more digits."""
+    return spec.tolerances.eps**0.5
+
+
+def _quadratic_form(spec: Spec, vectors: Array, matrix: Array) -> Array:
+    xp = spec.xp
+    return sum(
+        xp.vecdot(xp.matmul(vectors, _finite(spec, matrix[:, :, some])), vectors[:, :, some])
+        for some in blocks(matrix.shape[2], _COLUMNS_AT_A_TIME)
+    )
 
 
 def covariance_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
@@ -220,3 +253,9 @@ def parameters(spec: Spec, estimates: Estimates) -> Array:
     """Return the effective number of coefficients that have finite estimates."""
     lost = spec.xp.sum(spec.floats(estimates.unknown & ~estimates.aliased), axis=1)
     return spec.floats(estimates.count) - spec.floats(estimates.df_resid) - lost
+
+
+def perfect_rows(spec: Spec, estimates: Estimates) -> Array:
+    """Count the rows that a separated fit predicts perfectly."""
+    rest = spec.floats(estimates.df_scale) + parameters(spec, estimates)
+    return spec.xp.round(spec.floats(estimates.count) - rest)

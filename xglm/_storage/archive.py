@@ -16,7 +16,7 @@ import numpy as np
 
 from xglm._errors import InputError
 
-FORMAT, VERSION = "xglm fit", 2  # The newest. A file gets the oldest version that can hold its fit.
+FORMAT, VERSION = "xglm fit", 3  # The newest. A file gets the oldest version that can hold its fit.
 _HEADER = "fit.json"
 _WRITABLE_BY_ANYONE = 0o222
 _NPY: Any = np.lib.format

@@ -1,7 +1,7 @@
 """JAX: compiled loops and branches, and implicit derivatives of any order."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial, wraps
@@ -19,7 +19,7 @@ from xglm_backends.jax.float64 import in_float64
 from xglm_backends.jax.meshes import gathered, is_spread, replicated, varying, varying_axes, with_automatic_axes
 from xglm_backends.jax.platforms import is_tracing, lies_on_one_nvidia_gpu, lowering_for_cuda, platform_of
 from xglm_backends.operations import Operation, Sensitivity
-from xglm_backends.protocol import Array, Backend, Check, Index, KernelOptions, Namespace, T, device_elements
+from xglm_backends.protocol import Array, Backend, Check, Index, KernelOptions, Namespace, T, device_elements, in_numpy
 from xglm_backends.trees import leaves, tree_map
 
 _XP = Namespace(jnp, matmul=jax_linalg.matmul, vecdot=jax_linalg.vecdot, linalg=jax_linalg.LINALG)
@@ -136,6 +136,15 @@ class JaxBackend(Backend):
         if not self.traced(arguments):
             return super().special(name, *arguments)
         return jax_special.by_callback(name, *(a.astype(arguments[-1].dtype) for a in jnp.broadcast_arrays(*arguments)))
+
+    def by_numpy(
+        self, function: Callable[..., Any], arrays: Sequence[Array], likes: Sequence[Array]
+    ) -> Sequence[Array]:
+        shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in likes]
+        call = partial(in_numpy, function, 8 * likes[0].dtype.itemsize)
+        return varying(
+            varying_axes(tuple(arrays)), tuple(jax.pure_callback(call, shapes, *arrays, vmap_method="sequential"))
+        )
 
     def inverse_cholesky(self, matrices: Array) -> Array | None:
         count, size, _ = matrices.shape

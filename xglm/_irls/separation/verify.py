@@ -98,7 +98,11 @@ def fit_constant_responses(problem: Problem, count: int) -> Solution:
         everything = xp.where(xp.any(plain.aliased), basis.forward, everything)
     empty = plain._replace(coef=xp.zeros_like(upwards), root_and_null=nothing, direction=plain.coef, lengths=lengths)
     found = undetermined(
-        problem, empty, NullSpace(null, plain.aliased), NullSpace(everything, xp.ones_like(plain.aliased))
+        problem.spec,
+        problem.center,
+        empty,
+        NullSpace(null, plain.aliased),
+        NullSpace(everything, xp.ones_like(plain.aliased)),
     )
 
     zero, rows, offset = xp.zeros_like(outward), xp.astype(rows, xp.int32), block.response.offset
