@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from importlib import import_module
@@ -77,6 +78,14 @@ def note(*sentences: str) -> None:
     """Add to the warning of the call that is under way, if it `warns_once`. What is said twice counts once."""
     if (notes := _notes.get()) is not None:
         notes.update(dict.fromkeys(sentences))
+
+
+@contextmanager
+def without_notes(sentences: Iterable[str]) -> Iterator[None]:
+    """Take these sentences out of the call's warning again, for a caller that has its own words for them."""
+    yield
+    for sentence in sentences:
+        (_notes.get() or {}).pop(sentence, None)
 
 
 def warn(warning: Warning) -> None:

@@ -128,7 +128,9 @@ def test_groups_and_new_rows_of_arrays(eager, dtype):
         wanted = by_brute_force(plain, partial(mean, k))
         assert_allclose(figures(table)[k], wanted, 1e-3 if dtype == "float32" else 2e-5)
     assert_allclose(
-        fit.without_data().margins(data=eager(data["x"], dtype)).estimate, plain.predict(data["x"]).mean(), 1e-3
+        said(fit.without_data().margins, data=eager(data["x"], dtype))[0].estimate,
+        plain.predict(data["x"]).mean(),
+        1e-3,
     )
 
 
@@ -202,7 +204,7 @@ def test_any_term_by_brute_force(terms, slices):
 def test_slopes_over_many_magnitudes_at_kinks_and_at_jumps():
     rng = np.random.default_rng(2)
     frame = pd.DataFrame(
-        {"u": 10 ** rng.uniform(-5, 5, 200), "age": rng.integers(45, 56, 200), "y": rng.normal(size=200)}
+        {"u": 10 ** rng.uniform(-9, 5, 200), "age": rng.integers(45, 56, 200), "y": rng.normal(size=200)}
     )
     fit = xglm.fit_formula("y ~ log(u) + np.maximum(age - 50, 0)", frame)
     wanted = fit.coef[1:] * [np.mean(1 / frame.u), np.mean((frame.age > 50) + (frame.age == 50) / 2)]
@@ -298,3 +300,27 @@ def test_the_plot_draws_the_margins():
     assert [label.get_text() for label in axes.get_xticklabels()] == ["black", "other", "white"]
     assert_allclose(axes.lines[0].get_ydata(), WEIGHTED.margins({"race": ["black", "other", "white"]}).estimate)
     pyplot.close("all")
+
+
+def test_new_rows_that_go_without_the_fits_vectors_get_a_warning():
+    fit = xglm.fit_formula("ftv ~ age", USED, "poisson", frequencies=USED.w, exposure=USED.lwt)
+    warning = said(fit.margins, data=USED)[1]
+    assert "exposure, frequencies" in warning and "Pass exposure=" not in warning
+    assert "weights" in said(WEIGHTED.margins, data=USED.drop(columns="w"))[1]
+
+
+def test_setting_a_column_leaves_what_each_row_counts_for():
+    fit = xglm.fit_formula("cbind(ptl, ptl + w) ~ age + w", USED, "binomial")
+    assert_allclose(figures(fit.margins({"w": [0, 5]}, data=USED)), figures(fit.margins({"w": [0, 5]})))
+
+
+def test_means_beyond_their_range_get_a_warning():
+    fit = xglm.fit([0, 1, 2, 3], [1, 2, 4, 8], "binomial", "log", trials=10)
+    table, warning = said(fit.margins, {"x0": [1, 5]})
+    assert_allclose(table.estimate, [0.2, 3.2])
+    assert warning.startswith("1 of the estimates average predictions that are no valid means")
+
+
+def test_a_filled_hole_has_no_slope():
+    fit = xglm.fit_formula("bwt ~ lwt.fillna(0) + lwt.isna()", BIRTHS)
+    assert_allclose(fit.marginal_effects().estimate, fit.coef[1] * 186 / 189)

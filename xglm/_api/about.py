@@ -38,6 +38,13 @@ class Formula(Protocol):
     def outermost(self) -> tuple[str, ...]:
         """The terms that no other term contains."""
 
+    @property
+    def counting_columns(self) -> set[str]:
+        """The columns that say how much a row counts: its trials, weight and frequency."""
+
+    def reads(self, vector: str) -> bool:
+        """Whether new rows get all of their offset, or of their exposure, from their own columns."""
+
     def rows(self, frame: Any, given: dict[str, Any], unseen: str) -> tuple[dict[str, Any], list[str]]:
         """The arrays for a new frame, and what to warn of."""
 

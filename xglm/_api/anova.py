@@ -52,7 +52,7 @@ def anova(smaller: Fit, larger: Fit, *more: Fit) -> Any:
     fits = (smaller, larger, *more)
     for pair in pairwise(fits):
         _check_comparable(*pair)
-    comparisons = [_compared(*pair, fits[-1]) for pair in pairwise(fits)]
+    comparisons = [_compared(*pair, fits[-1], place) for place, pair in enumerate(pairwise(fits), 2)]
     return _table(fits, comparisons) if more else as_test(larger._spec.backend, comparisons[0].outcome)
 
 
@@ -70,11 +70,16 @@ def _table(fits: tuple[Fit, ...], comparisons: list[Comparison]) -> Any:
     }
     columns = {name: np.stack([np.broadcast_to(one, batch) for one in own], axis=-1) for name, own in columns.items()}
     models = [fit._about.formula.text if fit._about.formula else f"model {k}" for k, fit in enumerate(fits)]
+    held = [fit._about.restrictions for fit in fits]
+    models = [
+        f"{model}, with {count} restriction{'s' * (count > 1)}" if count else model
+        for model, count in zip(models, held, strict=True)
+    ]
     labels = next((fit._about.labels(batch) for fit in fits if fit._batch == batch), None)
     return keyed_table(labels or last._about.labels(batch)._replace(groups=None), {"model": models}, columns)
 
 
-def _compared(smaller: Fit, larger: Fit, largest: Fit) -> Comparison:
+def _compared(smaller: Fit, larger: Fit, largest: Fit, place: int) -> Comparison:
     spec = smaller._spec if smaller._spec.sparse else larger._spec
     backend = spec.backend
     axes = len(batch_shape({"smaller": smaller._batch, "larger": larger._batch, "the last": largest._batch}))
@@ -100,7 +105,7 @@ def _compared(smaller: Fit, larger: Fit, largest: Fit) -> Comparison:
             )
         df = backend.to_numpy(test.df)
         if (df <= 0).all() and (not larger._batch or (df < 0).any()):
-            raise InputError("The second fit has no higher rank than the first. Pass the smaller model first.")
+            raise InputError(f"Fit {place} has no higher rank than fit {place - 1}. Pass the smaller model first.")
         if not backend.to_numpy(same_offsets).all():
             note(_OFFSETS_DIFFER)
     return comparison

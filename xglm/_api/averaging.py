@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xglm._api.about import LACKING
 from xglm._api.predictions import Predictions
 from xglm._api.variables import ColumnsOfX, Variables
-from xglm._errors import InputError, note
+from xglm._errors import InputError, note, without_notes
 from xglm._execution.source import InMemory, Padded, Source, Task, rows_in_a_slice
 from xglm._inference.margins import Change, Sums, margin_sums
 from xglm._inputs.arrays import is_table
+from xglm._inputs.call import PER_ROW
+from xglm._inputs.exposure import PRIOR_WEIGHTS
 from xglm._inputs.labels import as_frame
 from xglm._problem.row_block import rows_with_holes
 from xglm._problem.spec import ROW_VECTORS, Data
@@ -21,6 +24,10 @@ from xglm_backends.trees import tree_map
 
 _ENCODED_ROWS = 2**17  # A formula's columns are built for so many rows at a time, beside which its overhead is small.
 _CHANGES_AT_A_TIME = 16  # They share the preparing of a slice. More would hold too many columns at once.
+_WITHOUT = (
+    "The rows of data go without some vectors that the fit had: {}. To keep them, fit a formula that names their columns, "
+    "and include those in data."
+)
 
 #: Makes the changes for some of the things that are asked, and for some rows.
 Changes = Callable[[Variables, list[Any], Any], list[Change]]
@@ -49,9 +56,10 @@ class Population:
             self._whole = self._part(fit._needing_data(what), about.frame, slice(None))
         elif about.formula is None:
             frame = as_frame("data", data)
-            self._whole = self._part(fit._read_rows(_given(_with_fixed(frame, fixed)), "raise")[0], None, slice(None))
+            self._whole = self._part(self._read(_with_fixed(frame, fixed)), None, slice(None))
         else:
             self._frame = about.formula.kept(as_frame("data", data))
+            self._fixed = {name: value for name, value in fixed.items() if name not in about.formula.counting_columns}
             self._whole = _Part(None, None, about.formula.variables(self._frame), slice(None))
         self.variables = self._whole.variables
 
@@ -62,6 +70,17 @@ class Population:
         variables = ColumnsOfX(fit._spec, fit.names, data) if formula is None else formula.variables(frame)
         return _Part(source, data, variables, rows)
 
+    def _read(self, rows: Any) -> Source:
+        """Read new rows, and say which of the fit's vectors they go without."""
+        fit, about = self._fit, self._fit._about
+        arrays = [key for key in LACKING if about.layout.has(key) and not (about.formula and about.formula.reads(key))]
+        with without_notes(LACKING.values()):
+            source: Any = fit._read_rows({"x": rows} | dict.fromkeys(PER_ROW), "raise")[0]
+        lacking = arrays + [key for key in PRIOR_WEIGHTS if about.layout.has(key) and getattr(source.data, key) is None]
+        if lacking:
+            note(_WITHOUT.format(", ".join(lacking)))
+        return source
+
     def _parts(self) -> Iterator[_Part]:
         if self._whole.source is not None:
             yield self._whole
@@ -69,7 +88,7 @@ class Population:
         length = self._frame.length
         for rows in blocks(length, _ENCODED_ROWS if self.variables.can_be_sliced else max(length, 1)):
             frame = self._frame.some(np.arange(rows.start, rows.stop)).with_values(self._fixed)
-            yield self._part(self._fit._read_rows(_given(frame.frame), "raise")[0], frame, rows)
+            yield self._part(self._read(frame.frame), frame, rows)
 
     def rows_in_use(self) -> Any:
         """Mark the fit's own rows that have all their columns."""
@@ -133,10 +152,6 @@ class Population:
                     _add_to(totals, place, some, sums)
 
 
-def _given(rows: Any) -> dict[str, Any]:
-    return {"x": rows} | dict.fromkeys(("trials", "weights", "offset", "exposure", "frequencies"))
-
-
 def _with_fixed(frame: Any, fixed: dict[str, Any]) -> Any:
     """New rows need not have a column that will be set."""
     lacking = {name: 0.0 for name in fixed if is_table(frame) and name not in map(str, frame.columns)}
@@ -144,7 +159,7 @@ def _with_fixed(frame: Any, fixed: dict[str, Any]) -> Any:
 
 
 def _zeros(shape: tuple[int, ...], asked: int, size: int) -> Sums:
-    return Sums(*(np.zeros((*shape, *own)) for own in ((), (), (asked,), (asked, size), (asked,))))
+    return Sums(*(np.zeros((*shape, *own)) for own in ((), (), (asked,), (asked, size), (asked,), (asked,))))
 
 
 def _add_to(totals: Sums, place: tuple[Any, ...], asked: slice, sums: Sums) -> None:
@@ -154,6 +169,7 @@ def _add_to(totals: Sums, place: tuple[Any, ...], asked: slice, sums: Sums) -> N
     totals.value[(*place, asked)] += sums.value
     totals.gradient[(*place, asked, slice(None))] += sums.gradient
     totals.undetermined[(*place, asked)] += sums.undetermined
+    totals.invalid[(*place, asked)] += sums.invalid
 
 
 def _cells(codes: Any, members: Any, groups: int, length: int) -> Any:

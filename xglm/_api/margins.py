@@ -27,6 +27,11 @@ _NOT_ESTIMABLE = (
 _NO_ROWS = "{:,} of the estimates are NaN, since no row of their group is in use."
 _FAILED = "The estimates of {:,} fits are NaN, since they are invalid or did not converge."
 _AT_LIMIT = "Some estimates have no standard error, since all their rows are predicted perfectly."
+_NO_ERROR = "Some estimates have no standard error, since the fit's covariance gives them none."
+_INVALID_MEANS = (
+    "{:,} of the estimates average predictions that are no valid means, such as a negative cost or a probability above "
+    "1, and so may mean nothing. Choose settings nearer the data, or a link that keeps the means valid."
+)
 
 
 class _Averages(NamedTuple):
@@ -207,6 +212,8 @@ class Margins(Predictions):
             known = self._host(self.estimable)[undetermined.any(axis=(-2, -1))].all(axis=0)
             loose = [name for name, own in zip(self.names, known, strict=True) if not own]
             note(_NOT_ESTIMABLE.format(np.count_nonzero(undetermined), listed(loose, most=5)))
+        if count := np.count_nonzero((sums.invalid > 0) & ~failed & ~undetermined):
+            note(_INVALID_MEANS.format(count))
         return failed | empty | undetermined
 
     def _with_errors(self, found: _Averages, level: float, with_test: bool = True) -> dict[str, Any]:
@@ -218,6 +225,8 @@ class Margins(Predictions):
         se, width, p_value = (np.where(known, own.reshape(value.shape), np.nan) for own in self._host(errors))
         if np.any(known & ~found.gradient.any(axis=-1) & self._host(self.has(Status.SEPARATED))[..., None, None]):
             note(_AT_LIMIT)
+        elif np.any(known & np.isnan(se)):
+            note(_NO_ERROR)
         columns = {"estimate": value, "se": se, "lower": value - width, "upper": value + width}
         return columns | {"p_value": p_value} if with_test else columns
 

@@ -57,6 +57,14 @@ class Learnt:
 
     by_group = staticmethod(in_known_groups)
 
+    @property
+    def counting_columns(self) -> set[str]:
+        named = {self.named[key] for key in PRIOR_WEIGHTS if key in self.named}
+        return named | set(self.parsed.response.columns if self.parsed.counts else ())
+
+    def reads(self, vector: str) -> bool:
+        return vector not in self.arrays
+
     def source_of(self, vector: str) -> str:
         """Where the formula's fit had its offset or such a vector from, for the summary."""
         parts = [self.named.get(vector, "given" * (vector in self.arrays))]

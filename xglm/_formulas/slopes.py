@@ -7,7 +7,7 @@ import numpy as np
 
 _FIRST_STEP = 1e-5  # A share of the column's spread. The errors of rounding and of truncation are then both 1e-10.
 _SHORTER = 100  # The factor by which the step falls for a row where the function bends too much.
-_MOST_TRIES = 5  # Enough for the logarithm of a value twelve orders of magnitude below the spread.
+_MOST_TRIES = 10  # Enough for the logarithm of a value twenty orders of magnitude below the spread.
 _BENT = 1e-3  # Where the slope changes by more than this share over a step, the difference has lost six digits.
 _SETTLED = 1e-4  # Two steps that agree to this share show a kink, whose slope is the mean of its two sides.
 
@@ -15,8 +15,9 @@ _SETTLED = 1e-4  # Two steps that agree to this share show a kink, whose slope i
 Function = Callable[[Any, Any], Any]
 
 
-def slopes_of(function: Function, x: Any, low: float, high: float) -> Any:
-    """Differentiate at each x, looking only between `low` and `high`. It is NaN where the function jumps."""
+def slopes_of(function: Function, x: Any) -> Any:
+    """Differentiate at each x, looking only within their range. It is NaN where the function jumps."""
+    low, high = x.min(), x.max()
     spread = high - low or abs(high) or 1.0
     low, high = (low, high) if high > low else (-np.inf, np.inf)
     rows, step = np.arange(x.size), _FIRST_STEP * spread

@@ -244,9 +244,12 @@ class FormulaVariables:
             return None
 
         def function(some: Any, values: Any) -> Any:
-            return _as_matrix(self._at(transform, rows[some], {name: pd.Series(values)}))
+            return _as_matrix(self._at(transform, rows[present[some]], {name: pd.Series(values)}))
 
-        slopes, like = slopes_of(function, x, x.min(), x.max()), prepared(transform, like, learnt=True)
+        like, present = prepared(transform, like, learnt=True), np.flatnonzero(~np.isnan(x))
+        slopes = np.zeros((len(rows), _as_matrix(like).shape[1]))  # A missing value that is filled in does not move.
+        if present.size:
+            slopes[present] = slopes_of(function, x[present])
         widths = np.cumsum([np.size(part) for part in parts(like)])[:-1]
         columns = zip(np.split(slopes, widths, axis=1), parts(like), strict=True)
         return with_parts(like, [_shaped_like(own, part) for own, part in columns])

@@ -51,6 +51,7 @@ class Sums(NamedTuple):
     value: Array  #: (batch, m)
     gradient: Array  #: (batch, m, p), for the centred coefficients.
     undetermined: Array  #: (batch, m): the rows for which the fit does not determine the prediction or its slope.
+    invalid: Array  #: (batch, m): the rows whose η is beyond the valid means.
 
 
 class _Changed:
@@ -99,7 +100,8 @@ class _Rows:
             holes = holes if vector is None else holes | xp.isnan(spec.floats(vector))
         absent = holes | flagged(estimates, Status.INVALID_DATA)[:, None]
         self.response = response_of(replace(spec, drop_missing=False), data, absent, scrub=True)
-        self.holes, self.weights, self.unused = holes, self.response.weights, self.response.weights == 0
+        self.holes, self.weights = holes, self.response.weights
+        self.unused: Array = self.weights == 0
         self.probes = _probes(spec, estimates) if deficient else []
         self.perfect = None
         if own_separated:
@@ -114,6 +116,8 @@ class _Rows:
 
     def strays(self, matrix: _Changed, less: _Changed | None = None) -> Array:
         """Find the rows of a matrix, or of a difference of two, that have a part in the null space."""
+        if not self.probes:
+            return self.spec.xp.zeros_like(self.unused[:1, :1])
         found = self.spec.xp.zeros_like(self.unused)
         for probe, sizes in self.probes:
             image, bound = matrix.times(probe), matrix.bound(sizes)
@@ -122,7 +126,19 @@ class _Rows:
             found = found | (self.spec.xp.abs(image) > null_tolerance(self.spec) * bound)
         return found & ~self.unused
 
-    def margin(self, change: Change) -> tuple[Array, Array, Array]:
+    def count(self, marks: Array) -> Array:
+        return self.spec.xp.sum(self.spec.floats(marks), axis=1)
+
+    def count_invalid(self, eta: Array) -> Array:
+        """Count the rows that lie beyond a boundary, by more than a fit on that boundary does."""
+        xp, slacks = self.spec.xp, self.spec.model.slacks(eta)
+        beyond = (
+            slack < -(self.spec.tolerances.eps**0.5) * xp.max(xp.abs(eta), axis=1, keepdims=True) for slack in slacks
+        )
+        return sum(map(self.count, beyond), xp.zeros_like(self.estimates.deviance))
+
+    def margin(self, change: Change) -> tuple[Array, ...]:
+        """Return the last four of the `Sums`, for one change."""
         xp, link, matrix = self.spec.xp, self.spec.model.link, self.changed(change)
         eta, undetermined, weights = self.eta(matrix, change.offset), self.strays(matrix), self.weights
         if self.perfect is None:
@@ -135,15 +151,16 @@ class _Rows:
                 fill(weights, at_limit, 0.0, xp),
             )
         gradient = matrix.transpose_times(weights * link.derivative(eta, xp))
-        return row_sum(self.weights * means, xp), gradient, undetermined
+        return row_sum(self.weights * means, xp), gradient, self.count(undetermined), self.count_invalid(eta)
 
-    def slopes(self, changes: tuple[Change, ...]) -> list[tuple[Array, Array, Array]]:
+    def slopes(self, changes: tuple[Change, ...]) -> list[tuple[Array, ...]]:
         xp, model, plain = self.spec.xp, self.spec.model, self.changed(Change())
         eta, undetermined, weights = self.eta(plain), self.strays(plain), self.weights
         if self.perfect is not None:
             eta, weights = fill(eta, self.perfect, model.safe_eta, xp), fill(weights, self.perfect, 0.0, xp)
             undetermined = undetermined & ~self.perfect
         first, second = weights * model.link.derivative(eta, xp), weights * model.mean_curvature(eta, xp)
+        invalid = self.count_invalid(eta)
         total, moments, found = row_sum(first, xp), self.design.transpose_times(second, xp), []
         for change in changes:
             matrix = self.changed(change)
@@ -154,7 +171,7 @@ class _Rows:
             else:
                 value = row_sum(first * slope, xp)
                 gradient = self.design.transpose_times(second * slope, xp) + matrix.transpose_times(first)
-            found.append((value, gradient, undetermined | self.strays(matrix) if self.probes else None))
+            found.append((value, gradient, self.count(undetermined | self.strays(matrix)), invalid))
         return found
 
 
@@ -183,14 +200,8 @@ def margin_sums(
     xp, count = spec.xp, max(estimates.coef.shape[0], *(array.shape[0] for array in data if array is not None))
     rows = _Rows(spec, data, estimates, deficient, own_separated)
     found = rows.slopes(changes) if changes[0].is_slope else map(rows.margin, changes)
-    none = xp.zeros_like(estimates.deviance)
-    each = [
-        (value, gradient, xp.sum(spec.floats(lost), axis=1) if deficient else none) for value, gradient, lost in found
-    ]
-    value, gradient, undetermined = (
-        xp.stack([stretch(a, count, xp) for a in own], axis=1) for own in zip(*each, strict=True)
-    )
-    return Sums(row_sum(rows.weights, xp), xp.sum(spec.floats(rows.holes), axis=1), value, gradient, undetermined)
+    stacked = (xp.stack([stretch(a, count, xp) for a in own], axis=1) for own in zip(*found, strict=True))
+    return Sums(row_sum(rows.weights, xp), rows.count(rows.holes), *stacked)
 
 
 def delta_method(spec: Spec, estimates: Estimates, value: Array, gradient: Array, level: float) -> tuple[Array, ...]:

@@ -28,6 +28,7 @@ from xglm_backends import Array
 LEAST_POWER, MOST_POWER = 1.01, 1.99
 _FIRST_STEP = 0.1  # From the start at 1.5, before there are two slopes for a secant.
 _POWER_STEP = 1e-5  # Of the central difference that gives the slope in the power, to about ten digits.
+_POWER_ACCURACY = {64: 1e-7, 32: 1e-5}  # For each dtype, a step so short ends the search. Shorter ones are rounding.
 _MOST_REFITS = 40  # Bisection alone would end in 25.
 _ON_BOUND = (
     "The estimated power is at an end of its range, {least} to {most}, in {count:,} of {size:,} fits. Near 1 the "
@@ -91,7 +92,7 @@ def with_estimated_power(spec: Spec, data: Data) -> Data:
     def at(power: Any) -> Data:
         return data._replace(alpha=backend.asarray(np.asarray(power - 1, f"float{spec.bits}"), data.y))
 
-    power, going, accuracy = np.full(batch, 1.5), np.ones(batch, bool), spec.tolerances.eps**0.45
+    power, going, accuracy = np.full(batch, 1.5), np.ones(batch, bool), _POWER_ACCURACY[spec.bits]
     low, high, last, last_slope = (np.full(batch, value) for value in (-np.inf, np.inf, np.nan, np.nan))
     for _ in range(_MOST_REFITS):
         estimates = fit_in_memory(spec, at(power)).estimates
