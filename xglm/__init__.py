@@ -15,6 +15,7 @@ from xglm._families.family import Family
 from xglm._families.links import Link, Power
 from xglm._families.negative_binomial import NegativeBinomial
 from xglm._families.power_families import Tweedie
+from xglm._fit_path import fit_path
 from xglm._formulas.design import design
 from xglm._formulas.fitting import fit_formula
 from xglm._inputs.chunk import Chunk
@@ -40,6 +41,7 @@ __all__ = [
     "fit",
     "fit_chunks",
     "fit_formula",
+    "fit_path",
     "load",
     "scan",
     "size_factors",

@@ -15,7 +15,6 @@ from xglm._families.power_families import Tweedie
 from xglm._inference.likelihood import Kept, ResponseSums
 from xglm._inputs.call import Layout
 from xglm._inputs.options import Options, one_of, switch
-from xglm._inputs.shapes import MOST_COLUMNS
 from xglm._problem.solution import Estimates, Solution
 from xglm._problem.spec import Spec
 from xglm._storage.archive import Refusal, expect, expect_all, reading
@@ -67,6 +66,7 @@ def _spec(header: dict[str, Any]) -> Spec:
         scale="pearson" if header["known_scale"] is None else header["known_scale"],
         firth=header["firth"],
         ridge=1.0 if header["ridge"] is True else None,  # Its strengths were not kept.
+        lasso=1.0 if header.get("lasso") is True else None,
         missing="drop" if header["drop_missing"] else "raise",
         missing_code=None if header["missing_code"] is None else float(header["missing_code"]),
         engine="arrays",
@@ -85,7 +85,7 @@ def _about(header: dict[str, Any], spec: Spec, trusted: bool) -> About:
         frames=one_of("frames", header["frames"], ("pandas", "polars")),
         vectors=tuple((name, expect(source, str)) for name, source in header["row_vectors"].items()),
     )
-    if (layout.columns is None and layout.width > MOST_COLUMNS) or list(layout.names(spec.intercept)) != header[
+    if (layout.columns is None and layout.width > len(header["names"])) or list(layout.names(spec.intercept)) != header[
         "names"
     ]:
         raise ValueError("its columns and its names disagree")

@@ -46,6 +46,7 @@ class _GLM(BaseEstimator):
     link: Any
     fit_intercept: bool
     ridge: Any
+    lasso: Any = None  # An estimator that was pickled without it has none.
     firth: bool
     max_iter: int | None
 
@@ -59,11 +60,17 @@ class _GLM(BaseEstimator):
             raise InputError("sample_weight is zero for every row. At least one weight must be positive.")
         used = X.shape[0] if weights is None else np.count_nonzero(np.broadcast_to(weights, X.shape[0]))
         ridge = self.ridge
-        if ridge is None and not self.firth and used < X.shape[1] + self.fit_intercept:
+        if ridge is None and self.lasso is None and not self.firth and used < X.shape[1] + self.fit_intercept:
             # scikit-learn requires an estimator to fit wide data.
             ridge = _FALLBACK_RIDGE
             warn(FitWarning(f"There are more coefficients than rows, so ridge={ridge} was used. Set ridge to choose."))
-        options = {"intercept": self.fit_intercept, "ridge": ridge, "firth": self.firth, "max_iter": self.max_iter}
+        options = {
+            "intercept": self.fit_intercept,
+            "ridge": ridge,
+            "lasso": self.lasso,
+            "firth": self.firth,
+            "max_iter": self.max_iter,
+        }
         self.result_ = xglm.fit(X, y, family, self.link, weights=weights, exposure=exposure, **options).without_data()
         coef = np.array(self.result_.coef)
         self.coef_ = coef[..., int(self.fit_intercept) :]
@@ -84,7 +91,7 @@ class GLMRegressor(RegressorMixin, _GLM):
     """A generalized linear model, unpenalised by default. The parameters are those of `xglm.fit`.
 
     After `fit` it has `coef_`, `intercept_`, `n_iter_`, and the `xglm.Fit` as `result_`. With more
-    coefficients than rows and no `ridge`, it warns and uses `ridge=1`. Under scikit-learn's metadata routing,
+    coefficients than rows and no penalty, it warns and uses `ridge=1`. Under scikit-learn's metadata routing,
     it asks for `exposure` in `fit`, `predict` and `score`.
     """
 
@@ -102,9 +109,10 @@ class GLMRegressor(RegressorMixin, _GLM):
         ridge: Any = None,
         firth: bool = False,
         max_iter: int | None = None,
+        lasso: Any = None,
     ) -> None:
         self.family, self.link, self.fit_intercept = family, link, fit_intercept
-        self.ridge, self.firth, self.max_iter = ridge, firth, max_iter
+        self.ridge, self.lasso, self.firth, self.max_iter = ridge, lasso, firth, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
         """Fit the model. `sample_weight` holds the prior weights. A mean is its `exposure` times a rate."""
@@ -147,9 +155,10 @@ class GLMClassifier(ClassifierMixin, _GLM):
         ridge: Any = None,
         firth: bool = False,
         max_iter: int | None = None,
+        lasso: Any = None,
     ) -> None:
         self.link, self.fit_intercept = link, fit_intercept
-        self.ridge, self.firth, self.max_iter = ridge, firth, max_iter
+        self.ridge, self.lasso, self.firth, self.max_iter = ridge, lasso, firth, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` holds the prior weights."""

@@ -186,6 +186,8 @@ class ControlFlow(ArrayFunctions):
     has_kernels = False
     #: Whether the library compiles even the smallest job, which takes longer than making a kernel does.
     always_compiles = False
+    #: Whether it may need the shapes of an operation's results before their values, so that none may follow from those.
+    foresees_shapes = False
 
     def lies_on_host(self, tree: Any) -> bool:
         """Whether NumPy can read these arrays where they lie on one CPU, or may yet turn out to be able to."""

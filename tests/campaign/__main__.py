@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from campaign.cases import wide_shape
 from campaign.judge import ERRORS, FALSE_ALARMS
+from campaign.lasso import run_lasso_case
 from campaign.run import run_case
 from xglm_backends import named
 
@@ -23,7 +24,7 @@ def watched(options, seed):
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
     convert = partial(named(options.backend).place, device=options.device)
     choices = {"shape": wide_shape(seed), "fits": 15 + seed % 4} if options.wide else {}
-    result = run_case(seed, options.dtype, convert, **choices)
+    result = (run_lasso_case if options.lasso else run_case)(seed, options.dtype, convert, **choices)
     faulthandler.cancel_dump_traceback_later()
     return result
 
@@ -37,12 +38,13 @@ def main():
     parser.add_argument("--backend", choices=["numpy", "cupy", "torch"], default="numpy")
     parser.add_argument("--device", help="such as cuda:0")
     parser.add_argument("--wide", action="store_true", help="12 to 32 columns and up to 1,441 rows")
+    parser.add_argument("--lasso", action="store_true", help="fits with lasso= and the points of paths")
     options, counts = parser.parse_args(), Counter()
     os.environ["XGLM_ENGINE"] = options.engine
     with multiprocessing.Pool(initializer=threadpool_limits, initargs=(1,)) as pool:
         results = pool.imap(
             partial(watched, options),
-            range(options.seed, options.seed + options.fits // (10 if options.wide else 50) + 1),
+            range(options.seed, options.seed + options.fits // (10 if options.wide or options.lasso else 50) + 1),
         )
         while counts.total() < options.fits:
             found, faults = results.next(HANG_SECONDS + 10)

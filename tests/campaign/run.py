@@ -29,8 +29,8 @@ def rows_of(case, convert=np.asarray):
     return {name: convert(getattr(case, name)) for name in names if getattr(case, name) is not None}
 
 
-def fit_case(case, convert=np.asarray):
-    rows, options = rows_of(case, convert), arguments(case)
+def fit_case(case, convert=np.asarray, **penalties):
+    rows, options = rows_of(case, convert), arguments(case) | penalties
     match case.path:
         case "responses":
             return xglm.fit(**rows | {"x": rows["x"][0, ...]}, **options)
@@ -73,7 +73,10 @@ def reported(case, convert=np.asarray):
 def run_case(seed, dtype="float64", convert=np.asarray, **choices):
     """The number of fits with each finding, and a line for each kind of fault."""
     case = make_case(seed, dtype, **choices)
-    findings = judge(case, reported(case, np.asarray if case.path == "dask" else convert))
+    return counted(seed, case, judge(case, reported(case, np.asarray if case.path == "dask" else convert)))
+
+
+def counted(seed, case, findings):
     faults = [
         f"{kind}: seed {seed}, fits {np.flatnonzero(findings == kind)[:5].tolist()} of {np.sum(findings == kind)}; "
         f"{case.model.family} {case.model.link}, {case.path}, {case.x.shape[1:]}, {', '.join(case.traits)}"

@@ -7,6 +7,8 @@ import pytest
 
 from campaign.cases import PATHS, make_case, wide_shape
 from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
+from campaign.lasso import PLACES, ROUTES, lasso_results, run_lasso_case
+from campaign.lasso_judge import judge_lasso
 from campaign.models import MODELS
 from campaign.run import reported, run_case
 from libraries import Library, many_kernels, slow
@@ -162,3 +164,42 @@ def test_the_judge_notices_what_is_wrong():
     ]
     for wrong, chosen, finding in planted:
         assert np.all(judge(case, wrong)[chosen] == finding), finding
+
+
+@pytest.mark.parametrize("route", dict.fromkeys(ROUTES))
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+def test_the_lasso_on_every_route(route, dtype):
+    first = 1000 * ROUTES.index(route)
+    results = [run_lasso_case(seed, dtype, route=route) for seed in range(first, first + len(PLACES), 3)]
+    counts = sum((found for found, _ in results), Counter())
+    assert not [line for _, faults in results for line in faults]
+    assert counts["converged"] > counts.total() / 3
+
+
+HARD_LASSOS = {
+    "scores whose squares overflow": 137,
+    "a penalised column whose rows are all separated": 145,
+    "an outlier whose weight fades during the chord steps": 290,
+    "a response of 1e11 with more columns than rows": 421,
+    "no fit of a block to iterate": 92,
+}
+
+
+@pytest.mark.parametrize("name", HARD_LASSOS)
+def test_hard_lassos(name):
+    assert not run_lasso_case(HARD_LASSOS[name])[1]
+
+
+def test_the_judge_of_the_lasso_notices_what_is_wrong():
+    problem, right = lasso_results(2, route="path")
+    good = (judge_lasso(problem, right) == "converged") & (np.count_nonzero(right.coef, axis=1) > 1)
+    assert good.sum() > 20
+    planted = [
+        (problem._replace(lasso=problem.lasso * 1.01), right, "off its optimum"),
+        (problem._replace(lasso=problem.lasso * 0.99), right, "off its optimum"),
+        (problem, right._replace(deviance=right.deviance * 1.0001), "wrong deviance"),
+        (problem, right._replace(status=right.status | SEPARATED), "false separation"),
+        (problem, right._replace(status=right.status | BOUNDARY), "false boundary"),
+    ]
+    for other, wrong, finding in planted:
+        assert np.all(judge_lasso(other, wrong)[good] == finding), finding

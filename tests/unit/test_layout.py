@@ -21,7 +21,7 @@ LAYERS = [
     ["_genomics", "_presentation"],
     ["_api"],
     ["_formulas"],
-    ["_loading"],
+    ["_fit_path", "_loading"],
     ["__init__"],
     ["nag", "sklearn", "conformance"],
 ]

@@ -27,7 +27,8 @@ def advice_for(spec: Spec, penalised: bool, offset: Any = None) -> dict[Status, 
 
 def _penalty(spec: Spec, penalised: bool) -> str:
     if penalised:
-        return "the ridge gives none to a constant response, or to a column that it does not penalise"
+        name = "lasso" if spec.penalty.has_corners else "ridge"
+        return f"the {name} gives none to a constant response, or to a column that it does not penalise"
     if spec.model.allows_firth:
         return "try firth=True, or unless the response is constant, ridge="
     return "test() is still valid, and unless the response is constant, ridge= gives estimates"

@@ -25,8 +25,8 @@ from xglm_backends.trees import tree_map
 _ENCODED_ROWS = 2**17  # A formula's columns are built for so many rows at a time, beside which its overhead is small.
 _CHANGES_AT_A_TIME = 16  # They share the preparing of a slice. More would hold too many columns at once.
 _WITHOUT = (
-    "The rows of data go without some vectors that the fit had: {}. To keep them, fit a formula that names their columns, "
-    "and include those in data."
+    "The rows of data go without some vectors that the fit had: {}. To keep them, "
+    "fit a formula that names their columns, and include those in data."
 )
 
 #: Makes the changes for some of the things that are asked, and for some rows.
@@ -66,7 +66,9 @@ class Population:
     def _part(self, source: Source, frame: Any, rows: slice) -> _Part:
         fit, formula = self._fit, self._fit._about.formula
         data = source.checked(fit._spec) if isinstance(source, InMemory) else getattr(source, "data", None)
-        data = None if data is None or source.is_lazy else data._replace(strength=None, alpha=None, scale=None)
+        data = (
+            None if data is None or source.is_lazy else data._replace(strength=None, lasso=None, alpha=None, scale=None)
+        )
         variables = ColumnsOfX(fit._spec, fit.names, data) if formula is None else formula.variables(frame)
         return _Part(source, data, variables, rows)
 

@@ -64,7 +64,7 @@ def solve_chunks(source: Any, options: Options, **how: Any) -> tuple[Fit, "Strea
         solution, kept = stream.in_own_library(found)
     return make_fit(
         spec,
-        About(layout=stream.layout, penalised=options.ridge is not None),
+        About(layout=stream.layout, penalised=options.penalised),
         solution,
         None,
         kept,

@@ -28,6 +28,7 @@ _NOT_POSITIVE = "Some errors are NaN, since the observed information is not posi
 def with_covariance(fit: Figures, what: str, kind: str, groups: Any, small_sample: bool) -> tuple[Solution, str]:
     """Return the solution with that covariance, and its name for the summary."""
     kind, small_sample = one_of("kind", kind, robust.KINDS), switch("small_sample", small_sample)
+    fit._refuse_lasso(what)
     spec, source, solution, axes = fit._spec, fit._needing_data(what), fit._solution, len(fit._batch)
     if solution.estimates.moderated_scale is not None:
         raise InputError(f"A sandwich has no use for a moderated scale. Call {what} on the original fit.")

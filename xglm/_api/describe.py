@@ -37,7 +37,11 @@ def _ratio_name(fit: Inference) -> str:
 
 def heading(fit: Inference, ratios: bool) -> Heading:
     spec, about, formula = fit._spec, fit._about, fit._about.formula
-    remarks = {"Firth's penalty": spec.firth, "ridge penalty": about.penalised, about.held: about.constrained}
+    remarks = {
+        "Firth's penalty": spec.firth,
+        "lasso penalty" if spec.penalty.has_corners else "ridge penalty": about.penalised,
+        about.held: about.constrained,
+    }
     remarks["moderated scale"] = fit._estimates.moderated_scale is not None
     return Heading(
         family=spec.model.family.name,
@@ -57,6 +61,7 @@ def heading(fit: Inference, ratios: bool) -> Heading:
         uses_t=denominator_df(spec, fit._estimates) is not None,
         theta_estimated=spec.estimate_alpha,
         restrictions=about.restrictions,
+        lasso=spec.penalty.has_corners,
         advice=advice_for(spec, about.penalised),
     )
 

@@ -109,7 +109,7 @@ class Figures:
 
     @property
     def rank(self) -> Array:
-        """The rank of the design, over the rows in use."""
+        """The rank of the design, over the rows in use. Under a lasso, that of the columns that it keeps."""
         return self._spec.backend.expose(self._estimates.rank)
 
     @property
@@ -310,6 +310,12 @@ class Figures:
     def _shown(self, values: Array) -> Array:
         return blank(self._spec, flagged(self._estimates, Status.INVALID_DATA), values)
 
+    def _refuse_lasso(self, what: str) -> None:
+        if self._spec.penalty.has_corners:
+            raise InputError(
+                f"{what} is not for a lasso fit, which has no valid errors or tests. Call it on a fit without."
+            )
+
     def _needing_data(self, what: str) -> Source:
         if self._source is None:
             raise InputError(
@@ -348,7 +354,8 @@ class Figures:
         return source.per_row(self._spec, task, self._for_leverages(source) if needs_leverage else self._estimates)
 
     def _for_leverages(self, source: Source) -> Estimates:
-        if not isinstance(source, InMemory | InPanels):
+        # A lasso's factor is that of its very last coefficients already.
+        if self._spec.penalty.has_corners or not isinstance(source, InMemory | InPanels):
             return self._estimates
         turned = source.summed(self._spec, Task(per_row.turned_information), self._estimates)
         strength = (source.dense if isinstance(source, InPanels) else source).data.strength

@@ -79,6 +79,7 @@ class Fit(Inference):
         do not suit gets NaN and the status `INVALID_DATA`. The rows may go by name, as in `estimate`.
         """
         spec, backend = self._spec, self._spec.backend
+        self._refuse_lasso("constrain")
         if self._about.constrained:
             raise InputError(f"This fit is already {self._about.held}. Apply the new constraints to the original fit.")
         rows, constants, _ = read_functions(spec, "c", c, self._naming, self._estimates.coef, self._batch)

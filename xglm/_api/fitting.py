@@ -60,6 +60,7 @@ def fit(
     engine: str = Options.engine,
     exposure: Any = None,
     frequencies: Any = None,
+    lasso: Any = None,
 ) -> Fit:
     """Fit a generalized linear model, or a batch of them.
 
@@ -119,6 +120,9 @@ def fit(
     ridge
         Minimise deviance/2 + Σ ridge · β²/2, leaving the intercept free. A scalar, or it broadcasts
         against (..., columns).
+    lasso
+        Likewise add Σ lasso · |β|, which makes some coefficients exactly 0. With `ridge` it is the elastic net.
+        Standard errors, tests and intervals are then NaN. To choose its strength, use `fit_path`.
     firth
         Penalise by Jeffreys' prior. For binomial and Poisson errors.
     progress
@@ -156,6 +160,7 @@ def fit(
         missing=missing,
         invalid=invalid,
         ridge=ridge,
+        lasso=lasso,
         firth=firth,
         progress=progress,
         engine=engine,

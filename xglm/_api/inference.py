@@ -55,7 +55,7 @@ class Inference(Margins):
         that the profile never reaches is infinite, as one is for a coefficient that diverges. They are NaN for a
         fit that has failed otherwise, and with a warning for an end that the refits could not establish.
         """
-        if one_of("method", method, ("wald", "profile")) == "wald":
+        if one_of("method", method, ("wald", "profile")) == "wald" or self._spec.penalty.has_corners:
             return self._wald_interval(level)
         self._warn_if_robust("A profile interval")
         if self._about.constrained:
@@ -126,8 +126,8 @@ class Inference(Margins):
         (1, 12.321)
         """
         method, general = one_of("method", method, ("lr", "score", "wald")), is_hypothesis(which, self._naming)
-        if method == "wald":
-            rows = which if general else np.eye(len(self.names))[list(read_which(which, self._naming))]
+        if method == "wald" or self._spec.penalty.has_corners:  # Under a lasso, every test is NaN.
+            rows = which if general else 1.0 * np.equal.outer(read_which(which, self._naming), range(len(self.names)))
             return as_test(self._spec.backend, self._on_functions(wald.wald_test, "which", rows)[0])
         places = self._restriction("which", which) if general else read_which(which, self._naming)
         if self._about.constrained:
@@ -156,6 +156,7 @@ class Inference(Margins):
             note(f'{what} rests on the likelihood, not the sandwich. For a robust result, use method="wald"{where}.')
 
     def _refuse_ridge(self, what: str) -> None:
+        self._refuse_lasso(what)
         if self._about.penalised:
             raise InputError(
                 f"{what} compares fits, whose deviances follow no known law under ridge. "

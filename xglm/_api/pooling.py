@@ -32,7 +32,7 @@ def _check_can_pool(fit: Inference, what: str) -> None:
     if backend.traced(fit._solution) or backend.tracks(fit._solution):
         raise InputError(f"{what} pools the fits on the host, so it cannot run under jit, vmap or grad.")
     if fit._about.penalised:
-        raise InputError(f"{what} needs a fit without ridge. Call it on the fit that was not shrunk.")
+        raise InputError(f"{what} needs a fit without ridge or lasso. Call it on the fit that was not shrunk.")
 
 
 def with_moderated_scale(fit: Inference) -> Solution:

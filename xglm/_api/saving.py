@@ -19,7 +19,7 @@ class Entry(NamedTuple):
 
     record: str
     field: str
-    axes: str = ""  #: After the batch's: "p" for the coefficients, or a length.
+    axes: str = ""  #: After the batch's: "p" for the coefficients, "k" for the columns of the basis, or a length.
     dtype: str = "float"  #: "df" is a float under ridge, and else whole.
 
 
@@ -36,9 +36,9 @@ _ARRAYS = {
     "df_scale": Entry("estimates", "df_scale", dtype="df"),
     "centre": Entry("estimates", "center", "p"),
     "centred_coef": Entry("estimates", "coef", "p"),
-    "basis": Entry("estimates", "root_and_null", "pp"),
-    "undetermined": Entry("estimates", "unknown", "p", "bool"),
-    "aliased": Entry("estimates", "aliased", "p", "bool"),
+    "basis": Entry("estimates", "root_and_null", "pk"),
+    "undetermined": Entry("estimates", "unknown", "k", "bool"),
+    "aliased": Entry("estimates", "aliased", "k", "bool"),
     "column_norms": Entry("estimates", "lengths", "p"),
     "null_rounding": Entry("estimates", "noise"),
     "sandwich": Entry("estimates", "meat", "pp"),
@@ -84,7 +84,7 @@ def arrays_in(spec: Spec, header: dict[str, Any]) -> dict[str, tuple[Entry, tupl
         "alpha_information": spec.estimate_alpha,
         "log_likelihood": header["has_likelihood"],
     }
-    sizes = {"p": len(header["names"]), "3": 3}
+    sizes = {"p": len(header["names"]), "k": header.get("basis_width", len(header["names"])), "3": 3}
     dtypes = {"float": header["dtype"], "df": header["dtype"] if header["ridge"] else "int32"}
     return {
         name: (entry, (*header["batch"], *(sizes[axis] for axis in entry.axes)), dtypes.get(entry.dtype, entry.dtype))
@@ -165,6 +165,8 @@ def _additions(fit: Inference) -> dict[str, Any]:
             "small_sample": estimates.robust_df is not None,
             "has_unmeasured": estimates.unmeasured is not None and bool(fit._host(estimates.unmeasured).any()),
             "power_estimated": fit._spec.model.estimates_power,
+            "lasso": fit._spec.penalty.has_corners,
+            "basis_width": estimates.unknown.shape[-1] * fit._spec.penalty.has_corners,
         },
     }
     needed = {version: keys for version, keys in of_versions.items() if any(keys.values())}

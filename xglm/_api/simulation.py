@@ -9,6 +9,7 @@ from xglm._api.figures import Figures
 from xglm._errors import InputError, note
 from xglm._execution.source import Task
 from xglm._inference.fitted import fitted_response
+from xglm._inputs.options import generator
 from xglm._problem.solution import Estimates, blank, finite_scale
 from xglm._problem.spec import Data, Spec
 from xglm_backends import Array
@@ -31,10 +32,7 @@ def simulated(fit: Figures, count: Any, seed: Any) -> Array:
             f"A quasi-likelihood has no distribution to draw from. Fit {family.name} errors at the scale 1, or for "
             'overdispersed counts "negative_binomial".'
         )
-    try:
-        random = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed is {seed!r:.80}, but must be a whole number of 0 or more, or a Generator.") from None
+    random = generator(seed)
 
     def on_host(name: str) -> Any:
         return np.asarray(fit._host(fit._per_row("simulate", Task(_of_rows, (name,)))), float)

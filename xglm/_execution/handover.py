@@ -13,6 +13,7 @@ from xglm._execution.batch import Flat
 from xglm._execution.kernels import full_newton_block, kernel_options, with_rows
 from xglm._execution.memory import Monitor, finish_hard_fits, fit_by_plan, fit_easy_ones_by_plan
 from xglm._execution.plan import goes_to_host, host_spec, is_one_kernel, plan_of
+from xglm._execution.working_sets import with_width
 from xglm._irls.convergence import with_abandoned
 from xglm._irls.full_newton import for_full_newton
 from xglm._problem.solution import Solution, flagged, solution_like
@@ -83,4 +84,7 @@ class _Fitting(NamedTuple):
 
     def _fit(self, spec: Spec, data: Data) -> Solution:
         with spec.backend.running(data.y):
-            return fit_by_plan(spec, data) if self.hard_ones else fit_easy_ones_by_plan(spec, data)
+            solution = fit_by_plan(spec, data) if self.hard_ones else fit_easy_ones_by_plan(spec, data)
+            if not (spec.penalty.has_corners and self.spec.backend.foresees_shapes):
+                return solution
+            return solution._replace(estimates=with_width(spec, solution.estimates, spec.coefficients(data)))

@@ -18,6 +18,7 @@ from xglm._execution.kernels import fit_block, full_newton_block, kernel_block, 
 from xglm._execution.plan import SLOW_COST, Form, Plan, Presolve, StartFrom, is_tall, logged, plan_of
 from xglm._execution.row_space import fit_in_row_space
 from xglm._execution.tall import fit_tall, sliced_problem
+from xglm._execution.working_sets import fit_by_working_sets
 from xglm._irls.full_newton import for_full_newton
 from xglm._irls.loop import State, Watcher
 from xglm._irls.safeguards.search import safeguarded_newton
@@ -50,6 +51,8 @@ def fit_by_plan(spec: Spec, data: Data, monitor: Monitor | None = None) -> Solut
         return _monitored(widened(spec, data.y), plan, data, monitor)
     if plan.design is Form.ROW_SPACE:
         return finish_hard_fits(spec, plan, data, fit_in_row_space(spec, data, fit_by_plan))
+    if plan.design is Form.WORKING_SETS:
+        return fit_by_working_sets(spec, data, fit_by_plan)
     if not plan.full_newton:
         wide = widened(spec, data.y)
         return compiled_for(wide, _without_full_newton)((wide, plan), data)

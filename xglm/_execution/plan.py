@@ -39,6 +39,7 @@ _FILLS_A_CARD = 64  # Fits. Each has at most one multiprocessor, and a card has 
 _MOST_ROWS_FOR_FEW = 2**15  # One multiprocessor takes about as long over these as array code over its launches.
 _MOST_SHARED = 2**22  # Numbers in a design that a batch shares, up to which it is prepared once and whole.
 _MOST_COPIED = 2**23  # Numbers. A few copies of more would take over 200 MB, so a kernel reads them where they lie.
+_MOST_WITHOUT_SCREENING = 48  # Coefficients of a lasso. So few cost less than the refits of a growing set would.
 _FEWEST_CANDIDATES = 32  # With fewer, a full fit of a scan's covariates costs more than it is likely to save.
 SAMPLE_STRIDE = (
     23  # Every so many rows of a tall fit make its sample. A prime does not fall in step with periodic data.
@@ -53,6 +54,7 @@ class Form(Enum):
     OWN = "a design for each fit"
     SHARED = "one design, prepared once"
     ROW_SPACE = "the columns turned into the span of the rows, which has a plan of its own"
+    WORKING_SETS = "a growing set of the columns, which has a plan of its own"
     SLICED = "rows in slices"
     SPARSE = "sparse rows in slices"
 
@@ -90,7 +92,7 @@ class Plan(NamedTuple):
         return not self.no_kernel
 
     def __str__(self) -> str:
-        if self.design is Form.ROW_SPACE:
+        if self.design in (Form.ROW_SPACE, Form.WORKING_SETS):
             return self.design.value
         first = "full Newton" if self.full_newton else "safeguarded Newton"
         parts = [self.design.value, f"start from {self.start.value}"]
@@ -139,6 +141,8 @@ def plan_of(spec: Spec, data: Data, monitored: bool = False) -> Plan:
     count, start = math.prod(data.batch), StartFrom.RESPONSE if data.start is None else StartFrom.GIVEN
     if _has_row_space(spec, data) and not monitored:
         return Plan(Form.ROW_SPACE, start, no_kernel="")
+    if _has_working_sets(spec, data) and not monitored:
+        return Plan(Form.WORKING_SETS, start, no_kernel="")
     on_host, tall = spec.backend.on_host(data.y), is_tall(spec, data)
     no_kernel = "monitor is shown every step" if monitored else _without_full_newton(spec) or why_no_kernel(spec, data)
     # Only a kernel on the host takes long fits whole without large temporaries.
@@ -208,10 +212,18 @@ def _has_row_space(spec: Spec, data: Data) -> bool:
     return wide and spec.penalty == RIDGE and not (spec.sparse or spec.truncates or spec.reduced)
 
 
+def _has_working_sets(spec: Spec, data: Data) -> bool:
+    """Whether a lasso has so many columns that those at 0 are best left out. Their number must be free to change."""
+    many = spec.penalty.has_corners and spec.coefficients(data) > _MOST_WITHOUT_SCREENING
+    return many and not spec.reduced and spec.backend.shrinks(data.y) and not spec.backend.traced(data)
+
+
 def _without_full_newton(spec: Spec) -> str:
     """Say why every fit must go to safeguarded Newton in array code, if it must."""
     if spec.householder:
         return "a kernel has no Householder QR"
+    if spec.penalty.has_corners:
+        return "a kernel has no proximal step"
     slow = spec.tol is not None and spec.tol < spec.tolerances.step**2 and spec.has_several_optima
     return "tol asks for more than full Newton reaches where it converges slowly" if slow else ""
 
@@ -225,7 +237,7 @@ def plan_of_passes(spec: Spec, data: Data, count: int, sample: int, chunks: floa
     if spec.sparse:  # A sample would lack the rare levels.
         return Plan(Form.SPARSE, start, no_kernel="the design is sparse")
     linear = spec.model.canonical and spec.model.mean_range[0] < 0  # One step then solves it from anywhere.
-    if data.start is None and not linear and sample >= _SAMPLE_ROWS_PER_COLUMN * size:
+    if data.start is None and not (linear or spec.penalty.has_corners) and sample >= _SAMPLE_ROWS_PER_COLUMN * size:
         start = StartFrom.SAMPLE
     on_host = spec.backend.on_host(data.y)
     reason = _beyond_kernels(spec, data) if on_host else _without_kernels(spec, data) or "a GPU has none for slices"

@@ -63,7 +63,9 @@ class Sliced:
 
     def _by_kernel(self, row_function: Callable[[RowBlock], T], count: int, data: Data) -> T:
         """Run a kernel in which each lane is a fit."""
-        found = self._lanes(row_function, data._replace(strength=None, start=None, alpha=None), count, long=False)
+        found = self._lanes(
+            row_function, data._replace(strength=None, lasso=None, start=None, alpha=None), count, long=False
+        )
         return self._by_arrays(row_function, data) if found is None else found
 
     def _by_runs(self, row_function: Callable[[RowBlock], T], runs: int, data: Data) -> T:

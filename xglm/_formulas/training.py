@@ -75,7 +75,7 @@ def train(
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)
     names = tuple(dict.fromkeys(name for transform in transforms for name in transform.columns))
     reading = read_frame({name: Column.of(name, table.column(name)) for name in names}, table, vocabulary)
-    needs_rows = options.ridge is None and options.raises  # As many as there are coefficients.
+    needs_rows = not options.penalised and options.raises  # As many as there are coefficients.
     if needs_rows and vectors["frequencies"] is None:
         reading = replace(reading, most_columns=min(MOST_COLUMNS, max(table.length, _ALWAYS_BUILT)))
     reading, rows, learnt, values = _learn_with_checks(text, transforms, reading, ~absent, complain)

@@ -7,7 +7,8 @@ At the optimum θ, which is β and an estimated α, the score s(θ, data) is 0. 
 and every other result is a plain function of θ and the data. Under a canonical link H⁻¹ is the covariance that the fit
 has already. A library that differentiates these formulas again gets the derivatives of the next order.
 
-A separated fit is that of its remaining rows. A fit that has failed in any other way has no derivatives.
+Under a lasso, θ is the coefficients that are not 0. A separated fit is that of its remaining rows.
+A fit that has failed in any other way has no derivatives.
 """
 
 import math
@@ -20,7 +21,7 @@ from xglm._execution.handover import fit_in_memory
 from xglm._execution.memory import Monitor
 from xglm._execution.source import Task
 from xglm._families.negative_binomial import alpha_terms
-from xglm._inference.fitted import fitted_block, penalty_diagonal, refreshed_root
+from xglm._inference.fitted import fitted_block, floor_of, penalty_diagonal, refreshed_root
 from xglm._inputs.shapes import own_positions
 from xglm._irls.separation.detect import at_limits
 from xglm._irls.working import goodness_of_fit
@@ -121,8 +122,8 @@ class _Optimum:
             move = RowBlock(*spec.backend.stop_gradient(whole)).move(spec.backend.stop_gradient(direction), spec.xp)
             block = whole._replace(response=whole.response.without(separated_rows(move, spec.xp), spec))
         alpha = unknowns.alpha if spec.estimate_alpha else self.living(spec.floats(data.alpha))
-        strength = self.living(spec.floats(data.strength))
-        return _Rows(block, block.eta(unknowns.coef, spec.xp), alpha, strength, whole, move)
+        strength, lasso = (self.living(spec.floats(own)) for own in (data.strength, data.lasso))
+        return _Rows(block, block.eta(unknowns.coef, spec.xp), alpha, strength, lasso, whole, move)
 
     def score(self, varied: Data, unknowns: _Unknowns) -> _Unknowns:
         """Return the penalised score, for the data with some arrays replaced by the `varied` ones."""
@@ -135,6 +136,8 @@ class _Optimum:
             root = refreshed_root(spec, design.explicit(xp).turned_gram(self.root, weights, xp), self.root, None)
             scores = scores + weights * design.quadratic(root, xp) * spec.model.weight_slope(rows.eta, xp) / 2
         total = design.transpose_times(scores, xp) - spec.penalty.gradient(unknowns.coef, rows.strength, xp)
+        if rows.lasso is not None:  # The signs do not change nearby, and the coefficients at 0 do not move.
+            total = total - rows.lasso * xp.sign(spec.backend.stop_gradient(self.unknowns.coef))
         slope = response.total(rows.alpha_terms(spec)[0], xp) if spec.estimate_alpha else None
         return stretch_all(_Unknowns(total, slope), self.dead.shape[0], xp)
 
@@ -158,6 +161,7 @@ class _Optimum:
         frozen, alpha = xp.all(self.root == 0, axis=1), self.unknowns.alpha
         frozen = spec.floats(frozen if alpha is None else xp.concat([frozen, alpha[:, None] == 0], axis=1))
         slope = spec.backend.jacobian(turned_score, xp.zeros_like(frozen))
+        frozen = frozen + floor_of(spec)
         root = inverse_cholesky(frozen[:, None, :] * spec.backend.eye(frozen.shape[1], frozen) - slope, spec.backend)
         return self._turn_back(apply(root, apply_transpose(root, turned, xp), xp))
 
@@ -210,6 +214,7 @@ class _Rows(NamedTuple):
     eta: Array
     alpha: Array | None
     strength: Array | None
+    lasso: Array | None
     whole: RowBlock
     move: Array | None  #: How far the separating direction moves each η.
 

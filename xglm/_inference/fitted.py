@@ -109,7 +109,7 @@ def refreshed_root(spec: Spec, turned: Array, root: Array, diagonal: Array | Non
     xp, backend = spec.xp, spec.backend
     if diagonal is not None:
         turned = turned + xp.matmul(root.mT, root * diagonal[:, :, None])
-    unused = xp.astype(xp.all(root == 0, axis=1), spec.dtype)
+    unused = xp.astype(xp.all(root == 0, axis=1), spec.dtype) + floor_of(spec)
     identity = backend.eye(root.shape[-1], root)
     turned = turned + unused[:, None, :] * identity
     if isinstance(turned, Arrow) and turned.rank:  # Its Cholesky factor would be dense, but a short series is not.
@@ -117,6 +117,11 @@ def refreshed_root(spec: Spec, turned: Array, root: Array, diagonal: Array | Non
         if xp.max(xp.vecdot(error, error)) < _SERIES_ERROR**2:
             return root - xp.matmul(root, error / 2 - xp.matmul(error, error) * (3 / 8))
     return xp.matmul(root, inverse_cholesky(turned, backend))
+
+
+def floor_of(spec: Spec) -> float:
+    """Return what keeps an information near the identity positive, where a lasso's active columns are dependent."""
+    return spec.tolerances.clear * spec.penalty.has_corners
 
 
 def penalty_diagonal(spec: Spec, coef: Array, strength: Array | None) -> Array | None:

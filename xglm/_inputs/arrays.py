@@ -11,7 +11,7 @@ from xglm._problem.spec import Spec
 from xglm_backends import Array, Backend, backend_of, is_array, named
 
 _NUMPY = named("numpy")
-_PARAMETERS = ("start", "ridge", "theta", "scale")  # These take the dtype of the data, if those have one.
+_PARAMETERS = ("start", "ridge", "lasso", "theta", "scale")  # These take the dtype of the data, if those have one.
 _EXACT_IN_FLOAT32 = 2**24  # The largest whole number up to which it holds them all.
 EXACT_IN_FLOAT64 = 2**53  # Likewise. Longer identifiers may be rounded together when a hole turns them into floats.
 

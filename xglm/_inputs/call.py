@@ -70,7 +70,7 @@ def read_call(
     given, members = from_frames(given | {"x": as_frame("x", given["x"])}, options.theta)
     stored = {name: value for name, value in given.items() if isinstance(value, Stored)}
     given = given | {name: value.stand_in for name, value in stored.items()}
-    if is_labelled(options.start) or is_labelled(options.ridge):
+    if any(map(is_labelled, (options.start, options.ridge, options.lasso))):
         options = _by_name(options, given)
     labels, frames = labels_of(given["x"]), "polars" if library_of(given["x"]) == "polars" else "pandas"
     columns = None
@@ -81,7 +81,7 @@ def read_call(
     sparse = given["x"] if is_sparse(given["x"]) else None
     given = given if sparse is None else given | {"x": stand_in(sparse)}
     extras = {"start": options.start, "ridge": options.ridge, "theta": options.theta, "scale": options.tracked_scale}
-    backend, bits, arrays = gather(given | extras)
+    backend, bits, arrays = gather(given | extras | {"lasso": options.lasso})
     spec = options.spec(backend, bits)
     if spec.missing_code is not None:
         # NumPy's candidates may have changed their dtype on the way to another library.
@@ -105,7 +105,7 @@ def read_call(
         vectors=tuple((name, "") for name in PER_ROW if name in arrays),
     )
     size = len(layout.used) + spec.intercept + layout.scan
-    shapes.check_width(len(layout.used), size)
+    shapes.check_width(0 if options.takes_any_width else len(layout.used), size)
     if "trials" in arrays and not spec.counts_successes:
         raise InputError(f'trials is for binomial errors, not "{spec.model.family.name}". Use weights or an offset.')
 
@@ -115,10 +115,14 @@ def read_call(
             arrays[name] = shapes.as_rows(name, replace(value, like=like), length, spec.xp)
         rows = row_vectors(spec, arrays, length, check=options.raises, may_be_missing=spec.drop_missing)
         if whole and "frequencies" not in arrays:
-            shapes.check_size(length, size, "ridge" in arrays, options.takes_ridge)
+            shapes.check_size(length, size, options.penalised, options.takes_ridge)
         elif whole and length == 0:
             shapes.check_size(length, size, True)
-        ridge = shapes.penalty(spec, arrays["ridge"], width, columns, layout.scan) if "ridge" in arrays else None
+        ridge, lasso = (
+            shapes.penalty(spec, name, arrays[key], width, columns, layout.scan) if key in arrays else None
+            for key, name in (("ridge", "ridge"), ("lasso", options.lasso_name))
+        )
+        ridge = backend.full((size,), 0.0, lasso) if ridge is None and lasso is not None else ridge
         start = _start(spec, arrays["start"], size) if "start" in arrays else None
         alpha = _alpha(spec, arrays.get("theta"), x)
         if sparse is None:
@@ -126,7 +130,9 @@ def read_call(
         else:
             x, spec = sparse_rows(sparse, backend, picked), replace(spec, backend=named("sparse"), engine="arrays")
             x = x.with_disjoint() if whole else x
-        data = shapes.align(Data(x=x, strength=ridge, start=start, alpha=alpha, scale=arrays.get("scale"), **rows))
+        data = shapes.align(
+            Data(x=x, strength=ridge, lasso=lasso, start=start, alpha=alpha, scale=arrays.get("scale"), **rows)
+        )
         note(*about_theta(options.theta, data), *about_proportions(spec, data))
         return spec, data, layout
 

@@ -14,22 +14,22 @@ from xglm_backends import Array, is_array
 
 
 @one_at_a_time
-def read_groups(spec: Spec, groups: Any, rows: Any, like: Array) -> tuple[Array, Any]:
+def read_groups(spec: Spec, groups: Any, rows: Any, like: Array, name: str = "groups") -> tuple[Array, Any]:
     """Cluster labels of any kind as numbers, and on the host, which are missing. `rows` is the fit's index."""
     xp, backend = spec.xp, spec.backend
     if is_array(groups) and library_of(groups) != "numpy":
-        array = gather({"groups": groups}, like)[2]["groups"]
+        array = gather({name: groups}, like)[2][name]
         with backend.reading(like):
             if not xp.isdtype(array.dtype, "real floating") or backend.traced(array):
                 return xp.astype(array, xp.int32) if array.dtype == xp.bool else array, False
             return array, backend.to_numpy(xp.isnan(array))
     try:
-        codes, labels = _coded(for_rows("groups", groups, rows))
+        codes, labels = _coded(for_rows(name, groups, rows))
     except InputError:
         raise
     except (TypeError, ValueError) as error:
-        raise InputError(f"groups must hold one label for each row, such as text or a number: {error}") from None
-    return as_clusters(spec, "groups", codes, labels, like)
+        raise InputError(f"{name} must hold one label for each row, such as text or a number: {error}") from None
+    return as_clusters(spec, name, codes, labels, like)
 
 
 def as_clusters(spec: Spec, title: str, codes: Any, labels: list[Any], like: Array) -> tuple[Array, Any]:

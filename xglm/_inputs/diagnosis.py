@@ -120,8 +120,9 @@ def bad_value(spec: Spec, one: Data, layout: Layout, place: Place) -> str | None
         rule = ", but must be a whole number. For other weightings, use weights=."
         messages.append(first("frequencies", np.modf(one.frequencies)[0] > 0, rule))
     messages.append(_bad_response(spec, one, first))
-    if one.strength is not None and not np.all(good := (one.strength >= 0) & np.isfinite(one.strength)):
-        messages.append(f"ridge has the value {one.strength[~good][0]:g}, but must be finite and not negative.")
+    for name, strength in (("ridge", one.strength), ("lasso", one.lasso)):
+        if strength is not None and not np.all(good := (strength >= 0) & np.isfinite(strength)):
+            messages.append(f"{name} has the value {strength[~good][0]:g}, but must be finite and not negative.")
     if one.alpha is not None and not 0 <= one.alpha < np.inf:
         with np.errstate(all="ignore"):
             messages.append(f"{place('alpha', ())} is {1 / one.alpha:g}, but must be positive.")

@@ -88,12 +88,13 @@ def in_order(name: str, value: Any, labels: tuple[Any, ...], what: str, others: 
 
 
 def by_name(options: Options, columns: tuple[Any, ...], used: tuple[Any, ...], scan: bool) -> Options:
-    """The options, with a labelled `start` in the order of the `used` columns, and `ridge` in that of all."""
+    """The options, with a labelled `start` in the order of the `used` columns, and a penalty in that of all."""
     if is_labelled(options.start):
         names = (*["Intercept"] * bool(options.intercept), *map(str, used), *["candidate"] * scan)
         options = replace(options, start=in_order("start", options.start, names, "coefficients"))
-    if is_labelled(options.ridge):
-        options = replace(options, ridge=in_order("ridge", options.ridge, (*columns, *["candidate"] * scan), "columns"))
+    for name in ("ridge", "lasso"):
+        if is_labelled(strength := getattr(options, name)):
+            options = replace(options, **{name: in_order(name, strength, (*columns, *["candidate"] * scan), "columns")})
     return options
 
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from xglm._errors import InputError, missing_extra
 from xglm._families.links import is_float
-from xglm._families.model import find_model, is_quasi
+from xglm._families.model import Model, find_model, is_quasi
 from xglm._families.negative_binomial import NegativeBinomial
 from xglm._irls.penalties.firth import FIRTH
+from xglm._irls.penalties.lasso import ELASTIC_NET
 from xglm._irls.penalties.ridge import RIDGE
 from xglm._problem.penalty import NO_PENALTY, Penalty
 from xglm._problem.spec import MAX_ITER, Spec
@@ -51,6 +52,13 @@ def switch(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed is {seed!r:.80}, but must be a whole number of 0 or more, or a Generator.") from None
+
+
 def takes(function: Any, count: int) -> bool:
     """Whether it can be called with so many arguments, as far as its signature tells."""
     try:
@@ -80,6 +88,7 @@ class Options:
     missing: str = "raise"
     invalid: str = "raise"
     ridge: Any = None
+    lasso: Any = None
     firth: bool = False
     progress: bool = False
     engine: str = "auto"
@@ -87,20 +96,25 @@ class Options:
     penalty: Penalty = RIDGE  #: The one whose strengths `ridge` gives. No public function offers another.
     takes_tracked_scale: bool = False  #: Whether the function differentiates with respect to `scale`.
     estimates_power: bool = False  #: Whether the function can search for a Tweedie power.
+    lasso_name: str = "lasso"  #: What the function calls that argument.
+    takes_any_width: bool = False  #: Whether the function forms no matrix of all the columns by all the columns.
     takes_ridge: bool = True  #: Whether the function has that argument, so that a message may advise it.
 
     @classmethod
     def of(cls, function: str, family: Any, link: Any, options: dict[str, Any]) -> "Options":
-        for name in options.keys() - (
-            cls.__dataclass_fields__.keys()
-            - {"missing_code", "penalty", "takes_ridge", "takes_tracked_scale", "estimates_power"}
-        ):
+        public = {name for name in cls.__dataclass_fields__ if not name.startswith(("takes_", "estimates_"))}
+        for name in options.keys() - (public - {"missing_code", "penalty", "lasso_name"}):
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
         return cls(family, link, **options)
 
     @property
     def raises(self) -> bool:
         return one_of("invalid", self.invalid, ("raise", "flag")) == "raise"
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the coefficients have a penalty, so that they may outnumber the rows."""
+        return self.ridge is not None or self.lasso is not None
 
     @property
     def theta(self) -> Any:
@@ -125,6 +139,8 @@ class Options:
             raise InputError(f'firth=True is for binomial and Poisson errors, not "{model.family.name}". {remedy}')
         if firth and self.ridge is not None:
             raise InputError("firth=True and ridge= are two different penalties. Use one of them.")
+        if self.lasso is not None:
+            self._check_lasso(model, firth)
         assert self.penalty is RIDGE or (self.penalty.has_strength and self.ridge is not None), (
             "ridge gives its strengths"
         )
@@ -147,12 +163,31 @@ class Options:
             if self.rank_tol is None
             else number("rank_tol", self.rank_tol, lambda v: 0 <= v < 1, "from 0 to below 1"),
             householder=one_of("method", self.method, ("auto", "qr")) == "qr",
-            penalty=FIRTH if firth else NO_PENALTY if self.ridge is None else self.penalty,
+            penalty=FIRTH if firth else self._on_coefficients(),
             estimate_alpha=isinstance(model.family, NegativeBinomial) and self.theta is None,
             drop_missing=one_of("missing", self.missing, ("raise", "drop")) == "drop",
             engine=self._engine(backend),
             missing_code=self._missing_code(),
         )
+
+    def _on_coefficients(self) -> Penalty:
+        if self.lasso is not None:
+            return ELASTIC_NET
+        return NO_PENALTY if self.ridge is None else self.penalty
+
+    def _check_lasso(self, model: Model, firth: bool) -> None:
+        if firth:
+            raise InputError("firth=True and lasso= are two different penalties. Use one of them.")
+        if model.estimates_power or (isinstance(model.family, NegativeBinomial) and self.theta is None):
+            known = "Tweedie(power)" if model.estimates_power else "NegativeBinomial(theta)"
+            raise InputError(f"A lasso needs a family with no parameter to estimate. Pass xglm.{known}.")
+        if not model.convex:
+            raise InputError(
+                f"A lasso needs a deviance that is known to be convex, and that of the family {model.family.name} "
+                f"with the link {model.link.name} is not. Use the family's default link, or ridge=."
+            )
+        if self.rank_tol is not None:
+            raise InputError("rank_tol has no use with a lasso, which chooses the columns itself. Leave it out.")
 
     def _tol(self, bits: int) -> float | None:
         """In float32 the least `tol` is far looser than the default rule, which serves one who asks for more."""

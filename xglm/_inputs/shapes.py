@@ -102,21 +102,23 @@ def check_size(length: int, size: int, penalised: bool, takes_ridge: bool = True
         )
 
 
-def penalty(spec: Spec, ridge: Array, width: int, columns: tuple[int, ...] | None, scan: bool) -> Array:
-    """The ridge penalty of each coefficient, with 0 for the intercept."""
-    xp, ridge = spec.xp, spec.floats(ridge)
+def penalty(spec: Spec, name: str, given: Array, width: int, columns: tuple[int, ...] | None, scan: bool) -> Array:
+    """The strength of the ridge or the lasso on each coefficient, with 0 for the intercept."""
+    xp, strength = spec.xp, spec.floats(given)
     used = (width if columns is None else len(columns)) + scan
-    if ridge.ndim == 0 or ridge.shape[-1] == 1:
-        ridge = xp.broadcast_to(ridge, (*ridge.shape[:-1], used))
-    elif ridge.shape[-1] == width + scan:
-        ridge = select(spec, ridge, None if columns is None else (*columns, *[width] * scan))
+    if strength.ndim == 0 or strength.shape[-1] == 1:
+        strength = xp.broadcast_to(strength, (*strength.shape[:-1], used))
+    elif strength.shape[-1] == width + scan:
+        strength = select(spec, strength, None if columns is None else (*columns, *[width] * scan))
     else:
         raise InputError(
-            f"ridge has shape {tuple(ridge.shape)}, but must be a scalar or have one entry for each of the {width} "
-            f"columns of x{' and one for the candidate' * scan}. For a path of penalties, pass ridge[:, None]."
+            f"{name} has shape {tuple(strength.shape)}, but must be a scalar or have one entry for each of the {width} "
+            f"columns of x{' and one for the candidate' * scan}."
+            + f" For a path of penalties, pass {name}[:, None]."
+            * (name in ("ridge", "lasso"))
         )
-    free = spec.backend.full((*ridge.shape[:-1], int(spec.intercept)), 0.0, ridge)
-    return xp.concat([free, ridge], axis=-1)
+    free = spec.backend.full((*strength.shape[:-1], int(spec.intercept)), 0.0, strength)
+    return xp.concat([free, strength], axis=-1)
 
 
 def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

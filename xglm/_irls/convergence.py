@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 from xglm._irls.least_squares import Solved, trusted
 from xglm._irls.movement import NOISE_MARGIN, Movement
+from xglm._irls.penalties.lasso import violations
 from xglm._irls.point import ROUNDINGS, Point
 from xglm._irls.rounding import Losses
 from xglm._irls.start import DataSummary
-from xglm._irls.working import Barrier, GoodnessOfFit, least_slack, valid
+from xglm._irls.working import Barrier, GoodnessOfFit, RowTerms, least_slack, valid
 from xglm._problem.problem import Problem
-from xglm._problem.solution import Solution
+from xglm._problem.solution import Estimates, Solution
 from xglm._problem.spec import Spec
 from xglm._status import Status
 from xglm_backends import Array
@@ -105,6 +106,34 @@ def with_abandoned(spec: Spec, solution: Solution, abandoned: Array | None) -> S
         return solution
     status = spec.xp.where(abandoned, int(Status.NOT_CONVERGED), solution.estimates.status)
     return solution._replace(estimates=solution.estimates._replace(status=status))
+
+
+def kkt_excess(spec: Spec, coef: Array, score: Array, lasso: Array, terms: RowTerms, squares: Array) -> Array:
+    """Return by how much each score misses its Karush-Kuhn-Tucker condition, beyond the promised accuracy.
+
+    The unit is the score's own standard deviation, found from the mean `squares` of the columns. Overflow fails.
+    """
+    xp, violation = spec.xp, violations(spec, coef, score, lasso)
+    variance = xp.vecdot(terms.score, terms.score)
+    if spec.scale is not None:
+        variance = xp.minimum(variance, spec.scale * xp.sum(terms.expected, axis=1))
+    excess = xp.where((violation == 0) | (squares == 0), 0.0, violation / xp.sqrt(variance[:, None] * squares))
+    return xp.where(
+        xp.isnan(excess + 0 * variance[:, None]), xp.inf, xp.maximum(excess - spec.tolerances.accuracy, 0.0)
+    )
+
+
+def with_violations(spec: Spec, estimates: Estimates, violated: Array) -> Estimates:
+    """Mark as not converged the fits of a working set for which a column outside it may not belong at 0."""
+    return estimates._replace(status=estimates.status | _flag(spec, violated, Status.NOT_CONVERGED))
+
+
+def status_on_path(spec: Spec, goodness: GoodnessOfFit, excess: Array, settled: Array) -> Array:
+    """Return the status of a point on a lasso's path. Its objective is convex, so the conditions prove it the optimum.
+
+    They also hold in the limit of a separated fit. So `settled` marks the unseparated fits whose steps ended short.
+    """
+    return _flag(spec, ~(settled & valid(spec, goodness) & spec.xp.all(excess == 0, axis=1)), Status.NOT_CONVERGED)
 
 
 def _flag(spec: Spec, raised: Array, flag: Status) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from xglm._irls.penalties.lasso import DAMPING, proximal_step, violations
 from xglm._linalg.centring import uncenter
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.dependence import diagonal_matrix, restricted
@@ -46,6 +47,8 @@ class Sums(NamedTuple):
     hessian_correction: Array | None
     extra: Any
     diagonal: Array | None = None  #: What a penalty adds to the diagonal of XᵀWX.
+    inactive: Array | None = None  #: The coefficients that a lasso holds at 0, after the step if there is one.
+    proximal: tuple[Array, Array] | None = None  #: Under a lasso, that step and its decrement.
 
 
 class Solved(NamedTuple):
@@ -124,7 +127,33 @@ def penalised(problem: Problem, sums: Sums, coef: Array) -> Sums:
     if not penalty.has_strength:
         return sums
     score = None if sums.score is None else sums.score - penalty.gradient(*arguments)
-    return sums._replace(score=score, diagonal=penalty.curvature(*arguments))
+    sums = sums._replace(score=score, diagonal=penalty.curvature(*arguments))
+    return _with_corners(problem, sums, coef) if penalty.has_corners else sums
+
+
+def _with_corners(problem: Problem, sums: Sums, coef: Array) -> Sums:
+    """Find which coefficients a lasso holds at 0, and with a score, the proximal step that leads there."""
+    spec, xp, lasso = problem.spec, problem.spec.xp, problem.lasso
+    assert lasso is not None
+    squares = xp.linalg.diagonal(sums.gram)
+    # A column that has lost all its rows gets just enough curvature for a step that takes its coefficient to 0.
+    squares = xp.where((squares == 0) & (coef != 0), lasso / xp.where(coef == 0, 1.0, xp.abs(coef)), squares)
+    sums = sums._replace(diagonal=sums.diagonal + damping(problem, squares))
+    if sums.score is None:
+        return sums._replace(inactive=(coef == 0) & (lasso > 0))
+    gram = spec.backend.expose(sums.gram + diagonal_matrix(sums.diagonal, spec.backend))
+    step = proximal_step(spec, gram, sums.score, coef, lasso, problem.immobile())
+    # A step that was cut short must not pass for a short one, so what it leaves undone counts too.
+    left = violations(spec, coef + step.change, step.pull, lasso) ** 2 / xp.linalg.diagonal(gram)
+    undone = xp.where(step.unfinished, xp.max(xp.where(left > 0, left, 0.0), axis=1), 0.0)
+    decrement = xp.abs(xp.vecdot(sums.score - step.pull, step.change)) + undone
+    return sums._replace(inactive=(step.signs == 0) & (lasso > 0), proximal=(step.change, decrement))
+
+
+def damping(problem: Problem, squares: Array) -> Array:
+    """Return what keeps the lasso's columns apart, from the diagonal of XᵀWX. Free ones have a null space."""
+    spec = problem.spec
+    return DAMPING[spec.bits] * squares * spec.floats(problem.lasso != 0)
 
 
 def cholesky(problem: Problem, sums: Sums) -> Solved:
@@ -133,15 +162,15 @@ def cholesky(problem: Problem, sums: Sums) -> Solved:
     diagonal = sums.diagonal if problem.basis is None else spec.floats(problem.basis.lacking)
     if diagonal is not None:
         gram = gram + diagonal_matrix(diagonal, spec.backend)
-    if (held := problem.immobile()) is not None:
+    if (held := problem.immobile(sums.inactive)) is not None:
         gram = restricted(gram, spec.floats(~held), spec.backend)
-    return Solved(factor=_without_held(problem, gram_factor(gram, spec.backend)), householder=None)
+    return Solved(factor=_without_held(spec, held, gram_factor(gram, spec.backend)), householder=None)
 
 
-def _without_held(problem: Problem, factor: Factor) -> Factor:
-    if (held := problem.immobile()) is None:
+def _without_held(spec: Spec, held: Array | None, factor: Factor) -> Factor:
+    if held is None:
         return factor
-    return factor._replace(r_inverse=factor.r_inverse * problem.spec.floats(~held)[:, None, :])
+    return factor._replace(r_inverse=factor.r_inverse * spec.floats(~held)[:, None, :])
 
 
 def factorise(
@@ -157,7 +186,7 @@ def factorise(
     `householder` marks the fits that are already known to need it.
     """
     spec, factor = problem.spec, cholesky(problem, sums).factor
-    xp, backend, held = spec.xp, spec.backend, problem.immobile()
+    xp, backend, held = spec.xp, spec.backend, problem.immobile(sums.inactive)
     needed = wanted if spec.householder else wanted & ~is_good(problem, factor)
     solved = Solved(factor, householder | needed, _full_rank(spec, factor) if spec.truncates else None)
     solved = stretch_all(solved, wanted.shape[0], xp)
@@ -174,7 +203,7 @@ def factorise(
         if below is not None:
             r = triangle(join([r, diagonal_matrix(xp.sqrt(below), backend)], 1, xp), backend)
         r = stretch(r, chosen.shape[0], xp)
-        accurate, rank = _without_held(problem, triangle_factor(r, backend)), None
+        accurate, rank = _without_held(spec, held, triangle_factor(r, backend)), None
         if spec.truncates:
             whole = chosen if held is None else ~xp.any(held, axis=1)
             truncated = svd_factor(r, problem.center, spec.rank_cut, backend)
@@ -243,6 +272,13 @@ def _independent(problem: Problem, factor: Factor) -> Array:
         r_inverse, lengths = uncenter(r_inverse, center, xp), lengths + xp.abs(center) * lengths[:, :1]
     cut = spec.rank_cut if spec.truncates else 2 * spec.tolerances.stored
     return (Factor(r_inverse, lengths).sum_of_vifs(xp) * (lengths.shape[-1] * cut**2) < 1) & good
+
+
+def step_of(spec: Spec, r_inverse: Array, sums: Sums, hessian_correction: Array | None = None) -> Step:
+    """Return Newton's step, or under a lasso the proximal one."""
+    if sums.proximal is None:
+        return solve(spec, r_inverse, sums.score, hessian_correction)
+    return Step(*sums.proximal, r_inverse=r_inverse, convex=None)
 
 
 def solve(spec: Spec, r_inverse: Array, score: Array, hessian_correction: Array | None = None) -> Step:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
-from xglm._irls.least_squares import Equations, RowFunction, Solved, Step, Sums, collect, penalised, solve
+from xglm._irls.least_squares import Equations, RowFunction, Solved, Step, Sums, collect, penalised, step_of
 from xglm._irls.penalties.theta import ThetaStep, theta_step
 from xglm._irls.point import ROUNDINGS, Point, aim, noise_of, score_noise, unit_of_decrement
 from xglm._irls.start import DataSummary
@@ -175,7 +175,7 @@ def newton_step(problem: Problem, summary: DataSummary, found: Evaluation, solve
     point = Point(
         coef=trial.coef,
         alpha=trial.alpha,
-        step=solve(spec, solved.factor.r_inverse, score, correction),
+        step=step_of(spec, solved.factor.r_inverse, found.sums, correction),
         solved=solved,
         dispersion=totals.copy_squares / xp.maximum(totals.weight, tolerances.tiny),
         score_squares=totals.score_squares,

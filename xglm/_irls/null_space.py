@@ -108,7 +108,7 @@ def _null_space(problem: Problem, selection: Selection, wanted: Array) -> NullSp
 
 def _free(problem: Problem) -> Array | None:
     """Return 1 for the coefficients that a null vector may move, unless all may."""
-    free = None if problem.strength is None else problem.strength == 0
+    free = problem.unpenalised()
     if problem.fixed is not None:
         free = ~problem.fixed if free is None else free & ~problem.fixed
     return problem.spec.floats(free)

@@ -7,13 +7,14 @@ least norm, as in NAG's routines. Where a fit is separated, whatever more its re
 from typing import Any, NamedTuple
 
 from xglm._irls.convergence import status_of, with_losses, with_saturation
+from xglm._irls.least_squares import damping
 from xglm._irls.loop import Ending, State
 from xglm._irls.rounding import losses_in_rounding, with_less_cancellation
 from xglm._irls.separation.detect import separated_totals
 from xglm._irls.start import DataSummary
 from xglm._linalg.centring import recenter, uncenter
 from xglm._linalg.dependence import NullSpace, orthonormal
-from xglm._linalg.factor import kept_columns
+from xglm._linalg.factor import Factor, kept_columns
 from xglm._linalg.products import apply, choose, stretch_all
 from xglm._problem.problem import Problem
 from xglm._problem.solution import Estimates, Solution, present
@@ -60,6 +61,7 @@ def solution_of(problem: Problem, summary: DataSummary, state: State, ending: En
         count=xp.astype(summary.count, xp.int32),
         perfect=perfect,
         status=status,
+        idle=_idle_coefficients(problem, coefficients, ending.information.factor) if spec.penalty.has_corners else 0,
         deviance=positive if infinite is None else xp.where(infinite, deviance, positive),
         infinite=infinite,
         pearson=pearson,
@@ -90,12 +92,22 @@ def _before_rounding(problem: Problem, status: Array, coefficients: Coefficients
 
 
 def estimates_of(
-    problem: Problem, coefficients: Coefficients, count: Array, perfect: Array, status: Array, **figures: Any
+    problem: Problem,
+    coefficients: Coefficients,
+    count: Array,
+    perfect: Array,
+    status: Array,
+    idle: Array = 0,
+    **figures: Any,
 ) -> Estimates:
-    """Add the rank and the degrees of freedom. Of the `count` rows in use, `perfect` are predicted perfectly."""
+    """Add the rank and the degrees of freedom. Of the `count` rows in use, `perfect` are predicted perfectly.
+
+    The `idle` coefficients of a lasso count for no rank.
+    """
     spec = problem.spec
     xp, size = spec.xp, coefficients.coef.shape[1]
     rank = size - xp.sum(xp.astype(coefficients.aliased, xp.int32), axis=1, dtype=xp.int32)
+    rank, size = rank - idle, size - idle
     df_resid = df_scale = count - rank
     if coefficients.unknown is not coefficients.aliased:
         df_scale = count - perfect - size + xp.sum(xp.astype(coefficients.unknown, xp.int32), axis=1, dtype=xp.int32)
@@ -113,6 +125,15 @@ def estimates_of(
         **coefficients._asdict(),
         **figures,
     )
+
+
+def _idle_coefficients(problem: Problem, coefficients: Coefficients, factor: Factor) -> Array:
+    """Count those that a lasso holds at 0, and the active ones that only its damping tells apart from the others."""
+    spec, xp = problem.spec, problem.spec.xp
+    root = coefficients.root_and_null * spec.floats(~coefficients.unknown)[:, None, :]
+    inactive = xp.sum(spec.floats((coefficients.coef == 0) & (problem.lasso != 0)), axis=1)
+    dependent = xp.vecdot(xp.vecdot(root, root), damping(problem, factor.lengths**2))
+    return xp.astype(inactive + xp.where(xp.isfinite(dependent), xp.round(dependent), 0.0), xp.int32)
 
 
 def of_full_rank(problem: Problem, coef: Array, r_inverse: Array) -> Coefficients:

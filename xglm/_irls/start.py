@@ -18,6 +18,7 @@ from xglm._irls.least_squares import (
     penalised,
     shows_rank,
     solve,
+    step_of,
     sums_of,
 )
 from xglm._irls.null_space import no_null_space, null_space
@@ -112,7 +113,8 @@ def first_estimate(problem: Problem, count: int, thorough: bool, sampled: Solved
             origin = xp.where(poor[:, None], 0.0, origin)
 
     if spec.penalty.has_strength:
-        sums = penalised(problem, sums, xp.zeros_like(problem.strength) if origin is None else origin)
+        plain, point = sums, xp.zeros_like(problem.strength) if origin is None else origin
+        sums = penalised(problem, plain, point)
     solved, null = sampled or cholesky(problem, sums), None
     if sampled:
         null = no_null_space(spec, sums.score)
@@ -121,11 +123,13 @@ def first_estimate(problem: Problem, count: int, thorough: bool, sampled: Solved
         none = no_null_space(spec, stretch(sums.score, count, xp))
         null = for_some(doubtful, null_space, problem, (partial(live_rows, spec), doubtful), none)
         problem = problem.holding(first_held(spec, null))
+        if spec.penalty.has_corners and not spec.backend.known_zero(null.dependent):  # The step must hold those too.
+            sums = penalised(problem, plain, point)
         is_good = shows_rank if spec.truncates else good_for_steps
         solved = factorise(problem, row_function, sums, xp.zeros_like(invalid), ~invalid, is_good)
 
     if totals.skew is None:
-        change = solve(spec, solved.factor.r_inverse, sums.score).change
+        change = step_of(spec, solved.factor.r_inverse, sums).change
     else:
         change = _candidate_step(spec, solved.factor.r_inverse, sums, totals.skew)
     summary = _summary(problem, totals, invalid, null, sums.diagonal)
@@ -232,7 +236,9 @@ def _summary(
     if totals.offset_squares is not None:
         eta_floor = eta_floor + totals.offset_squares / totals.weight
     null_coef = None
-    if totals.null_sums is not None:
+    if totals.null_sums is not None and problem.lasso is not None:  # A regression would give every column a share.
+        null_coef = xp.zeros_like(problem.lasso * eta[:, None])
+    elif totals.null_sums is not None:
         factor = cholesky(problem, totals.null_sums._replace(diagonal=diagonal)).factor
         null_coef = solve(spec, factor.r_inverse, totals.null_sums.score).change
         null_coef = xp.where(xp.isfinite(null_coef), null_coef, 0.0)

@@ -45,8 +45,10 @@ def is_invalid(problem: Problem, faults: Array, count: Array, size: int) -> Arra
     spec, needed = problem.spec, size
     xp = spec.xp
     if problem.strength is not None:
-        needed = xp.maximum(xp.sum(spec.floats(problem.strength == 0), axis=1), 1.0)
+        needed = xp.maximum(xp.sum(spec.floats(problem.unpenalised()), axis=1), 1.0)
         faults = faults + 0 * xp.sum(xp.sqrt(problem.strength), axis=1)
+    if problem.lasso is not None:
+        faults = faults + 0 * xp.sum(xp.sqrt(problem.lasso), axis=1)
     if problem.alpha is not None:
         faults = faults + 0 * xp.sqrt(problem.alpha)
     return (faults != 0) | (count < needed) | (count >= float(MOST_ROWS))

@@ -43,6 +43,7 @@ class Heading(NamedTuple):
     uses_t: bool  #: Whether tests use Student's law.
     theta_estimated: bool
     restrictions: int
+    lasso: bool
     advice: dict[Status, str]  #: What to do about each status.
 
 

@@ -14,10 +14,14 @@ _MOST_ROWS = 100  # In a table of coefficients: about two screens.
 _ROWS_OF_A_TERM = 5  # Of a factor with many levels, in a table that would else be longer.
 _MOST_NAMED = 12  # Coefficients in a note.
 _NOT_ESTIMABLE = "Not estimable, and shown with the least norm"
+NO_ERRORS = (
+    "A lasso fit has no standard errors, tests or intervals: the same data chose its columns and shrank their "
+    "coefficients, so the usual formulas would overstate the evidence."
+)
 _COVARIANCES = {None: "model-based", "observed": "from the observed information"}
 
 
-def _number(value: Any, digits: int = 5) -> str:
+def as_text(value: Any, digits: int = 5) -> str:
     return "-" if np.isnan(value) else f"{float(value):.{digits}g}"
 
 
@@ -39,7 +43,7 @@ def _model_facts(heading: Heading) -> list[tuple[str, str]]:
     facts |= {name.title(): source or "given" for name, source in heading.vectors.items()}
     facts["Reference levels"] = ", ".join(f"{name} = {level}" for name, level in heading.references.items())
     facts["Restrictions"] = str(heading.restrictions or "")
-    facts["Covariance"] = _COVARIANCES.get(heading.sandwich, f"robust, {heading.sandwich}")
+    facts["Covariance"] = "" if heading.lasso else _COVARIANCES.get(heading.sandwich, f"robust, {heading.sandwich}")
     return [(name, text) for name, text in facts.items() if text]
 
 
@@ -66,13 +70,14 @@ def _header(heading: Heading) -> list[str]:
 
 def _cells(estimates: Estimates, tests: WaldTests, at: Any) -> list[str]:
     smallest = 1e-300 if tests.p_values.dtype == np.float64 else 1e-37  # Near where a p-value underflows.
-    p = f"<{smallest:g}" if tests.p_values[at] < smallest else _number(tests.p_values[at], 3)
-    estimate = map(_number, (estimates.coef[at], estimates.se[at]))
-    return [*estimate, _number(tests.z_values[at], 4), p, *map(_number, tests.interval[at])]
+    p = f"<{smallest:g}" if tests.p_values[at] < smallest else as_text(tests.p_values[at], 3)
+    estimate = map(as_text, (estimates.coef[at], estimates.se[at]))
+    return [*estimate, as_text(tests.z_values[at], 4), p, *map(as_text, tests.interval[at])]
 
 
-def _ratio_notes(heading: Heading) -> list[str]:
-    return ["Estimates are exponentiated. Standard errors are on the scale of the link."] * bool(heading.ratio)
+def _general_notes(heading: Heading) -> list[str]:
+    ratios = ["Estimates are exponentiated. Standard errors are on the scale of the link."] * bool(heading.ratio)
+    return ratios + [NO_ERRORS] * heading.lasso
 
 
 def summarise_one(
@@ -82,22 +87,28 @@ def summarise_one(
     flags = ", ".join(str(flag.name) for flag in status)
     ending = flags if status & FAILED else f"converged{', ' if flags else ''}{flags}"
     facts = [*_model_facts(heading), ("Status", f"{ending} after {steps} iteration{'s' * (steps != 1)}")]
-    notes = _ratio_notes(heading) + [f"{flag.name}: {heading.advice[flag]}." for flag in status]
+    at_zero = estimates.coef == float(bool(heading.ratio))
+    notes = _general_notes(heading) + [f"{flag.name}: {heading.advice[flag]}." for flag in status]
     if Status.INVALID_DATA not in status:
         free = len(names) - heading.restrictions
         facts += [
             *_row_facts(heading, outcome, _count),
             *[("Predicted perfectly", f"{_count(outcome.perfect_rows)} of those")] * bool(outcome.perfect_rows),
-            ("Rank", f"{rank} of {free}{' (deficient)' * (rank < free)}"),
-            ("Deviance", f"{_number(outcome.deviance, 6)} on {float(outcome.df_resid):,.10g} degrees of freedom"),
-            ("Null deviance", _number(goodness.null_deviance, 6)),
-            ("Scale", f"{_number(outcome.scale)} {_origin(heading.scale_estimated)}"),
-            *_dispersion_facts(outcome, _number),
+            ("Coefficients not 0", f"{np.count_nonzero(~at_zero):,} of {free:,}")
+            if heading.lasso
+            else ("Rank", f"{rank} of {free}{' (deficient)' * (rank < free)}"),
+            ("Deviance", f"{as_text(outcome.deviance, 6)} on {float(outcome.df_resid):,.10g} degrees of freedom"),
+            ("Null deviance", as_text(goodness.null_deviance, 6)),
+            ("Scale", f"{as_text(outcome.scale)} {_origin(heading.scale_estimated)}"),
+            *_dispersion_facts(outcome, as_text),
             *_likelihood_facts(heading, outcome, goodness),
         ]
         notes += _naming(names, estimates.diverging, "These coefficients diverge")
         notes += _naming(names, ~estimates.estimable & ~estimates.diverging, _NOT_ESTIMABLE)
-    table, cut = _table(_header(heading), heading, names, partial(_cells, estimates, tests))
+    if heading.lasso:
+        table, cut = _table_of_kept(heading, estimates, at_zero)
+    else:
+        table, cut = _table(_header(heading), heading, names, partial(_cells, estimates, tests))
     return render(Parts(title=f"GLM with {_title(heading)}", facts=facts, table=table, notes=notes + cut))
 
 
@@ -114,11 +125,11 @@ def _dispersion_facts(outcome: Outcome, shown: Callable[[Any], str]) -> list[tup
 def _likelihood_facts(heading: Heading, outcome: Outcome, goodness: Goodness) -> list[tuple[str, str]]:
     facts = []
     if outcome.theta is not None:
-        facts.append(("Theta", f"{_number(outcome.theta)} {_origin(heading.theta_estimated)}"))
+        facts.append(("Theta", f"{as_text(outcome.theta)} {_origin(heading.theta_estimated)}"))
     if goodness.adjusted_deviance is not None:
-        facts.append(("Adjusted deviance", _number(goodness.adjusted_deviance, 6)))
+        facts.append(("Adjusted deviance", as_text(goodness.adjusted_deviance, 6)))
     if goodness.log_likelihood is not None and not np.isnan(goodness.log_likelihood):
-        facts += [("Log-likelihood", _number(goodness.log_likelihood, 6)), ("AIC", _number(goodness.aic, 6))]
+        facts += [("Log-likelihood", as_text(goodness.log_likelihood, 6)), ("AIC", as_text(goodness.aic, 6))]
     return facts
 
 
@@ -151,12 +162,21 @@ def _table(header: list[str], heading: Heading, names: tuple[str, ...], cells: C
     return [["", *header], *rows], [f"to_frame() has all {len(names):,} coefficients."] * (len(shown) < len(names))
 
 
+def _table_of_kept(heading: Heading, estimates: Estimates, at_zero: Any) -> Any:
+    """Like `_table`, for the coefficients that a lasso has not made 0."""
+    kept = np.zeros(1, int) if at_zero.all() else np.flatnonzero(~at_zero)
+    names, coef = tuple(estimates.names[j] for j in kept), estimates.coef[kept]
+    table, cut = _table(_header(heading)[:1], heading._replace(terms={}), names, lambda k: [as_text(coef[k])])
+    notes = ["The coefficients that are 0 are left out."] * (kept.size < at_zero.size)
+    return table, notes + ["to_frame() has them all."] * bool(cut)
+
+
 def _batch_facts(heading: Heading, outcome: Outcome, size: int, shown: Any) -> list[tuple[str, str]]:
     """The ranges are over the fits that are `shown`."""
     status, rank = outcome.status.ravel(), outcome.rank.ravel()
     good, valid = status & FAILED == 0, status & int(Status.INVALID_DATA) == 0
 
-    def span(values: Any, text: Callable[[Any], str] = lambda value: _number(value, 6)) -> str:
+    def span(values: Any, text: Callable[[Any], str] = lambda value: as_text(value, 6)) -> str:
         values = values.ravel()[shown]
         values = values[~np.isnan(values)]
         return " to ".join(dict.fromkeys(map(text, (values.min(), values.max())))) if values.size else "-"
@@ -166,7 +186,9 @@ def _batch_facts(heading: Heading, outcome: Outcome, size: int, shown: Any) -> l
         ("Batch shape", str(outcome.status.shape)),
         ("Converged", f"{good.sum():,} of {status.size:,}"),
         *((str(flag.name), _count(count)) for flag in Status if (count := np.count_nonzero(status & int(flag)))),
-        ("Deficient rank", _count(np.count_nonzero(valid & (rank < size - heading.restrictions)))),
+        ("Rank", span(outcome.rank))
+        if heading.lasso
+        else ("Deficient rank", _count(np.count_nonzero(valid & (rank < size - heading.restrictions)))),
         *_row_facts(heading, outcome, partial(span, text=_count)),
         *[("Predicted perfectly", f"{span(outcome.perfect_rows, _count)} of those")]
         * bool(outcome.perfect_rows.ravel()[shown].any()),
@@ -192,7 +214,7 @@ def summarise_few(
         table.append([j if isinstance(j, str) else names[j], *[""] * len(header)])
         for fit, at in zip(fits, places, strict=True) if isinstance(j, int) else ():
             table.append([f"  {fit}", *_cells(estimates, tests, (*at, j))])
-    notes = _ratio_notes(heading)
+    notes = _general_notes(heading)
     for flag in Status:
         if marked := [fit for fit, own in zip(fits, status, strict=True) if own & int(flag)]:
             notes.append(f"{flag.name} in {'; '.join(marked)}: {heading.advice[flag]}.")
@@ -218,11 +240,11 @@ def summarise_many(heading: Heading, outcome: Outcome, estimates: Estimates) -> 
         if values.size:
             deviation = values.std(ddof=1) if values.size > 1 else np.nan
             spread = [values.mean(), deviation, *np.percentile(values, [2.5, 50, 97.5])]
-        return [*map(_number, spread), _number(np.median(errors) if errors.size else np.nan)]
+        return [*map(as_text, spread), as_text(np.median(errors) if errors.size else np.nan)]
 
     table, cut = _table(["mean", "sd", "2.5%", "median", "97.5%", "median se"], heading, estimates.names, cells)
     notes = ["Each coefficient's spread is over the converged fits in which it is estimable.", *cut]
-    notes += _ratio_notes(heading) + [
+    notes += _general_notes(heading) + [
         f"{flag.name}: {heading.advice[flag]}." for flag in Status if np.any(status & int(flag))
     ]
     notes += _naming(estimates.names, estimates.diverging.reshape(-1, size).any(axis=0), "These diverge in some fit")

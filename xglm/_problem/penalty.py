@@ -1,7 +1,7 @@
 """What a fit adds to its deviance.
 
 A fit minimises deviance(β) + P(β). The core knows P only through the methods of `Penalty`, so a new penalty is a new
-subclass. `_irls/penalties` has the ridge and Firth's.
+subclass. `_irls/penalties` has the ridge, the elastic net and Firth's.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,8 @@ class Penalty:
 
     #: Whether P is a sum of one term for each coefficient, with a strength of its own.
     has_strength: ClassVar[bool] = False
+    #: Whether P also has the lasso's term, with a corner where a coefficient is 0. Its strengths are `Data.lasso`.
+    has_corners: ClassVar[bool] = False
     #: Whether P depends on the information XᵀWX, as Firth's does. It then keeps every estimate finite.
     uses_information: ClassVar[bool] = False
 
@@ -34,6 +36,10 @@ class Penalty:
 
     def value(self, coef: Array, strength: Array, xp: Any) -> Array:
         """Return the part of P that depends on the coefficients alone, with shape (batch,)."""
+        return 0.0
+
+    def corners(self, coef: Array, lasso: Array, xp: Any) -> Array:
+        """Return the lasso's term, which `value`, `gradient` and `curvature` leave out."""
         return 0.0
 
     def gradient(self, coef: Array, strength: Array, xp: Any) -> Array:

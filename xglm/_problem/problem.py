@@ -4,6 +4,8 @@ The core fits η = Zγ + offset. Z is the design X with its columns centred, or 
 orthonormal basis of them. The coefficients γ are turned back into the user's β at the end.
 """
 
+import operator
+from functools import reduce
 from typing import NamedTuple
 
 from xglm._design.dense import Paired, Stacked, has_pairs
@@ -40,6 +42,7 @@ class Problem(NamedTuple):
     center: Array | None = None
     basis: Basis | None = None
     strength: Array | None = None  #: Of the penalty.
+    lasso: Array | None = None
     start: Array | None = None
     alpha: Array | None = None
     start_eta: Array | None = None  #: η at the start of a scan, which all its fits share.
@@ -53,15 +56,21 @@ class Problem(NamedTuple):
         """Return the problem in which all the dependent columns are known, and their coefficients are held."""
         return self._replace(held=dependent, rank_is_known=True)
 
-    def immobile(self) -> Array | None:
-        """Return the coefficients that no step moves."""
-        if self.held is None or self.fixed is None:
-            return self.fixed if self.held is None else self.held
-        return self.held | self.fixed
+    def immobile(self, inactive: Array | None = None) -> Array | None:
+        """Return the coefficients that no step moves, with those that a lasso holds at 0."""
+        marks = [own for own in (self.held, self.fixed, inactive) if own is not None]
+        return reduce(operator.or_, marks) if marks else None
+
+    def unpenalised(self) -> Array | None:
+        """Mark the coefficients that have no penalty, unless none has one."""
+        if self.strength is None:
+            return None
+        return self.strength == 0 if self.lasso is None else (self.strength == 0) & (self.lasso == 0)
 
     def penalty_at(self, coef: Array) -> Array:
         """Return the penalty on these coefficients, on the scale of the deviance."""
-        return self.spec.penalty.value(coef, self.strength, self.spec.xp)
+        penalty, xp = self.spec.penalty, self.spec.xp
+        return penalty.value(coef, self.strength, xp) + penalty.corners(coef, self.lasso, xp)
 
 
 def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: Basis | None = None) -> Problem:
@@ -78,6 +87,7 @@ def problem_of(spec: Spec, data: Data, rows: Rows, center: Array | None, basis: 
         center=center,
         basis=basis,
         strength=spec.floats(data.strength),
+        lasso=spec.floats(data.lasso),
         start=start,
         alpha=spec.floats(data.alpha),
         even_carriers=even_carriers_separate(spec, data) if spec.firth and data.candidate is not None else None,

@@ -28,7 +28,8 @@ class Estimates(NamedTuple):
 
     coef: Array  #: For the centred columns, in which predictions keep all their digits.
     #: Its `unknown` columns are an orthonormal basis of what the rows do not determine, for columns as given
-    #: and scaled by `lengths`. The others are a root of the unscaled covariance of `coef`.
+    #: and scaled by `lengths`. The others are a root of the unscaled covariance of `coef`. Under a lasso
+    #: it may have fewer columns than rows, and the next two then have an entry for each of those columns.
     root_and_null: Array
     unknown: Array
     aliased: Array  #: The `unknown` columns that span the null space of the whole design. Separation adds the rest.
@@ -208,7 +209,9 @@ def _quadratic_form(spec: Spec, vectors: Array, matrix: Array) -> Array:
 
 
 def covariance_scale(spec: Spec, estimates: Estimates) -> tuple[Array, Array]:
-    """Return the factor on the covariance, as `finite_scale` does. A sandwich needs none."""
+    """Return the factor on the covariance, as `finite_scale` does. A sandwich needs none, and a lasso has none."""
+    if spec.penalty.has_corners:
+        return spec.xp.ones_like(estimates.deviance), spec.xp.ones_like(estimates.status, dtype=spec.xp.bool)
     if estimates.meat is None:
         return finite_scale(spec, estimates)
     undefined = flagged(estimates, Status.INVALID_DATA) | ~spec.xp.all(spec.xp.isfinite(estimates.meat), axis=(1, 2))

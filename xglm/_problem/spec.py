@@ -33,6 +33,7 @@ class Data(NamedTuple):
     groups: Array | None = None  #: (..., n): the clusters of a robust covariance
     frequencies: Array | None = None  #: (..., n)
     scale: Array | None = None  #: (...): a known scale that is differentiated. Any other is among the options.
+    lasso: Array | None = None  #: (..., p): like `strength`, which is then the ridge's and may be all zeros
 
     def rows(self, which: Any) -> "Data":
         """Return some of the rows."""
@@ -70,7 +71,7 @@ class Spec:
     drop_missing: bool = False
     engine: str = "arrays"
     missing_code: float | None = None  #: The value that stands for NaN among the candidates.
-    reduced: bool = False  #: Whether the columns have been turned into the span of the rows already.
+    reduced: bool = False  #: Whether the columns are already the span of the rows, or a lasso's working set.
     data_bits: int | None = None  #: 32 while float32 data are being fitted in float64.
     #: Into how many blocks like the data at hand the job has been cut. It only helps to choose the engine.
     blocks: int = field(default=1, compare=False)

@@ -88,6 +88,7 @@ class JaxBackend(Backend):
     mutable = False
     has_kernels = True
     always_compiles = True
+    foresees_shapes = True
 
     def device(self, like: Array) -> None:
         return None  # Naming a device breaks sharded arrays; uncommitted arrays follow the others.

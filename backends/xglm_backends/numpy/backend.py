@@ -14,6 +14,8 @@ from xglm_backends.numpy.functions import XP, is_short, take
 from xglm_backends.protocol import LANES, Array, Backend, Check, Index, KernelOptions, T, blocks
 from xglm_backends.trees import leaves, tree_map
 
+_INVERTED_WHOLE = 48  # Columns of a triangle, up to which LAPACK's own inverse is the faster.
+
 
 class NumpyBackend(Backend):
     has_kernels = True
@@ -59,12 +61,11 @@ class NumpyBackend(Backend):
         if count > 4 * size and size < 16:
             return None
         # NumPy's own routine raises for the whole stack, and takes five times as long for one small matrix.
-        factorise, invert = (lapack.dpotrf, lapack.dtrtri) if matrices.itemsize == 8 else (lapack.spotrf, lapack.strtri)
-        inverses = np.empty(matrices.shape, matrices.dtype)
-        for i in range(count):
-            upper, failure = factorise(matrices[i])
-            inverses[i] = np.nan if failure else invert(upper, overwrite_c=True)[0]
-        return inverses
+        factorise, factors = lapack.dpotrf if matrices.itemsize == 8 else lapack.spotrf, matrices.copy("C")
+        for factor in factors:
+            if factorise(factor.T, lower=True, overwrite_a=True)[1]:
+                factor[...] = np.nan
+        return _inverse_triangles(factors)
 
     def column_squares(self, matrices: Array) -> Array:
         return np.einsum("bnp,bnp->bp", matrices, matrices)
@@ -150,6 +151,20 @@ class NumpyBackend(Backend):
             parts = [chosen[part] for part in blocks(chosen.size, block)]
             self.each(lambda part: _write(results, part, function(part)), parts)
         return results
+
+
+def _inverse_triangles(upper: Array) -> Array:
+    """Invert a contiguous stack in place. Large ones go by halves, since products are faster and need no lock."""
+    if upper.shape[1] <= _INVERTED_WHOLE:
+        invert = lapack.dtrtri if upper.itemsize == 8 else lapack.strtri
+        for triangle in upper:
+            invert(triangle.T, lower=True, overwrite_c=True)
+        return upper
+    half = upper.shape[1] // 2
+    upper[:, :half, :half] = first = _inverse_triangles(upper[:, :half, :half].copy())
+    upper[:, half:, half:] = last = _inverse_triangles(upper[:, half:, half:].copy())
+    upper[:, :half, half:] = -(first @ upper[:, :half, half:] @ last)
+    return upper
 
 
 @cache

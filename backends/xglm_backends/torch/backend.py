@@ -84,6 +84,7 @@ _XP: Any = Namespace(
 
 class TorchBackend(Backend):
     has_kernels = True
+    foresees_shapes = True
 
     def on_host(self, like: Array) -> bool:
         return _kind(like) == "cpu"

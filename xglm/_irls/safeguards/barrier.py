@@ -95,7 +95,8 @@ def valid_coefficients(problem: Problem, summary: DataSummary, coef: Array) -> A
     spec = problem.spec
     xp = spec.xp
     # A penalty has no say in what is valid, but a trace of it keeps dependent columns apart.
-    trace = None if problem.strength is None else spec.floats(problem.strength > 0) * spec.tolerances.eps
+    free = problem.unpenalised()
+    trace = None if free is None else spec.floats(~free) * spec.tolerances.eps
 
     def advance(search: _ValidSearch) -> _ValidSearch:
         trial = search.coef + search.step

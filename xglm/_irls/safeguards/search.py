@@ -179,9 +179,11 @@ class SafeguardedNewton:
         spec, search, point, diagnostics = problem.spec, state.search, state.point, diagnostics_of(state)
         xp, coef = spec.xp, point.coef
         stale = search.stays()  # The search ended before it could take in a remedy.
-        if spec.tol is None:  # The last step is known, and squares the error for nothing.
+        # The last step is known, and squares the error for nothing. Under a lasso it also makes the zeros exact.
+        if spec.tol is None or spec.penalty.has_corners:
             status = status_of_point(spec, summary, diagnostics)
             short = (status == 0) | ((status == int(Status.BOUNDARY)) & (search.movement.closing < _SAFE_CLOSING))
+            short = short | ((status == int(Status.SEPARATED)) & spec.penalty.has_corners)
             coef = xp.where(short[:, None], coef + point.step.change, coef)
             negligible = bounded_movement(spec, summary, point).information_change <= spec.tolerances.negligible_change
             # The deviance alone is not flat at a penalised optimum.
