@@ -1,4 +1,5 @@
 import os
+from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -37,25 +38,27 @@ def few_compilations(monkeypatch):
     monkeypatch.setattr("xglm._execution.plan._LEAST_WORK", 2**24)
 
 
-def library(name, monkeypatch):
+def library(request, monkeypatch):
+    name = request.param
     if name == "cupy-double":  # It is slow, so it runs with the real library's tests.
         need("cupy")
     found = Library(name)
     if name == "cupy-double":  # Its kernels are interpreted, in their own tests.
         monkeypatch.setattr(backend_of(found(0.0)), "has_kernels", False)
+        request.addfinalizer(import_module("cupy_double").check_calls)
     return found
 
 
 @pytest.fixture(params=[*EAGER, "jax"])
 def xp(request, monkeypatch):
     """Each array library in turn."""
-    return library(request.param, monkeypatch)
+    return library(request, monkeypatch)
 
 
 @pytest.fixture(params=EAGER)
 def eager(request, monkeypatch):
     """The libraries that need no compiling, for tests that fit many shapes."""
-    return library(request.param, monkeypatch)
+    return library(request, monkeypatch)
 
 
 @pytest.fixture
@@ -104,5 +107,5 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    if not config.getoption("--last-skipped") and not hasattr(config, "workerinput"):
+    if hasattr(config, "cache") and not config.getoption("--last-skipped") and not hasattr(config, "workerinput"):
         config.cache.set("xglm/skipped", [report.nodeid for report in terminalreporter.stats.get("skipped", [])])

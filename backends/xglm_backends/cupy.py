@@ -50,6 +50,7 @@ _XP: Any = Namespace(
     matmul=_matmul,
     astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
     vecdot=lambda a, b, axis=-1: _sum(a * b, axis=axis),
+    argsort=lambda a, axis=-1, stable=True: cupy.argsort(a, axis=axis),  # It is always stable.
     cumulative_sum=cupy.cumsum,
     concat=cupy.concatenate,
     permute_dims=cupy.transpose,

@@ -62,12 +62,12 @@ def test_there_are_no_errors_tests_or_intervals(width):
     prediction, first = fit.prediction(X[:2, :width]), np.eye(width + 1)[1]
     unknown = [fit.se, fit.cov, fit.p_values, fit.conf_int(), fit.conf_int(method="profile"), fit.estimate(first).se]
     unknown += [fit.test(1, method=method).p_value for method in ("lr", "score", "wald")]
-    unknown += [prediction.mean_se, prediction.lower, fit.wald_test(first).p_value, fit.margins().se]
+    unknown += [prediction.mean_se, prediction.lower, fit.wald_test(first).p_value, quietly(fit.margins).se]
     assert all(np.isnan(values).all() for values in unknown)
     assert_allclose(fit.estimate(first).value, fit.coef[1])
     assert "no standard errors" in " ".join(fit.summary().split())
     for refused in (lambda: fit.robust("HC0"), lambda: fit.restrict(first), fit.drop1):
-        with pytest.raises(xglm.InputError, match="lasso"):
+        with pytest.raises(xglm.InputError, match=r"lasso|under a penalty"):
             refused()
 
 
@@ -168,7 +168,7 @@ def test_a_formula():
     def halved(values):
         return values / 2
 
-    found = path("y ~ a + halved(b) + g", FRAME, folds="part")
+    found = xglm.fit_path("y ~ a + halved(b) + g", FRAME, "binomial", penalties=PENALTIES, folds="part")
     assert_same(found, path(np.c_[FRAME.a, FRAME.b / 2, FRAME.g == "v", FRAME.g == "w"]))
     assert found.names[:2] == ("Intercept", "a")
     best = quietly(found.best)
@@ -218,6 +218,15 @@ def test_a_path_takes_any_width_and_its_best_fit_can_be_saved(form, tmp_path):
     assert_array_equal(loaded.coef, best.coef)
     assert_allclose(loaded.predict(x), best.fitted)
     assert (loaded.aic, loaded.summary()) == (best.aic, best.summary())
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_one_long_fall_in_the_penalty_needs_no_matrix_of_all_the_columns(family):
+    x = np.random.default_rng(1).normal(size=(40, 12_000))
+    y, found = 1.0 * (x[:, 5] + X[:40, 0] > 0), []
+    assert peak_bytes(lambda: found.append(xglm.fit_path(x, y, family, penalties=[0.002]))) < 12_000**2 * 8 / 20
+    gradual = xglm.fit_path(x, y, family, penalties=np.geomspace(0.3, 0.002, 40))
+    assert_allclose(found[0].coef[0], gradual.coef[-1], 1e-4, 1e-5)
 
 
 def test_the_summary_and_the_plot():

@@ -1,7 +1,6 @@
 """What can be proved of the CuPy backend without a GPU."""
 
 import importlib
-import inspect
 
 import numpy as np
 import pytest
@@ -192,15 +191,7 @@ def test_every_name_and_signature_is_in_real_cupy():
     cupy = need("cupy")
     use_everything()
     assert len(cupy_double.calls) > 50
-    for name, count, keywords in cupy_double.calls:
-        module, _, attribute = name.rpartition(".")
-        real = getattr(importlib.import_module(module), attribute)
-        if count is None:
-            continue
-        if isinstance(real, cupy.ufunc):
-            assert (count, keywords) == (real.nin, ()), name
-        else:
-            inspect.signature(real).bind(*[None] * count, **dict.fromkeys(keywords))
+    cupy_double.check_calls()
     assert all(hasattr(cupy.ndarray, name) for name in {*cupy_double.attributes, "device"})
     assert hasattr(cupy.cuda.Device, "mem_info") and hasattr(cupy.cuda.Stream.null, "ptr")
     assert all(hasattr(cupy.cuda, name) for name in vars(cupy_double.cupy.cuda))

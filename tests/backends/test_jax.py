@@ -9,7 +9,7 @@ import pytest
 
 import xglm
 from cases import sample
-from libraries import jax_x64
+from libraries import jax_x64, only_on_a_cpu
 from xglm_backends import named
 
 
@@ -60,6 +60,7 @@ def test_lowers_for_cuda_with_exact_products(jax):
 SHARDED = """
 import jax, numpy as np, pytest, xglm
 from xglm_backends import named
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(0)
@@ -132,6 +133,7 @@ def test_p_values_have_derivatives_even_under_strict_promotion(jax):
 
 def test_lapack_never_sees_a_stack(jax):
     """A stack deadlocks when as many threads send one as there are cores."""
+    only_on_a_cpu(jax)
     backend = named("jax")
 
     def loss(matrix):

@@ -5,7 +5,7 @@ import pytest
 
 import xglm
 from cases import MODELS, model, sample
-from libraries import jax_x64, need
+from libraries import jax_x64, need, only_on_a_cpu
 from outcomes import quietly
 from xglm._execution.memory import fit_by_plan
 from xglm._inputs.call import PER_ROW, read_call
@@ -33,6 +33,7 @@ def test_the_shapes_of_a_solution_are_known_beforehand(pair, options):
 
 @pytest.mark.parametrize(("fits", "direct"), [(5, True), (3000, False)])
 def test_jax_calls_the_kernels_directly_or_through_python(jax, fits, direct, kernels):
+    only_on_a_cpu(jax)
     data = sample("poisson", batch=(fits,))
     function = jax.jit(lambda data: xglm.fit(**data, family="poisson", ridge=np.array([0.0, 1.0])).without_data())
     assert ("xglm_kernel" in function.lower(data).as_text()) == direct

@@ -95,7 +95,9 @@ class _One:
         sides = np.where(eta - low < near, 1, np.where(high - eta < near, -1, 0))
         if not sides.any() and np.isinf([low, high]).all():
             return "false boundary"
-        score, size = self.rows(coef)[0] @ self.x - self.ridge * coef, len(coef)
+        inside = np.clip(eta, low + ROUNDINGS * np.finfo(float).eps, high - ROUNDINGS * np.finfo(float).eps)
+        scores = self.weights * self.model.rows(self.y, inside, self.alpha)[0]  # Rounding may have crossed the edge.
+        score, size = scores @ self.x - self.ridge * coef, len(coef)
         lasso, reach = np.minimum(self.lasso, 1e30), 1 / np.maximum(np.abs(self.x).max(axis=0), 1)
         costs = np.r_[-score + lasso * np.where(coef < 0, -1, 1), score + lasso * np.where(coef > 0, -1, 1)]
         inward = (sides[:, None] * self.x * reach)[sides != 0].astype(float)

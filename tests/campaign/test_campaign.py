@@ -166,7 +166,7 @@ def test_the_judge_notices_what_is_wrong():
         assert np.all(judge(case, wrong)[chosen] == finding), finding
 
 
-@pytest.mark.parametrize("route", dict.fromkeys(ROUTES))
+@pytest.mark.parametrize("route", [*dict.fromkeys(ROUTES[:-1]), pytest.param(ROUTES[-1], marks=slow)])
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
 def test_the_lasso_on_every_route(route, dtype):
     first = 1000 * ROUTES.index(route)

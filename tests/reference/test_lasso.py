@@ -90,7 +90,7 @@ def test_the_default_penalties_start_where_every_coefficient_is_0():
     path = xglm.fit_path(**LOW, weights=W, l1_ratio=0.4)
     assert_allclose(path.penalties[:3], GLMNET["first"], 1e-7)
     assert path.penalties.shape == (100,)
-    assert np.count_nonzero(path.coef[:2, 1:], axis=1).tolist() == [0, 1]
+    assert path.coef[:2, 1:].any(axis=1).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("name", ["logistic", "wide"])

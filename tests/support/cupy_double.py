@@ -7,8 +7,10 @@ test_cupy.py can check each against the real package.
 """
 
 import importlib.util
+import inspect
 import sys
 from collections import Counter
+from functools import partial
 from numbers import Number
 from types import ModuleType, SimpleNamespace
 from unittest import mock
@@ -201,7 +203,7 @@ def _empty(shape, dtype):
 
 
 pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, malloc=object())
-cupy = _module("cupy", np, get_default_memory_pool=lambda: pool, empty=_empty)
+cupy = _module("cupy", np, get_default_memory_pool=lambda: pool, empty=_empty, argsort=partial(np.argsort, stable=True))
 cupy.cuda = SimpleNamespace(
     Device=Device,
     get_allocator=lambda: pool.malloc,
@@ -234,3 +236,16 @@ def on_second_device(values):
     """An array that is not on the current device, so that forgetting to switch is an error."""
     with Device(1):
         return ndarray(values)
+
+
+def check_calls():
+    """Fail if real CuPy lacks a name that has been used so far, or would refuse its arguments."""
+    for name, count, keywords in calls:
+        module, _, attribute = name.rpartition(".")
+        real = getattr(importlib.import_module(module), attribute)
+        if count is None:
+            continue
+        if isinstance(real, sys.modules["cupy"].ufunc):
+            assert (count, keywords) == (real.nin, ()), name
+        else:
+            inspect.signature(real).bind(*[None] * count, **dict.fromkeys(keywords))

@@ -31,6 +31,11 @@ def jax_x64():
     return jax
 
 
+def only_on_a_cpu(jax):
+    if jax.default_backend() != "cpu":
+        pytest.skip("JAX runs on another device")
+
+
 class Library:
     """Converts test data to one library, and checks that results are in it."""
 

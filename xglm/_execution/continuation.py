@@ -19,6 +19,7 @@ from xglm_backends import Array
 
 _MOST_STEPS = 30  # Four are usual.
 _NEARLY_ACTIVE = 0.95  # A column whose score is this share of its λ may enter, so it is in the Gram matrix.
+_FEWEST_ENTERING = 128  # Columns at 0 that one step may consider. With more active ones than that, it is as many.
 _SLOW = 0.05  # A chord step whose decrement is more than this share of the last one's is worth a new factor.
 _FADED = 0.5  # If a weight falls below this share of the factor's, the steps may be short only because of that row.
 _GROWTH = 100  # Of the first decrement. A step of a standard error more than that shows that the steps diverge.
@@ -120,6 +121,8 @@ def _next_step(
         if not xp.any(stale):
             return step, stale
     likely = (needed | (sizes > _NEARLY_ACTIVE * lasso)) & going[:, None]
+    likely = _without_the_weakest(spec, likely, at_zero, sizes / lasso)
+    needed = needed & likely
     if last is None or most_marked(spec, needed & stale[:, None]) > (width := last.places.shape[1]):
         return _newton_step(spec, subset, at, likely, max(1, most_marked(spec, likely)), rough), going
     likely = xp.where(xp.sum(xp.astype(likely, xp.int32), axis=1, keepdims=True) > width, needed, likely)
@@ -129,6 +132,18 @@ def _next_step(
         return _newton_step(spec, subset.of_fits(index, xp), own, marks, width, rough)
 
     return spec.backend.redo(of_some, stale, step, count), stale
+
+
+def _without_the_weakest(spec: Spec, likely: Array, at_zero: Array, urgency: Array) -> Array:
+    """Bound the Gram matrix by the active columns. After a long fall in the penalty, nearly all scores exceed it."""
+    xp, entering = spec.xp, likely & at_zero
+    if likely.shape[1] <= _FEWEST_ENTERING:
+        return likely
+    room = max(_FEWEST_ENTERING, most_marked(spec, ~at_zero))
+    if most_marked(spec, entering) <= room:
+        return likely
+    ranks = xp.argsort(xp.argsort(xp.where(entering, -urgency, 0.0), axis=1), axis=1)
+    return likely & (~at_zero | (ranks < room))
 
 
 def predictor(response: Response, move: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from xglm._design.sparse_rows import SparseRows
 from xglm._errors import InputError
 from xglm._inputs.arrays import is_scipy_sparse
-from xglm._inputs.shapes import check_width
 from xglm_backends import Backend
 
 _MOST_COVARIATES = 2**26  # Numbers in a sparse x that is made dense because its model has no sparse form.
@@ -32,7 +31,6 @@ def sparse_rows(x: Any, backend: Backend, columns: tuple[int, ...] | None) -> Sp
     if not isinstance(x, SparseRows):
         x = x.reshape(stand_in(x).shape)
         x = x if columns is None else x.tocsc()[:, list(columns)]
-        check_width(x.shape[1], 1)
         return SparseRows.of(x)
     return x if columns is None else x.select(columns)
 
