@@ -46,6 +46,19 @@ def installed(name):
 
 
 @contextmanager
+def served(command, folder):
+    """Start a program that does its task for each line that it reads, and prints a line whenever it is ready."""
+    with subprocess.Popen(command, cwd=folder, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+
+        def run():
+            print(file=process.stdin, flush=True)
+            process.stdout.readline()
+
+        process.stdout.readline()
+        yield run
+
+
+@contextmanager
 def in_r(task, work):
     """Gives a function that does the task once, and its answer. R stays open, so that it can take turns with xglm."""
     with tempfile.TemporaryDirectory() as folder:
@@ -54,14 +67,7 @@ def in_r(task, work):
             np.savetxt(Path(folder, name), values, "%.17g")
             lines.append(f'{name} <- as.matrix(read.table("{name}"))')
         Path(folder, "task.R").write_text("\n".join([*lines, "design <- cbind(1, x)", IN_R[task], SERVER]))
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        with subprocess.Popen(["Rscript", "task.R"], cwd=folder, text=True, **pipes) as process:
-
-            def run():
-                print(file=process.stdin, flush=True)
-                process.stdout.readline()
-
-            process.stdout.readline()
+        with served(["Rscript", "task.R"], folder) as run:
             yield run, np.genfromtxt(Path(folder, "answer"))
 
 

@@ -126,6 +126,8 @@ def test_jax_carries_maps_over_and_indexes_a_fit(jax):
 
 
 def test_jax_keeps_a_shared_design_shared(jax):
+    only_on_a_cpu(jax)  # On a GPU a block of fits is as large as the card's memory allows.
+
     def loss(x, y):
         fit = xglm.fit(x, y, "poisson")
         return fit.predict(x).sum() + fit.se.sum()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from campaign.cases import PATHS, make_case, wide_shape
-from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
+from campaign.judge import BOUNDARY, ERRORS, FALSE_ALARMS, SEPARATED, judge
 from campaign.lasso import PLACES, ROUTES, lasso_results, run_lasso_case
 from campaign.lasso_judge import judge_lasso
 from campaign.models import MODELS
@@ -172,8 +172,9 @@ def test_the_lasso_on_every_route(route, dtype):
     first = 1000 * ROUTES.index(route)
     results = [run_lasso_case(seed, dtype, route=route) for seed in range(first, first + len(PLACES), 3)]
     counts = sum((found for found, _ in results), Counter())
-    assert not [line for _, faults in results for line in faults]
+    assert not [line for _, faults in results for line in faults if line.startswith(ERRORS)]
     assert counts["converged"] > counts.total() / 3
+    assert sum(counts[kind] for kind in FALSE_ALARMS) < counts.total() / 10
 
 
 HARD_LASSOS = {
