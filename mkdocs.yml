@@ -22,6 +22,7 @@ nav:
   - sparse.md
   - inference.md
   - margins.md
+  - lasso.md
   - genomics.md
   - rank.md
   - statuses.md

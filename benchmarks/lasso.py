@@ -87,7 +87,7 @@ def glum(work):
     from glum import GeneralizedLinearRegressor
 
     def fit(x, y):
-        options = {"alpha": work.penalties, "alpha_search": True, "scale_predictors": True}
+        options = {"alpha": work.penalties.tolist(), "alpha_search": True, "scale_predictors": True}
         model = GeneralizedLinearRegressor(family="binomial", l1_ratio=1, **options).fit(x, y)
         eta = x @ model.coef_path_[-1] + model.intercept_path_[-1]
         return 2 * np.sum(np.logaddexp(0, eta) - y * eta)

@@ -316,6 +316,20 @@ def test_version_3(name, path):
     assert np.isnan(stored.p_values).tolist() == [False, False, True]
 
 
+def with_a_lasso():
+    """It has so many columns that the basis is stored for a working set alone."""
+    x = np.sin(np.outer(STEP, np.arange(1, 61)) ** 1.5)
+    return xglm.fit(x, POLICIES.claims, "poisson", lasso=12.0), x
+
+
+def test_version_3_of_a_lasso():
+    (fit, x), stored = with_a_lasso(), xglm.load(STORED / "3-lasso.xglm")
+    for figure in ("coef", "se", "aic", "df_resid"):
+        np.testing.assert_allclose(getattr(stored, figure), getattr(fit, figure), 1e-5)
+    np.testing.assert_allclose(stored.predict(x), fit.fitted, 1e-6)
+    assert 1 < stored.rank < 20
+
+
 def test_a_stored_formula_gives_margins_over_given_rows():
     fit = xglm.load(STORED / "1-formula.xglm", trust_formula=True)
     table = fit.margins({"region": "west"}, data=POLICIES)
