@@ -1,15 +1,15 @@
 """`fit_path`: the lasso or the elastic net along a path of penalties, for arrays or for a formula."""
 
-import sys
 from dataclasses import replace
 from typing import Any
 
 from xglm._api.about import About
 from xglm._api.path import Path, make_path
-from xglm._errors import InputError, optional, warns_once
+from xglm._errors import InputError, warns_once
 from xglm._execution.path import PathOptions
 from xglm._families.family import Family
 from xglm._families.links import Link
+from xglm._formulas.scope import callers_scope
 from xglm._inputs.arrays import library_of
 from xglm._inputs.call import read_call
 from xglm._inputs.options import Options, number, switch
@@ -61,7 +61,8 @@ def fit_path(
         If False, the penalty is on the coefficients of the columns as they are given.
     folds
         A number of folds, to which the rows are dealt at random by `seed`. Or the label of each row's fold, which for a
-        formula may be the name of a column. Each fold is standardised by its own training rows.
+        formula may be the name of a column. Each fold is standardised by its own training rows. All the copies of
+        a row with a frequency are in one fold.
     trials, weights, offset, exposure, frequencies, intercept, missing, invalid, engine, progress
         As in `fit`.
 
@@ -87,14 +88,14 @@ def fit_path(
     checked = Options(family, link, intercept, missing=missing, invalid=invalid, engine=engine, progress=progress)
     checked = replace(checked, lasso=factors, lasso_name="penalty_factors", takes_any_width=l1_ratio > 0)
     if isinstance(x, str):
-        for library in ("formulaic", "narwhals"):
-            optional(library, "formula")
+        scope = callers_scope()
         from xglm._formulas.call import read_formula_call
 
         if not switch("intercept", intercept):
             raise InputError('intercept cannot be used with a formula. For no intercept, write "y ~ 0 + x".')
-        caller = sys._getframe(3)  # Beyond the two frames of `warns_once`.
-        spec, data, about, _ = read_formula_call(x, y, None, given, checked, caller.f_globals | dict(caller.f_locals))
+        spec, data, about, _ = read_formula_call(
+            x, y, None, given, checked, scope, [folds] if isinstance(folds, str) else []
+        )
         if isinstance(folds, str) and about.frame is not None:
             codes = about.frame.labels(folds)[0]
             folds = [None if code < 0 else code for code in codes.tolist()]

@@ -150,6 +150,50 @@ def test_missing_rows_are_as_if_absent(form):
     assert_allclose(found.best().coef, wanted.best().coef, 1e-6)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("wild", [999_999_999, -1e30, 1e100])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_wild_value_in_a_row_that_is_not_in_use_changes_nothing(form, wild, intercept):
+    x, kept = X + 5 * (np.arange(60) == 1), np.arange(90) % 7 > 0
+    wanted = path(x[kept], Y[0, kept], folds=FOLDS[kept], intercept=intercept)
+    x[~kept, :2] = wild
+    assert_same(path(form(x), weights=kept, intercept=intercept), wanted)
+    one = xglm.fit(form(x), Y[0], "binomial", weights=kept, lasso=3.0, intercept=intercept)
+    assert_allclose(one.coef, xglm.fit(x[kept], Y[0, kept], "binomial", lasso=3.0, intercept=intercept).coef, 1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_a_fold_is_trained_without_regard_to_a_wild_value_that_it_holds_out(form):
+    x, y, total = X[:, :6].copy(), X[:, 0] + X[:, 9], 0
+    x[0, 0] = 1e9
+    for out in (k == FOLDS for k in range(3)):
+        coef = xglm.fit_path(x[~out], y[~out], penalties=PENALTIES).coef
+        total += np.sum((y[out, None] - np.c_[np.ones(90), x][out] @ coef.T) ** 2, axis=0)
+    assert_allclose(xglm.fit_path(form(x), y, penalties=PENALTIES, folds=FOLDS).cv_deviance, total / 90, 1e-5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_a_column_that_cannot_be_squared_is_refused(form, size):
+    with pytest.raises(xglm.InputError, match="escale"):
+        path(form(X * np.where(np.arange(60) == 0, size, 1)))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_a_column_of_ones_stands_in_for_the_intercept(form):
+    assert_same(path(form(np.c_[np.ones(90), X]), intercept=False), path())
+
+
+def test_held_out_rows_without_valid_means_get_a_warning():
+    y = np.random.default_rng(1).gamma(2, np.exp(X[:, 0]))
+    found, warning = said(xglm.fit_path, X[:, :4], y, "gamma", folds=FOLDS)
+    assert f"infinite at {np.isinf(found.cv_deviance).sum()} of the 100" in warning
+
+
+def test_a_dot_leaves_out_the_column_of_folds():
+    assert path("y ~ .", FRAME, folds="part").names == ("Intercept", "a", "b", "g[T.v]", "g[T.w]")
+
+
 def test_trials_and_frequencies_are_repeated_rows():
     repeats = 1 + np.arange(90) % 4
     rows = np.repeat(np.arange(90), repeats)
@@ -266,6 +310,9 @@ def test_the_progress_bar_reaches_its_end(capsys):
         ({"l1_ratio": 2}, "from 0 to 1"),
         ({"folds": 1}, "from 2 to"),
         ({"folds": FOLDS[1:]}, "each of the 90 rows"),
+        ({"folds": np.where(FOLDS == 1, np.nan, FOLDS)}, "missing label in row 1"),
+        ({"x": np.c_[X, X], "penalties": [0.1, 0]}, "must be above 0"),
+        ({"penalty_factors": {"x0": 0}}, "is a dict"),
         ({"folds": 0 * FOLDS}, "same fold"),
         ({"folds": 3, "seed": -1}, "seed"),
         ({"penalty_factors": np.zeros(60)}, "at least one"),

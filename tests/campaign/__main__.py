@@ -18,6 +18,7 @@ from xglm_backends import named
 
 HANG_SECONDS = 300
 MOST_ALARMS = {"float64": 10, "float32": 60}  # In a million fits.
+MOST_LASSO_ALARMS = 10_000  # Likewise. With more columns than rows, huge counts make a penalty too weak to converge.
 
 
 def watched(options, seed):
@@ -54,7 +55,8 @@ def main():
         f"{counts.total():,} fits in {options.dtype}:", ", ".join(f"{n:,} {kind}" for kind, n in counts.most_common())
     )
     alarms = sum(counts[kind] for kind in FALSE_ALARMS)
-    most = MOST_ALARMS[options.dtype] * max(1, counts.total() / 1_000_000)
+    millions = counts.total() / 1_000_000
+    most = MOST_LASSO_ALARMS * millions if options.lasso else MOST_ALARMS[options.dtype] * max(1, millions)
     return int(any(counts[kind] for kind in ERRORS) or alarms > most)
 
 

@@ -74,7 +74,11 @@ def _as_paths(case, rng, convert):
     variances = np.sum(shares * (x - np.sum(shares * x, axis=1, keepdims=True)) ** 2, axis=1)
     used = np.ma.array(x, mask=np.broadcast_to(shares == 0, x.shape))
     total = _host(path.penalties).reshape(-1, 1) * weights.sum(axis=1, keepdims=True) * factors / factors.mean()
-    lasso = np.where(used.max(axis=1) == used.min(axis=1), np.inf, total * l1_ratio * np.sqrt(variances))
+    constant = used.max(axis=1) == used.min(axis=1)
+    variances = np.where(constant, 0.0, variances)
+    lasso = np.where(
+        constant & (case.intercept | (used.max(axis=1) == 0)), np.inf, total * l1_ratio * np.sqrt(variances)
+    )
     status, coef, deviance = (_host(own) for own in (path.status, path.coef, path.deviance))
     found = Reported(status.ravel(), coef.reshape(fits * POINTS, -1), None, deviance.ravel(), None, None, None)
     strengths = (_with_free_intercept(case, own) for own in (lasso, total * (1 - l1_ratio) * variances))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from campaign.cases import PATHS, make_case, wide_shape
-from campaign.judge import BOUNDARY, ERRORS, FALSE_ALARMS, SEPARATED, judge
+from campaign.judge import BOUNDARY, ERRORS, SEPARATED, judge
 from campaign.lasso import PLACES, ROUTES, lasso_results, run_lasso_case
 from campaign.lasso_judge import judge_lasso
 from campaign.models import MODELS
@@ -174,7 +174,7 @@ def test_the_lasso_on_every_route(route, dtype):
     counts = sum((found for found, _ in results), Counter())
     assert not [line for _, faults in results for line in faults if line.startswith(ERRORS)]
     assert counts["converged"] > counts.total() / 3
-    assert sum(counts[kind] for kind in FALSE_ALARMS) < counts.total() / 10
+    assert sum(bool(faults) for _, faults in results) <= 1  # Huge counts can make a penalty too weak to converge.
 
 
 HARD_LASSOS = {
@@ -183,12 +183,18 @@ HARD_LASSOS = {
     "an outlier whose weight fades during the chord steps": 290,
     "a response of 1e11 with more columns than rows": 421,
     "no fit of a block to iterate": 92,
+    "a row so near a boundary that its observed weight is huge": 71254,
 }
 
 
 @pytest.mark.parametrize("name", HARD_LASSOS)
 def test_hard_lassos(name):
     assert not run_lasso_case(HARD_LASSOS[name])[1]
+
+
+@slow
+def test_a_path_in_float32_flags_a_mean_that_rounding_takes_across_a_boundary():
+    assert not run_lasso_case(72135, "float32")[1]
 
 
 def test_the_judge_of_the_lasso_notices_what_is_wrong():

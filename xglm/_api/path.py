@@ -23,7 +23,7 @@ from xglm._inputs.diagnosis import explain
 from xglm._inputs.options import Options, one_of, switch
 from xglm._presentation.paths import PathFigures, plot_path, summarise_path
 from xglm._presentation.rendering import Summary
-from xglm._problem.precision import in_dtype
+from xglm._problem.precision import in_dtype, widened
 from xglm._problem.spec import Data, Spec
 from xglm._status import FAILED, Status
 from xglm_backends import Array
@@ -34,6 +34,10 @@ _FAILED_FOLDS = (
     "the fold's flags too. That happens if its training rows lack a class, or if an unpenalised column separates them. "
     "Choose other folds."
 )
+_INVALID_MEANS = (
+    "The held-out deviance is infinite at {:,} of the {:,} penalties, so best() passes over those. Some held-out row "
+    "gets no valid mean there, or one that makes its response impossible. The log or logit link keeps means valid."
+)
 _AT_THE_END = (
     "The held-out deviance is least at the last penalty, so a weaker one may be better still. Pass penalties=."
 )
@@ -41,7 +45,25 @@ _AT_THE_END = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path:
-    """The fits along a path of L penalties. Every array has the batch axes first."""
+    """The fits along a path of L penalties. Every array has the batch axes first.
+
+    Examples
+    --------
+    >>> import numpy, xglm
+    >>> rng = numpy.random.default_rng(0)
+    >>> x = rng.normal(size=(100, 8))
+    >>> path = xglm.fit_path(x, 2 * x[:, 0] + rng.normal(size=100), folds=5, seed=0)
+    >>> path.coef.shape, len(path.names), int(path.status.max())
+    ((100, 9), 9, 0)
+    >>> {own.shape for own in (path.penalties, path.deviance, path.cv_deviance, path.cv_se)}
+    {(100,)}
+    >>> int(numpy.abs(path.best("1se").coef).argmax())
+    1
+    >>> print(path.summary().splitlines()[0])
+    Lasso path with gaussian errors, identity link
+    >>> len(path.plot().axes)
+    2
+    """
 
     penalties: Array
     """They fall, and have the shape (..., L)."""
@@ -134,6 +156,7 @@ def _follow(spec: Spec, arrays: tuple[Data, PathOptions]) -> Followed:
     """Work in float64 if the device has it, and round the results."""
     data, options = arrays
     wide = replace(spec, bits=64) if spec.backend.has_float64(data.y) else spec
+    wide = widened(spec, data.y) if spec.model.boundaries else wide  # Then rounding could take a mean across one.
     with spec.backend.float64(wide.bits > spec.bits):
         return in_dtype(spec, follow_paths(wide, data, in_dtype(wide, options)))
 
@@ -158,6 +181,8 @@ def make_path(spec: Spec, data: Data, about: About, checked: Options, options: P
         failed = flags & ~int(Status.BOUNDARY) != 0
         if lost := np.count_nonzero(failed & ~invalid[..., None]):
             note(_FAILED_FOLDS.format(lost, failed.size))
+        if lost := np.count_nonzero(np.isinf(deviance).any(axis=-2) & ~failed):
+            note(_INVALID_MEANS.format(lost, failed.size))
         place = partial(backend.asarray, like=found.points.coef)
         mean, error = (
             place(np.where(failed, np.nan, own).astype(f"float{spec.bits}")) for own in _over_folds(deviance, weight)

@@ -3,19 +3,22 @@
 The columns are numbered as the coefficients are, with the intercept's first. With an intercept they are centred.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # It loads scipy.sparse at first use.
 
 from xglm._design.dense import Stacked
-from xglm._design.sparse import Sparse
 from xglm._design.sparse_rows import SparseRows
 from xglm._linalg.products import apply_transpose, stretch
 from xglm_backends import Array, Backend
 from xglm_backends.protocol import blocks
 
 _AT_A_TIME = 2**16  # Numbers of x that are centred and squared together, which the cache holds.
+_CONSTANT = 1e-13  # A variance below this share of the second moment that it came from is rounding.
+_OFF_CENTRE = 100  # In variances. A shared centre whose squared distance from a fit's own mean is more costs digits.
 
 
 def take_each(values: Array, index: Array, xp: Any) -> Array:
@@ -24,6 +27,19 @@ def take_each(values: Array, index: Array, xp: Any) -> Array:
         starts = xp.cumulative_sum(xp.ones_like(index[:, 0]))[:, None] - 1
         index, values = index + starts * values.shape[1], xp.reshape(values, (1, -1, *values.shape[2:]))
     return xp.reshape(xp.take(values[0, ...], xp.reshape(index, (-1,)), axis=0), (*index.shape, *values.shape[2:]))
+
+
+class Moments(NamedTuple):
+    """Of each column of x over each fit's weighted rows."""
+
+    means: Array
+    variances: Array  #: It is 0 for a constant column, and NaN for one whose squares overflow or underflow.
+
+
+def _variances(second: Array, first: Array, spread: Array, *, xp: Any) -> Array:
+    """Find them from two moments about a point near the mean, and the mean distance from that point."""
+    variances = xp.where(second - first * first > _CONSTANT * second, second - first * first, 0.0)
+    return xp.where(xp.isfinite(second) & ((second > 0) | (spread == 0)), variances, xp.nan)
 
 
 class DenseSubset(NamedTuple):
@@ -52,7 +68,7 @@ class DenseColumns(NamedTuple):
 
     backend: Backend
     x: Array
-    means: Array  #: Of the columns of x, without weights.
+    means: Array  #: On which the columns of x are centred. At first they are those of all the rows, unweighted.
     intercept: bool
 
     @classmethod
@@ -79,15 +95,33 @@ class DenseColumns(NamedTuple):
         totals = xp.sum(values, axis=2, keepdims=True)
         return xp.concat([totals, products - totals * self.means[:, None, :]], axis=2) if self.intercept else products
 
-    def moments(self, shares: Array) -> tuple[Array, Array, Array]:
-        """Return a point near each column's mean, and the column's first two moments about it under these weights."""
-        xp, first, second = self.backend.xp, 0.0, 0.0
-        for rows in blocks(self.x.shape[1], max(1, _AT_A_TIME // max(1, self.x.shape[0] * self.x.shape[2]))):
-            centred = self.x[:, rows, :] - self.means[:, None, :]
-            first = first + apply_transpose(centred, shares[:, rows], xp)
-            centred *= centred
-            second = second + apply_transpose(centred, shares[:, rows], xp)
-        return self._with_first(self.means, 1.0), self._with_first(first, 0.0), self._with_first(second, 0.0)
+    def weighted(self, shares: Array) -> tuple["DenseColumns", Moments]:
+        """Return these columns centred near each fit's own means, where its rows have these `shares` of its weight.
+
+        The fits keep one centre if they can. But a wild value in a row that is not in use can put that anywhere.
+        """
+        xp = self.backend.xp
+        first, second = self._about(self.means, shares, lambda centred, _: (centred, centred * centred))
+        near = first * first < _OFF_CENTRE * (second - first * first)
+        if xp.all(near & xp.isfinite(second)):
+            return self, Moments(self.means + first, second - first * first)
+
+        def of_rows_in_use(centred: Array, shares: Array) -> tuple[Array, ...]:
+            centred = xp.where(shares[:, :, None] > 0, centred, 0.0)
+            return centred * centred, centred, xp.abs(centred)
+
+        means = apply_transpose(self.x, shares, xp)
+        moments = Moments(means, _variances(*self._about(means, shares, of_rows_in_use), xp=xp))
+        return (self._replace(means=means) if xp.any(~near & (moments.variances > 0)) else self), moments
+
+    def _about(self, centre: Array, shares: Array, terms: Callable[[Array, Array], Any]) -> Any:
+        """Return the weighted means of some `terms` of the centred columns, taking a few rows at a time."""
+        (count, length, width), sums = self.x.shape, None
+        for rows in blocks(length, max(1, _AT_A_TIME // max(1, max(count, centre.shape[0]) * width))):
+            some = terms(self.x[:, rows, :] - centre[:, None, :], shares[:, rows])
+            some = [apply_transpose(own, shares[:, rows], self.backend.xp) for own in some]
+            sums = some if sums is None else [total + own for total, own in zip(sums, some, strict=True)]
+        return sums
 
     def subset(self, places: Any, earlier: Any = None) -> DenseSubset:
         """Gather these columns, after those of an `earlier` subset."""
@@ -138,17 +172,14 @@ class SparseSubset:
         return self
 
     def grams(self, chosen: Array, weights: Array, rough: bool, xp: Any) -> Array:
-        def gram(index: Any, own: Any) -> Any:
-            rows = self.design.rows[index]
-            rows.data = rows.data * np.sqrt(own)[rows.indices]
-            return (rows @ rows.T).toarray()
-
-        return np.array(list(map(gram, chosen, weights)), np.float32 if rough else float)
+        rows = self.design.rows[chosen[0]]
+        rows.data = rows.data * np.sqrt(weights[0])[rows.indices]
+        return (rows @ rows.T).toarray().astype(np.float32 if rough else float)[None]
 
 
 @dataclass(frozen=True)
 class SparseColumns:
-    """The same methods for one sparse design. Only its dense columns are centred, by their means."""
+    """The same methods for a sparse design and a single fit. Only the columns that are mostly not 0 are centred."""
 
     given: SparseRows
     rows: Any  #: Of Xᵀ, as a CSR array.
@@ -156,24 +187,38 @@ class SparseColumns:
 
     @classmethod
     def of(cls, x: SparseRows, intercept: bool) -> "SparseColumns":
-        center = np.zeros((1, x.width + 1)) if intercept else None
-        if center is not None:
-            center[0, x.dense_columns + 1] = x.dense.mean(axis=1)
-        return cls(replace(x, faults=None), Sparse.of(x, intercept, center).x.matrix().T.tocsr(), center)
+        rows = scipy.sparse.vstack(
+            [scipy.sparse.csr_array(np.ones((int(intercept), x.shape[-2]))), x.matrix().T], "csr"
+        )
+        rows.eliminate_zeros()
+        return cls(replace(x, faults=None), rows, np.zeros((1, rows.shape[0])) if intercept else None)
 
     def transpose_times(self, values: Array) -> Array:
         return (self.rows @ values.reshape(-1, values.shape[2]).T).T.reshape(*values.shape[:2], -1)
 
-    def moments(self, shares: Array) -> tuple[Array, Array, Array]:
-        origin = np.zeros((1, self.rows.shape[0])) if self.center is None else self.center
-        return origin, (self.rows @ shares.T).T, (self.rows.power(2) @ shares.T).T
+    def weighted(self, shares: Array) -> tuple["SparseColumns", Moments]:
+        in_use = np.flatnonzero(shares[0] > 0)
+        used, weights = self.rows[int(self.center is not None) :][:, in_use], shares[0, in_use]
+        means, entries = used @ weights, np.diff(used.indptr)
+        of_zeros = np.where(entries < in_use.size, 1 - (used != 0) @ weights, 0.0)  # Their share of the weight.
+        deviations = used.data - np.repeat(means, entries)
+
+        def mean_of(term: Callable[[Any], Any]) -> Any:
+            others = scipy.sparse.csr_array((term(deviations), used.indices, used.indptr), used.shape) @ weights
+            return (others + of_zeros * term(-means))[None]
+
+        moments = Moments(means[None], _variances(*map(mean_of, (np.square, np.positive, np.abs)), xp=np))
+        if self.center is None:
+            return self, moments
+        center = np.append(0.0, np.where(means**2 > moments.variances[0], means, 0.0))
+        shift = scipy.sparse.csr_array(center[:, None]) @ scipy.sparse.csr_array(np.ones_like(shares))
+        return replace(self, rows=self.rows - shift, center=center[None]), moments
 
     def subset(self, places: Any, earlier: Any = None) -> SparseSubset:
         places = places if earlier is None else np.append(earlier.places, places)
         return SparseSubset(places, _SparseProducts(self.rows[places]))
 
     def own(self, places: Array) -> Array:
-        """For a single fit."""
         first = int(self.center is not None)
         return self.given.select(places[0, first:] - first).with_disjoint()
 

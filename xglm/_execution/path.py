@@ -81,7 +81,7 @@ def follow_paths(spec: Spec, data: Data, options: PathOptions) -> Followed:
     screener, each = Screener(spec, flat.tree[0]), 1 if folds is None else 1 + folds.shape[0]
     size, length = spec.coefficients(data), data.y.shape[-1]
     most = backend.block_elements(data.y) * 4 // (length * min(size, length) if screener.shared else length * size)
-    most = max(1, min(most, _FITS_IN_A_BLOCK) if backend.on_host(data.y) else most)
+    most = screener.limit(max(1, min(most, _FITS_IN_A_BLOCK) if backend.on_host(data.y) else most))
 
     def first_penalties(index: slice) -> Array:
         (some, _), count = flat.block(index)
@@ -144,17 +144,16 @@ class _Path:
         factors, total = spec.floats(screening.data.lasso), screening.total[:, None]
         factors = factors * total / xp.mean(factors[:, int(spec.intercept) :], axis=1, keepdims=True)
         variances = screening.variances if options.standardize else 1.0
-        # A constant column cannot be standardised, and beside an intercept it has nothing to add.
-        unusable = (screening.variances if options.standardize else screening.squares) == 0
-        unusable = unusable & (spec.backend.arange(factors.shape[1], factors) >= int(spec.intercept))
+        # A constant column has nothing to add beside an intercept. Without one, it stands in for that unless it is 0.
+        unusable = screening.squares == 0
         self.scales = stretch(xp.where(unusable, _NEVER, factors * variances**0.5), count, xp)
         lasso = xp.where(unusable, _NEVER, options.l1_ratio * self.scales)
         self.units = stretch_all(Strengths(lasso, (1 - options.l1_ratio) * factors * variances), count, xp)
         barred = xp.where(self.scales > 0, _NEVER, self.scales)
         self.null = self._fitted(screening, Strengths(barred, xp.zeros_like(barred)), None, count)
         self.invalid = flagged(self.null.estimates, Status.INVALID_DATA)
-        # If no free column separates, a penalty bounds the rest.
-        self.is_finite = ~flagged(self.null.estimates, FAILED)
+        # If no free column separates, a penalty bounds the rest. Only the full IRLS checks what rounding would lose.
+        self.may_propose = ~flagged(self.null.estimates, FAILED) & (spec.data_bits is None)
         self.subset: Subset | None = None
         self.rough = spec.bits == 64
 
@@ -203,7 +202,7 @@ class _Path:
         """Gather the columns that may be active in some fit, down to the `last` penalty of a stretch."""
         spec, xp, lasso = self.spec, self.spec.xp, at_penalty(self.spec, self.units, last).lasso
         likely = (position.coef != 0) | (xp.abs(position.score) >= _KEPT * lasso)
-        wanted = spec.backend.to_numpy(xp.any(likely & (self.is_finite & (last > 0))[:, None], axis=0)) | violators
+        wanted = spec.backend.to_numpy(xp.any(likely & (self.may_propose & (last > 0))[:, None], axis=0)) | violators
         wanted[0] = True  # A subset is never empty.
         if self.subset is None or self.subset.places.size > _STALE * np.count_nonzero(wanted):
             self.subset = self.screening.columns.subset(np.flatnonzero(wanted))
@@ -220,7 +219,7 @@ class _Path:
         last, gap = position.log_penalty, position.gap
         for penalty in penalties:
             strengths, log = at_penalty(spec, Strengths(*units), penalty), xp.log(penalty)
-            going = self.is_finite & (penalty > 0)
+            going = self.may_propose & (penalty > 0)
             start = coef + slope * xp.where(going, xp.maximum(log - last, _FURTHEST * gap), 0.0)[:, None]
             start = xp.where((start * coef > 0) | (strengths.lasso == 0), start, 0.0)
             proposal = next_point(spec, subset, response, self.alpha, strengths, start, going, self.rough)

@@ -19,7 +19,6 @@ from xglm._problem.precision import widened
 from xglm._problem.row_block import Response, RowBlock, design_of, fill, response_of
 from xglm._problem.solution import Estimates, Solution, flagged, present
 from xglm._problem.spec import Data, Spec
-from xglm._problem.subsets import take_fits
 from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.protocol import blocks
@@ -30,7 +29,6 @@ Fitter = Callable[[Spec, Data], Solution]
 _FEWEST_ADDED = 16  # Columns that may join in a round. A larger set may double.
 _MOST_ROUNDS = 60  # Doubling reaches any size in twenty. The rest are for columns that take each other's places.
 _MOST_ON_BOUNDARY = 2000  # Columns. On a boundary the scores prove nothing, so the set must be all of them.
-_CONSTANT = 1e-13  # A variance below this share of the second moment that it came from is rounding.
 
 
 class Screening(NamedTuple):
@@ -69,17 +67,29 @@ class Screener:
     def __call__(self, data: Data) -> Screening:
         spec, xp = self._spec, self._spec.xp
         columns, faults = self.shared or _all_columns(spec, data)
-        if faults is not None:  # In the offset, they have the effect that they would have had in x.
-            data = data._replace(offset=faults if data.offset is None else faults + spec.floats(data.offset))
+        data = _with_faults(spec, data, faults)
         response = response_of(spec, data, None)
         weights = response.weigh(xp.ones_like(response.y[:1, :]))
         total = xp.sum(weights, axis=1)
-        origin, first, second = columns.moments(weights / total[:, None])
-        variances = xp.where(second - first * first > _CONSTANT * second, second - first * first, 0.0)
-        squares = variances + (origin + first) ** 2
-        if spec.intercept:
-            squares = xp.where(spec.backend.arange(squares.shape[1], squares) == 0, 1.0, variances)
+        columns, (means, variances) = columns.weighted(weights / total[:, None])
+        unsquarable = xp.any(xp.isnan(variances), axis=1, keepdims=True)
+        if xp.any(unsquarable):
+            data = _with_faults(spec, data, xp.where(unsquarable, xp.inf, xp.zeros_like(response.y[:1, :])))
+        first = xp.ones_like(variances[:, :1])[:, : int(spec.intercept)]
+        squares = xp.concat([first, variances if spec.intercept else variances + means**2], axis=1)
+        variances = xp.concat([0 * first, variances], axis=1)
         return Screening(columns, data._replace(x=None, candidate=None), response, total, variances, squares)
+
+    def limit(self, most: int) -> int:
+        """Return how many fits a block may have. A sparse design is centred for one at a time."""
+        return 1 if self._spec.sparse else most
+
+
+def _with_faults(spec: Spec, data: Data, faults: Array | None) -> Data:
+    """Put NaN or infinity in the offset, where it has the effect that it would have had in x."""
+    if faults is None:
+        return data
+    return data._replace(offset=faults if data.offset is None else faults + spec.floats(data.offset))
 
 
 def fit_by_working_sets(spec: Spec, data: Data, fit: Fitter) -> Solution:
@@ -95,7 +105,7 @@ def fit_by_working_sets(spec: Spec, data: Data, fit: Fitter) -> Solution:
         return estimates
 
     each = length * (min(size, length) if screener.shared else size)
-    parts = spec.backend.each(block, blocks(flat.count, block_length(spec, data.y, each)))
+    parts = spec.backend.each(block, blocks(flat.count, screener.limit(block_length(spec, data.y, each))))
     return flat.restore(present(spec, _joined(spec, parts)))
 
 
@@ -107,11 +117,7 @@ class Screened(NamedTuple):
 
 def fit_screened(spec: Spec, screening: Screening, count: int, fit: Fitter) -> Screened:
     """Fit a block, adding columns until the conditions hold on all of them."""
-    xp, backend, data = spec.xp, spec.backend, screening.data
-    if spec.sparse and count > 1:  # The fits' sets differ, and a sparse design is shared.
-        each = [fit_screened(spec, take_fits(backend, screening, slice(k, k + 1), count), 1, fit) for k in range(count)]
-        vectors = (xp.concat(own, axis=0) for own in zip(*(one[1:] for one in each), strict=True))
-        return Screened(_joined(spec, [one.estimates for one in each]), *vectors)
+    xp, data = spec.xp, screening.data
     lasso, start = stretch(spec.floats(data.lasso), count, xp), spec.floats(data.start)
     size = lasso.shape[1]
     members = ~(lasso > 0) | xp.isinf(lasso) | ~(spec.floats(data.strength) >= 0)  # A bad strength must be seen too.

@@ -1,5 +1,6 @@
 """Reads the arguments of `fit_formula`: from a frame and a formula to the arrays of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,9 +25,15 @@ from xglm_backends import named
 
 @one_at_a_time
 def read_formula_call(
-    formula: str, data: Any, by: Any, given: dict[str, Any], checked: Options, scope: dict[str, Any]
+    formula: str,
+    data: Any,
+    by: Any,
+    given: dict[str, Any],
+    checked: Options,
+    scope: dict[str, Any],
+    reserved: Sequence[str] = (),
 ) -> tuple[Spec, Data, About, Groups | None]:
-    """`given` holds the weights and their kin, and `scope` the caller's variables."""
+    """`given` holds the row vectors, `scope` the caller's variables, and `reserved` more columns that a dot omits."""
     spec = checked.spec(named("numpy"), 64)
     data = as_frame("data", data)
     check_indexes({"data": data} | given)
@@ -47,7 +54,9 @@ def read_formula_call(
         if spec.drop_missing and vector is not None and vector.shape == absent.shape:
             absent |= np.isnan(vector)
     complain = checked.raises and not spec.drop_missing
-    training = train(formula, table, scope, given, groups_of_rows, absent, spec.counts_successes, complain, checked)
+    training = train(
+        formula, table, scope, given, groups_of_rows, absent, spec.counts_successes, complain, checked, reserved
+    )
     if unseen.any():
         whole = with_every_row(training, data)
         holes = any(np.isnan(vector).any() for vector in vectors.values() if vector is not None)

@@ -1,9 +1,9 @@
 """`design`: the columns of a formula, for the functions that take arrays."""
 
-import sys
 from typing import Any
 
 from xglm._errors import note, optional, warns_once
+from xglm._formulas.scope import callers_scope
 from xglm._inputs.arrays import library_of
 from xglm._inputs.labels import as_frame, is_pandas
 from xglm._turns import one_at_a_time
@@ -30,10 +30,8 @@ def design(formula: str, data: Any) -> Any:
     >>> list(xglm.design("~ cell + dex", samples).columns)
     ['cell[T.b]', 'dex[T.yes]']
     """
-    for library in ("formulaic", "narwhals"):
-        optional(library, "formula")
-    caller = sys._getframe(3)  # Beyond the two frames of `warns_once`.
-    return _frame_of(formula, as_frame("data", data), caller.f_globals | dict(caller.f_locals))
+    scope = callers_scope()
+    return _frame_of(formula, as_frame("data", data), scope)
 
 
 @one_at_a_time

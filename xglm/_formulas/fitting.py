@@ -1,6 +1,5 @@
 """The entry point for formulas and frames."""
 
-import sys
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -11,10 +10,11 @@ import numpy as np
 from xglm._api.fit import Fit, make_fit
 from xglm._api.fitting import fit_data
 from xglm._api.report import report
-from xglm._errors import InputError, optional, warns_once
+from xglm._errors import InputError, warns_once
 from xglm._execution.handover import fit_in_memory
 from xglm._families.family import Family
 from xglm._families.links import Link
+from xglm._formulas.scope import callers_scope
 from xglm._inference.tweedie import with_estimated_power
 from xglm._inputs.call import PER_ROW
 from xglm._inputs.diagnosis import explain
@@ -56,8 +56,7 @@ def fit_formula(
     >>> xglm.fit_formula("count ~ site", frame, "poisson").names
     ('Intercept', 'site[T.b]')
     """
-    for library in ("formulaic", "narwhals"):
-        optional(library, "formula")
+    scope = callers_scope()
     from xglm._formulas.call import read_formula_call
     from xglm._formulas.grouped import grouped
 
@@ -67,10 +66,7 @@ def fit_formula(
         )
     given = {name: options.pop(name, None) for name in PER_ROW}
     checked = replace(Options.of("fit_formula", family, link, options), estimates_power=True)
-    caller = sys._getframe(3)  # Beyond the two frames of `warns_once`.
-    spec, arrays, about, groups = read_formula_call(
-        formula, data, by, given, checked, caller.f_globals | dict(caller.f_locals)
-    )
+    spec, arrays, about, groups = read_formula_call(formula, data, by, given, checked, scope)
     layout = about.layout
     if groups is None:
         fit = fit_data(checked, spec, arrays, about)

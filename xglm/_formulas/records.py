@@ -1,4 +1,4 @@
-"""What a formula has learnt, as JSON in the terms of docs/saving.md. Only this file knows formulaic's own."""
+"""What a formula has learnt, as JSON in the terms of docs/format.md. Only this file knows formulaic's own."""
 
 import ast
 import re

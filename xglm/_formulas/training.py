@@ -1,5 +1,6 @@
 """Learns a formula from the training frame: the rows in use, and what each factor makes of them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -62,6 +63,7 @@ def train(
     binomial: bool,
     complain: bool,
     options: Options,
+    reserved: Sequence[str],
 ) -> Training:
     """The `absent` rows, and those that some factor leaves without a value, teach the transforms nothing.
 
@@ -69,7 +71,7 @@ def train(
     """
     _refuse_other_than_text(text)
     named, vocabulary = {k: v for k, v in vectors.items() if isinstance(v, str)}, Vocabulary(text, scope, table.names)
-    parsed = parse(text, table, vocabulary, [*(by.columns if by else ()), *named.values()])
+    parsed = parse(text, table, vocabulary, [*(by.columns if by else ()), *named.values(), *reserved])
     if parsed.counts and (not binomial or vectors["trials"] is not None):
         raise InputError('cbind(successes, failures) is for family="binomial", and takes the place of trials=.')
     transforms = (parsed.response, *parsed.offsets, *parsed.predictors)

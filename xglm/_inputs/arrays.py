@@ -62,9 +62,10 @@ def check_indexes(values: dict[str, Any]) -> None:
         first, expected = indexed[0]
         if len(index) == len(expected) and not index.equals(expected):
             at = next((i for i, (a, b) in enumerate(zip(expected, index, strict=True)) if a != b), 0)
+            one, other = (own[at : at + 1].tolist()[0] for own in (expected, index))
             raise InputError(
-                f"The indexes of {first} and {name} disagree: position {at} is labelled {expected[at]!r} in one and "
-                f"{index[at]!r} in the other. Align them, or pass {name}.to_numpy() to pair the rows by position."
+                f"The indexes of {first} and {name} disagree: position {at} is labelled {one!r} in one and "
+                f"{other!r} in the other. Align them, or pass {name}.to_numpy() to pair the rows by position."
             )
 
 

@@ -23,6 +23,8 @@ def read_penalties(spec: Spec, given: Any, data: Data) -> Array:
     penalties = np.atleast_1d(_on_host("penalties", given))
     if penalties.size == 0 or not np.all(np.isfinite(penalties) & (penalties >= 0)):
         raise InputError(f"penalties is {given!r:.80}, but needs one or more numbers that are finite and not negative.")
+    if not penalties.all() and spec.coefficients(data) > data.y.shape[-1]:
+        raise InputError("penalties has a 0, but with more coefficients than rows every penalty must be above 0.")
     if np.any(np.diff(penalties) > 0):
         raise InputError("penalties must fall, since each fit starts from the one before. Put the strongest first.")
     if batch_shape({"the data": data.batch, "penalties": penalties.shape[:-1]}) != data.batch:
@@ -31,6 +33,8 @@ def read_penalties(spec: Spec, given: Any, data: Data) -> Array:
 
 
 def check_factors(given: Any) -> None:
+    if isinstance(given, dict):
+        raise InputError("penalty_factors is a dict, but needs one number for each column, as a list or a Series.")
     factors = np.atleast_1d(_on_host("penalty_factors", given))
     if not (np.all(np.isfinite(factors) & (factors >= 0)) and np.all(np.any(factors > 0, axis=-1))):
         raise InputError("penalty_factors must be finite and not negative, and at least one must be above 0.")
@@ -45,7 +49,9 @@ def read_folds(spec: Spec, folds: Any, seed: Any, data: Data, rows: Any) -> Arra
         codes = generator(seed).permutation(length) % int(folds)
     else:
         labels, missing = read_groups(spec, folds, rows, data.y, "folds")
-        if tuple(labels.shape) != (length,) or np.any(missing):
+        if tuple(labels.shape) == (length,) and np.any(missing):
+            raise InputError(f"folds has a missing label in row {np.flatnonzero(missing)[0]}. Give every row a fold.")
+        if tuple(labels.shape) != (length,):
             raise InputError(
                 f"folds must be a whole number, or give each of the {length:,} rows the label of its fold."
             )

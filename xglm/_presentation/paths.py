@@ -115,7 +115,7 @@ def plot_path(path: PathFigures) -> Any:
             axes.invert_xaxis()
             for rule, style in _RULES.items() if one.can_choose else ():
                 k = one.chosen(rule)
-                label = f"{rule}: {one.kept[k]:,} columns" if axes is row[-1] else None
+                label = f"{rule}: {one.kept[k]:,} kept" if axes is row[-1] else None
                 axes.axvline(one.penalties[k], color="black", linewidth=1, linestyle=style, label=label)
         if one.can_choose:
             row[1].legend()
