@@ -159,5 +159,5 @@ def _in_terms_of_beta(spec: Spec, found: Estimates, restriction: Restriction, le
     )
     if not spec.backend.known_zero(unknown):
         design = NullSpace(null * spec.floats(aliased)[:, None, :], aliased)
-        coefficients = undetermined(spec, center, coefficients, design, NullSpace(null, unknown))
+        coefficients = undetermined(spec, center, coefficients, design, NullSpace(null, unknown), differentiable=True)
     return found._replace(center=center, **coefficients._asdict())

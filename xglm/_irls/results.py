@@ -196,7 +196,12 @@ def given_lengths(problem: Problem, squares: Array) -> Array:
 
 
 def undetermined(
-    spec: Spec, center: Array | None, coefficients: Coefficients, design: NullSpace, rest: NullSpace
+    spec: Spec,
+    center: Array | None,
+    coefficients: Coefficients,
+    design: NullSpace,
+    rest: NullSpace,
+    differentiable: bool = False,
 ) -> Coefficients:
     """Take the least norm along the `design`'s null space. What more the `rest` of the rows leave open diverges."""
     xp, backend, lengths = spec.xp, spec.backend, coefficients.lengths[:, :, None]
@@ -222,7 +227,8 @@ def undetermined(
         return shorter, diverging, ways * lengths - xp.matmul(null, xp.matmul(null.mT, ways * lengths))
 
     ways = _as_given(spec, open_ways, center)
-    coefficients, diverging, scaled = backend.when(design.dependent, least_norm, (coefficients, ways, ways * lengths))
+    when = backend.unless_skipped if differentiable else backend.when
+    coefficients, diverging, scaled = when(design.dependent, least_norm, (coefficients, ways, ways * lengths))
     return coefficients._replace(
         root_and_null=coefficients.root_and_null + orthonormal(scaled, backend)[0],
         unknown=unknown,
