@@ -25,11 +25,30 @@ _notes: ContextVar[dict[str, None] | None] = ContextVar("notes", default=None)
 
 
 class InputError(ValueError):
-    """A wrong call or wrong data. The message names the argument, the position, the value and the remedy."""
+    """A wrong call or wrong data. The message names the argument, the position, the value and the remedy.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> try:
+    ...     xglm.fit([0, 1, 2], [1, -2, 3], "poisson")
+    ... except xglm.InputError as error:
+    ...     print(str(error).startswith("y[1] is -2"))
+    True
+    """
 
 
 class FitWarning(UserWarning):
-    """Some fits of a call ended with a non-zero status, or the data or the design are probably not what was meant."""
+    """Some fits of a call ended with a non-zero status, or the data or the design are probably not what was meant.
+
+    Examples
+    --------
+    >>> import warnings, xglm
+    >>> with warnings.catch_warnings(action="ignore", category=xglm.FitWarning):
+    ...     fit = xglm.fit([0, 1, 2, 3], [0, 0, 1, 1], "binomial")
+    >>> xglm.Status(int(fit.status)).name
+    'SEPARATED'
+    """
 
 
 def optional(module: str, extra: str) -> ModuleType:

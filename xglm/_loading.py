@@ -38,6 +38,16 @@ def load(path: str | os.PathLike[str], trust_formula: bool = False) -> Fit:
     ------
     InputError
         For a file that is cut short, damaged, foreign, of a newer format, or has a formula that is not trusted.
+
+    Examples
+    --------
+    >>> import tempfile, xglm
+    >>> fit = xglm.fit([0, 0, 1, 1], [1, 3, 7, 9], "poisson")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/counts.xglm")
+    ...     loaded = xglm.load(f"{folder}/counts.xglm")
+    >>> loaded.predict([0, 1]).round(6)
+    array([2., 8.])
     """
     trusted = switch("trust_formula", trust_formula)
     with reading(path) as archive:

@@ -1,11 +1,4 @@
-"""scikit-learn estimators.
-
-Examples
---------
->>> from xglm.sklearn import GLMRegressor
->>> GLMRegressor("poisson").fit([[0], [0], [1], [1]], [1, 3, 7, 9]).predict([[1]]).round(6)
-array([8.])
-"""
+"""scikit-learn estimators."""
 
 from contextlib import suppress
 from typing import Any, ClassVar, Self
@@ -90,9 +83,18 @@ class _GLM(BaseEstimator):
 class GLMRegressor(RegressorMixin, _GLM):
     """A generalized linear model, unpenalised by default. The parameters are those of `xglm.fit`.
 
+    `X` has the shape (n, columns), and `y` the shape (n,). `fit_intercept` is scikit-learn's name for `intercept`.
+
     After `fit` it has `coef_`, `intercept_`, `n_iter_`, and the `xglm.Fit` as `result_`. With more
     coefficients than rows and no penalty, it warns and uses `ridge=1`. Under scikit-learn's metadata routing,
     it asks for `exposure` in `fit`, `predict` and `score`.
+
+    Examples
+    --------
+    >>> from xglm.sklearn import GLMRegressor
+    >>> model = GLMRegressor("poisson").fit([[0], [0], [1], [1]], [1, 3, 7, 9])
+    >>> model.predict([[1]]).round(6), round(model.score([[0], [1]], [2, 8]), 6)
+    (array([8.]), 1.0)
     """
 
     __metadata_request__fit: ClassVar = {"exposure": True}
@@ -145,6 +147,13 @@ class GLMClassifier(ClassifierMixin, _GLM):
     """A binomial model, unpenalised by default. The parameters and attributes are as for `GLMRegressor`.
 
     More than two classes are fitted each against the rest, as one batch.
+
+    Examples
+    --------
+    >>> from xglm.sklearn import GLMClassifier
+    >>> model = GLMClassifier().fit([[0], [0], [0], [1], [1], [1]], ["no", "no", "yes", "no", "yes", "yes"])
+    >>> model.predict([[1]]).tolist(), model.predict_proba([[1]]).round(2), model.decision_function([[1]]).round(2)
+    (['yes'], array([[0.33, 0.67]]), array([0.69]))
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Runs the examples, and the code blocks of each page as one script."""
+"""Runs the examples, and the code blocks of each page as one script, which must print the output that it shows."""
 
 import os
 import re
@@ -30,6 +30,10 @@ def test_code_runs(path, tmp_path):
     for library in {"jax", "torch"} & set(re.findall(r"^import (\w+)", code, re.M)):
         need(library)
     # Not from a file, which each worker of a Dask cluster would run again as it starts.
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "backends")])}
-    result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "backends")]), "PYTHONUTF8": "1"}
+    result = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
+    )
     assert result.returncode == 0, result.stderr
+    for shown in re.findall(r"^```python\n[^`]*^```\n\n```text\n(.*?)^```", path.read_text("utf-8"), re.S | re.M):
+        assert shown in result.stdout

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 import xglm
 from libraries import need
@@ -222,7 +223,8 @@ def test_a_summary_copies_no_design():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(20_000, 120)), rng.poisson(1, 20_000)
     fit = xglm.fit(x, y, "poisson", offset=0.1 * x[:, 0], missing="drop")
-    assert peak_bytes(fit.summary) < x.nbytes / 3 and "more rows" in fit.summary()
+    with threadpool_limits(1):  # Each thread holds a slice of the rows.
+        assert peak_bytes(fit.summary) < x.nbytes / 3 and "more rows" in fit.summary()
 
 
 def test_a_centred_column_may_be_sparse_in_other_rows(both):

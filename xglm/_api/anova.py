@@ -31,7 +31,7 @@ _BLURRED = (
 
 @warns_once
 def anova(smaller: Fit, larger: Fit, *more: Fit) -> Any:
-    """Test a model against a larger one that contains it, on the same rows.
+    """Test the `smaller` model against a `larger` one that contains it, on the same rows.
 
     The statistic is χ², the fall in deviance over the scale, when the scale is known, and F when it is
     estimated. With an estimated theta it is the likelihood ratio. Batches broadcast. That the models
@@ -96,17 +96,16 @@ def _compared(smaller: Fit, larger: Fit, largest: Fit, place: int) -> Comparison
         return tree_map(lambda a: with_axes(a, a.ndim + axes - len(fit._batch)), arrays)
 
     comparison = Task(compare).run(spec, axes, side(smaller), side(larger), largest._with_axes(axes))
-    test, _, same, same_offsets = comparison
-    if not backend.traced(same):
-        if not backend.to_numpy(same).all():
+    if not backend.traced(comparison.same_rows):
+        if not backend.to_numpy(comparison.same_rows).all():
             raise InputError(
                 "The two fits are not on the same rows: their responses, weights, trials or theta differ. If rows "
                 "were dropped as missing, drop the same ones from both."
             )
-        df = backend.to_numpy(test.df)
+        df = backend.to_numpy(comparison.outcome.df)
         if (df <= 0).all() and (not larger._batch or (df < 0).any()):
             raise InputError(f"Fit {place} has no higher rank than fit {place - 1}. Pass the smaller model first.")
-        if not backend.to_numpy(same_offsets).all():
+        if not backend.to_numpy(comparison.same_offsets).all():
             note(_OFFSETS_DIFFER)
     return comparison
 

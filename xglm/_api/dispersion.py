@@ -32,14 +32,14 @@ _NO_REPLICATES = (
 
 
 class Dispersion(NamedTuple):
-    """Three thetas for each gene. The variance of a count is μ + μ²/theta."""
+    """Three thetas for each gene, each of shape (genes,). The variance of a count is μ + μ²/theta."""
 
     own: Array
     """From the gene's counts alone, by the Cox-Reid adjusted likelihood. It is infinite at the Poisson limit."""
     trend: Array
     """A smooth function of the gene's mean count."""
     theta: Array
-    """`own` shrunk towards `trend`. This is the one to fit with."""
+    """`own` shrunk towards `trend`. Fit with it unless you go on to `moderated`."""
 
 
 @warns_once

@@ -29,7 +29,7 @@ class Origin(NamedTuple):
 class Estimate(wald.Estimate):
     """Linear functions of the coefficients. All but `estimable` is NaN for a function that is not estimable.
 
-    It unpacks as `(value, se, z_value, p_value, estimable)`.
+    It unpacks as `(value, se, z_value, p_value, estimable)`, each of shape (..., m) for m functions.
     """
 
     _origin: Origin

@@ -74,17 +74,17 @@ class Figures:
 
     @property
     def se(self) -> Array:
-        """Their standard errors, from the expected information or a sandwich. Infinite where they diverge."""
+        """The standard errors, shape (..., p). They are infinite for coefficients that diverge."""
         return self._spec.backend.expose(self._solution.se)
 
     @once
     def cov(self) -> Array:
-        """Their covariance, shape (..., p, p)."""
+        """The covariance of the coefficients, shape (..., p, p)."""
         return self._run(Task(wald.covariance), self._solution)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The name of each coefficient."""
+        """The name of each coefficient, as a tuple."""
         return self._about.layout.names(self._spec.intercept)
 
     @property
@@ -155,7 +155,15 @@ class Figures:
 
     @joins_the_graph
     def has(self, flag: Status | int) -> Array:
-        """Which fits have any of these `Status` flags, such as `Status.SEPARATED | Status.BOUNDARY`."""
+        """Which fits have this `Status` flag, or any of several that are joined by `|`.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit([0, 1], [2, 6], "poisson", ridge=[[1.0], [2.0]])
+        >>> fit.has(xglm.Status.SEPARATED | xglm.Status.BOUNDARY)
+        array([False, False])
+        """
         if isinstance(flag, bool) or not isinstance(flag, Integral) or int(flag) & ~sum(Status):
             raise InputError(f"flag is {flag!r:.80}, but must be an xglm.Status, or several joined by |.")
         with self._spec.backend.running(self._estimates.coef):
@@ -263,6 +271,13 @@ class Figures:
             "deviance", "pearson", "response", "working" or "anscombe".
         standardized
             Whether to divide them by their standard deviation, √(scale · (1 − leverage)).
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.residuals("pearson").round(2)
+        array([-0.5 ,  0.09,  0.08,  0.5 , -1.12,  0.92])
         """
         options = one_of("kind", kind, per_row.RESIDUALS), switch("standardized", standardized)
         return self._per_row("residuals", Task(per_row.residuals, options), standardized)

@@ -34,10 +34,40 @@ _FIELDS = ("_spec", "_about", "_solution", "_source", "_kept", "_cache")
 
 
 class Fit(Inference):
-    """One fitted model, or a batch of them. `xglm.fit` and its kin make it.
+    """One fitted model, or a batch of them. It is the result of `fit`, `scan`, `fit_formula` and `fit_chunks`.
 
-    Every entry has the batch axes first; below, `p` counts the coefficients and `n` the rows. A `Fit` is
-    immutable, and a JAX pytree. It can be pickled to pass it between processes. To store it, use `save`.
+    An array that is given no shape below has one number for each fit. `fit[index]` chooses members of a batch, as from
+    a NumPy array or by their labels. A `Fit` is immutable, and a JAX pytree. It can be pickled to pass it between
+    processes. To store it, use `save`.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [[2, 3, 6, 7, 8, 15], [9, 7, 4, 6, 1, 3]], "poisson")
+    >>> fit.names, fit.groups, fit.converged, fit.status.tolist(), fit.n_iter.shape
+    (('Intercept', 'dose'), None, array([ True,  True]), [0, 0], (2,))
+    >>> fit.coef.round(2)
+    array([[ 1.05,  0.71],
+           [ 2.12, -0.64]])
+    >>> {own.shape for own in (fit.se, fit.z_values, fit.p_values, fit.log_p_values, fit.estimable, fit.diverging)}
+    {(2, 2)}
+    >>> fit.cov.shape, fit.dfbeta.shape
+    ((2, 2, 2), (2, 6, 2))
+    >>> first = fit[0]
+    >>> [int(own) for own in (first.nobs, first.rank, first.df_resid, first.scale)]
+    [6, 2, 4, 1]
+    >>> [round(float(own), 2) for own in (first.deviance, first.null_deviance, first.log_likelihood, first.aic)]
+    [2.71, 15.03, -12.14, 28.28]
+    >>> first.fitted.round(2)
+    array([ 2.85,  2.85,  5.81,  5.81, 11.85, 11.85])
+    >>> {own.shape for own in (fit.linear_predictor, fit.working_weights, fit.leverage, fit.cooks_distance)}
+    {(2, 6)}
+    >>> spread = xglm.fit([0, 0, 0, 1, 1, 1], [1, 9, 2, 30, 4, 11], "negative_binomial")
+    >>> [round(float(own), 2) for own in (spread.theta, spread.theta_se, spread.bic)]
+    [1.92, 1.36, 41.99]
+    >>> amounts = xglm.fit([0, 0, 1, 1], [1.5, 0.5, 4, 2], "gamma")
+    >>> round(float(amounts.adjusted_deviance), 2), amounts.power
+    (12.39, None)
     """
 
     __slots__ = ()
@@ -77,6 +107,13 @@ class Fit(Inference):
 
         It takes p − rank rows, which must make the coefficients unique. In a batch, a fit that they
         do not suit gets NaN and the status `INVALID_DATA`. The rows may go by name, as in `estimate`.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit([[1, 0], [1, 0], [0, 1], [0, 1]], [1, 3, 7, 9])  # both dummies, beside the intercept
+        >>> fit.constrain([[0, 1, 1]]).coef.round(6)  # The two effects sum to 0.
+        array([ 5., -3.,  3.])
         """
         spec, backend = self._spec, self._spec.backend
         self._refuse_lasso("constrain")
@@ -97,7 +134,7 @@ class Fit(Inference):
 
     @warns_once
     def restrict(self, hypothesis: Any) -> "Fit":
-        """The refit under linear restrictions, which are written as for `wald_test`.
+        """The refit under a linear `hypothesis`, which is written as for `wald_test`.
 
         The result has all the coefficients. One that the restrictions fix has `se` 0 and no test. The scale and an
         estimated theta are estimated again, and the covariance is the model's own.
@@ -167,7 +204,7 @@ class Fit(Inference):
 
     @warns_once
     def shrunk(self, which: Any) -> "Fit":
-        """The batch refitted under a normal prior about 0 on some coefficients, chosen as in `test`.
+        """The batch refitted under a normal prior about 0 on the coefficients that `which` chooses, as in `test`.
 
         Each prior's width is estimated from the batch. Those coefficients are then finite even where the fit was
         separated, and noisy ones move furthest towards 0. The result is a ridge fit, for ranking and plots, not tests.
@@ -188,6 +225,13 @@ class Fit(Inference):
 
         An estimated theta is held at its estimate, where `test` estimates it again. A Firth fit gets the
         penalised ratio.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.drop1()[["term", "p_value"]].round(3).values.tolist()
+        [['a', 0.0], ['b', 0.158]]
         """
         source, terms, formula = self._for_refits("drop1"), self._terms(), self._about.formula
         tasks = {
@@ -232,7 +276,15 @@ class Fit(Inference):
 
     @warns_once
     def summary(self, exponentiate: bool = False) -> Summary:
-        """A report as text, which a notebook shows as HTML. `exponentiate` is as in `to_frame`."""
+        """A report as text, which a notebook shows as HTML. `exponentiate` is as in `to_frame`.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> print(fit.summary().splitlines()[0])
+        GLM with poisson errors, log link
+        """
         ratios = describe.wants_ratios(self, exponentiate)
         heading, outcome = describe.heading(self, ratios), describe.outcome(self)
         if math.prod(self._batch) > FEW_FITS:
@@ -246,8 +298,15 @@ class Fit(Inference):
     def to_frame(self, level: float = 0.95, exponentiate: bool = False) -> Any:
         """A frame with one row for each coefficient of each fit: in Polars if the data were, else in pandas.
 
-        With `exponentiate`, the columns `coef`, `lower` and `upper` hold odds or rate ratios. `se` stays on the
-        scale of the link.
+        `level` is that of the intervals. With `exponentiate`, the columns `coef`, `lower` and `upper` hold odds or rate
+        ratios. `se` stays on the scale of the link.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.to_frame(exponentiate=True)[["term", "coef", "lower", "upper"]].round(2).values.tolist()
+        [['Intercept', 2.85, 1.44, 5.63], ['dose', 2.04, 1.34, 3.11]]
         """
         ratios = describe.wants_ratios(self, exponentiate)
         estimates, tests = describe.estimates(self, ratios), describe.tests(self, level, ratios)
@@ -265,6 +324,14 @@ class Fit(Inference):
             Draw instead the `margins` over this column's range or levels, with their 95% intervals.
         by
             As in `margins`. Each group gets a curve, as each fit of a small batch does.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> figure = fit.plot("dose")  # Then figure.savefig("dose.png").
+        >>> figure.axes[0].get_xlabel()
+        'dose'
         """
         if column is not None:
             return plot_margins(self._curves(column, by))
@@ -281,14 +348,32 @@ class Fit(Inference):
 
     @ends_the_graph
     def without_data(self) -> "Fit":
-        """The same fit without its rows. What needs them then raises, and `diagnostics` takes its place."""
+        """The same fit without its rows. What needs them then raises, and `diagnostics` takes its place.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.without_data().predict([3]).round(1)
+        array([24.2])
+        """
         return make_fit(self._spec, self._about.without_rows(), self._solution, None, self._to_keep())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, without its rows, to one file that `xglm.load` of this or any later version reads.
+        """Write the fit, without its rows, to one file at `path`. `xglm.load` reads it, in any later version too.
 
-        A file that is there already is replaced at once or not at all, and never if it is read-only or is no regular
-        file. A family, link or function of your own cannot be stored.
+        An interrupted call leaves any earlier file as it was, and a read-only file is never replaced.
+        A family, link or function of your own cannot be stored.
+
+        Examples
+        --------
+        >>> import tempfile, xglm
+        >>> fit = xglm.fit([0, 0, 1, 1], [1, 3, 7, 9], "poisson")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/counts.xglm")
+        ...     loaded = xglm.load(f"{folder}/counts.xglm")
+        >>> loaded.predict([0, 1]).round(6)
+        array([2., 8.])
         """
         saving.save(self, path)
 

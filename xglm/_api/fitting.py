@@ -85,11 +85,11 @@ def fit(
     trials, weights, offset
         Scalars, or shape (..., n). A row with zero trials or zero weight is out of the model.
     exposure
-        Likewise. It is positive in the rows in use, and its log is added to the offset. For the log and
-        cloglog links.
+        The time or size over which each count was observed, with the same shape. Its log is added to the offset, so
+        it must be positive. For the log and cloglog links.
     frequencies
-        Likewise: how often each row occurs, in whole numbers. Every figure is that of the fit with the rows
-        repeated, and a per-row result is that of one copy.
+        How often each row occurs, in whole numbers, with the same shape. The results are as if the rows were
+        repeated, and a leverage or residual is that of one copy.
     intercept
         Whether to add an intercept, as coefficient 0.
     columns
@@ -100,10 +100,9 @@ def fit(
     start
         First coefficients, shape (..., p). A start much worse than the mean response is set aside.
     tol
-        An accuracy that suffices: a fit may stop once the deviance changes by less than tol · (1 + deviance).
-        Ordinary fits end nearer the optimum than that, as they do without it. By default the fit goes on until
-        each coefficient is within 1e-5 standard errors of the optimum (0.01 in float32, on ordinary data).
-        In float32 a tol under 1.2e-6, which rounding would swamp, gives that default.
+        Lets a hard fit stop once the deviance changes by less than tol · (1 + deviance). Without it, a fit goes on
+        until each coefficient is within 1e-5 standard errors of the optimum, or 0.01 in float32. Ordinary fits reach
+        that either way. In float32, a tol under 1.2e-6 is ignored.
     max_iter
         The most steps to take; 200 by default.
     rank_tol
@@ -184,8 +183,9 @@ def scan(
     """Fit `y` on `x` and one more column, for each row of `candidates`, shape (..., n).
 
     The candidate's coefficient is the last. No design is formed for each candidate, and integer
-    candidates are converted a block at a time. The options are those of `fit`, and `missing_code`: the value among
-    the candidates that stands for NaN. To keep only what concerns each candidate, use `associate`.
+    candidates are converted a block at a time. `family`, `link` and the `options` are those of `fit`, and
+    `missing_code` is the value among the candidates that stands for NaN. To keep only what concerns each candidate,
+    use `associate`.
 
     Examples
     --------

@@ -34,26 +34,33 @@ class Inference(Margins):
 
     @once
     def z_values(self) -> Array:
-        """`coef` over `se`, and NaN for what is not estimable."""
+        """`coef` over `se`, shape (..., p), and NaN for what is not estimable."""
         return self._run(Task(wald.z_values), self._solution)
 
     @once
     def p_values(self) -> Array:
-        """Two-sided Wald p-values: by the normal law at a known scale, else by Student's t."""
+        """Two-sided Wald p-values, shape (..., p): by the normal law at a known scale, else by Student's t."""
         return self._run(Task(wald.p_values), self._solution)
 
     @once
     def log_p_values(self) -> Array:
-        """The natural logarithms of `p_values`, which stay accurate where those underflow."""
+        """The natural logarithms of `p_values`, shape (..., p), which stay accurate where those underflow."""
         return self._run(Task(wald.log_p_values), self._solution)
 
     @warns_once
     def conf_int(self, level: float = 0.95, method: str = "wald") -> Array:
-        """Confidence intervals, shape (..., p, 2), by the method "wald" or "profile".
+        """Confidence intervals at this `level`, shape (..., p, 2), by the method "wald" or "profile".
 
         Profile intervals use the penalised likelihood of a penalised fit, and hold theta at its estimate. An end
         that the profile never reaches is infinite, as one is for a coefficient that diverges. They are NaN for a
         fit that has failed otherwise, and with a warning for an end that the refits could not establish.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.conf_int()[1].round(2), fit.conf_int(0.95, method="profile")[1].round(2)
+        (array([0.29, 1.14]), array([0.31, 1.16]))
         """
         if one_of("method", method, ("wald", "profile")) == "wald" or self._spec.penalty.has_corners:
             return self._wald_interval(level)
@@ -101,6 +108,14 @@ class Inference(Margins):
         """Test that f·β = 0 for all the rows of `f` at once. NaN if one of them is not estimable.
 
         `f` is as in `estimate`. Text may hold equations, such as "a = b, c = 1".
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> test = fit.wald_test("a = b")
+        >>> int(test.df), round(float(test.p_value), 3)
+        (1, 0.49)
         """
         return as_test(self._spec.backend, self._on_functions(wald.wald_test, "f", f)[0])
 
@@ -147,7 +162,16 @@ class Inference(Margins):
 
     @warns_once
     def robust_cov(self, kind: str = "HC0", groups: Any = None, small_sample: bool = False) -> Array:
-        """The covariance of `robust` with these arguments, shape (..., p, p)."""
+        """The covariance that `robust` gives for this `kind`, `groups` and `small_sample`, shape (..., p, p).
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.robust_cov("HC1").round(3)
+        array([[ 0.029, -0.024],
+               [-0.024,  0.031]])
+        """
         return self._run(Task(wald.covariance), with_covariance(self, "robust_cov", kind, groups, small_sample)[0])
 
     def _warn_if_robust(self, what: str) -> None:

@@ -78,6 +78,8 @@ class Margins(Predictions):
         compare
             "difference" or "ratio", for each later setting against the first. With a single setting, it is for each
             later group against the first. A ratio's interval and test are made on the log scale.
+        level
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -118,8 +120,8 @@ class Margins(Predictions):
     def marginal_effects(self, variables: Any = None, *, by: Any = None, data: Any = None, level: float = 0.95) -> Any:
         """The mean slope of the prediction in each numeric column, and for a factor each level's difference.
 
-        A slope goes through every term that uses the column. A level is compared with the reference level. The other
-        arguments, and the weights of the rows, are those of `margins`.
+        A slope goes through every term that uses the column. A level is compared with the reference level. `by`,
+        `data`, `level` and the weights of the rows are as in `margins`.
 
         Parameters
         ----------

@@ -23,7 +23,10 @@ from xglm_backends.dynamo import joins_the_graph
 
 
 class Diagnostics(NamedTuple):
-    """Per-row results for given rows. `residuals` are of the kind that was asked for."""
+    """Per-row results for m given rows, each of shape (..., m). `residuals` are of the kind that was asked for.
+
+    It unpacks as `(linear_predictor, fitted, residuals, leverage)`.
+    """
 
     linear_predictor: Array
     fitted: Array
@@ -52,8 +55,16 @@ class Predictions(Figures):
     ) -> Diagnostics:
         """η, fitted values, residuals and leverages of the given rows. It needs none of the fit's own data.
 
-        For a fit from a formula, `x` is a frame that also holds the response. A row that the fit does not determine
-        gets a warning. `unseen` is as in `predict`.
+        `x`, `offset`, `trials`, `exposure` and `unseen` are as in `predict`. `y` and `weights` have the shape (..., m),
+        and `kind` is as in `residuals`. For a fit from a formula, `x` is a frame that also holds the response. A row
+        that the fit does not determine gets a warning.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.diagnostics([1, 2], [4, 20]).residuals.round(2)
+        array([-0.79,  2.15])
         """
         if y is None and self._about.formula is None:
             raise InputError("y is None, but residuals need the response of each row.")
@@ -74,6 +85,13 @@ class Predictions(Figures):
 
         `unseen` says what becomes of a row with a level that the formula's fit never saw: "raise" for an error, "nan"
         for no prediction, or "reference" for that of the factor's reference level.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> fit.predict([0, 3]).round(1), fit.predict([0, 3], exposure=10).round(1)
+        (array([ 2.8, 24.2]), array([ 28.5, 241.7]))
         """
         given = {"x": x, "trials": trials, "offset": offset, "exposure": exposure}
         return self._on_rows(Task(per_row.fitted), given, unseen, warn_arbitrary=True)
@@ -94,9 +112,17 @@ class Predictions(Figures):
     ) -> Prediction:
         """Predictions for new rows, with standard errors and intervals.
 
-        The interval for the mean is made on the link scale. With `future=True`, `mean_se` and the interval
-        are for a new observation of the given weight: a normal approximation, cut to the valid range.
-        `unseen` is as in `predict`.
+        `x`, `offset`, `trials`, `exposure` and `unseen` are as in `predict`. The interval for the mean is made on the
+        link scale, at the confidence `level`. With `future=True`, `mean_se` and the interval are for a new observation
+        with these `weights`. That is a normal approximation, cut to the valid range.
+
+        Examples
+        --------
+        >>> import xglm
+        >>> fit = xglm.fit({"dose": [0, 0, 1, 1, 2, 2]}, [2, 3, 6, 7, 8, 15], "poisson")
+        >>> found = fit.prediction([1.5], level=0.9)
+        >>> found.lower.round(1), found.mean.round(1), found.upper.round(1)
+        (array([6.4]), array([8.3]), array([10.7]))
         """
         task = Task(wald.prediction, (switch("future", future), confidence_level(level)))
         return self._on_rows(

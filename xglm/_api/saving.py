@@ -1,4 +1,4 @@
-"""A fit as the header and the arrays of a file. The names in the file are a promise: see docs/saving.md."""
+"""A fit as the header and the arrays of a file. The names in the file are a promise: see docs/format.md."""
 
 from contextlib import suppress
 from typing import Any, NamedTuple

@@ -20,6 +20,18 @@ class Family(Part):
     """An error distribution. Subclass it, and write the two methods with the functions of `xp`.
 
     `xp` is the Array API namespace of the arrays at hand. Each method works element by element.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> class Counts(xglm.Family):
+    ...     scale = 1.0
+    ...     def variance(self, mu, xp):
+    ...         return mu
+    ...     def unit_deviance(self, y, mu, xp):
+    ...         return 2 * (y * xp.log(xp.where(y > 0, y, 1.0) / mu) - y + mu)
+    >>> xglm.fit([0, 0, 1, 1], [1, 3, 7, 9], Counts()).fitted.round(6)
+    array([2., 2., 8., 8.])
     """
 
     default_link: str | Link = "log"

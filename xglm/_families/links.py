@@ -62,6 +62,19 @@ class Link(Part):
     """A link η = g(μ). Subclass it, and write the three methods with the functions of `xp`.
 
     `xp` is the Array API namespace of the arrays at hand. Each method works element by element.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> class Doubled(xglm.Link):
+    ...     def link(self, mu, xp):
+    ...         return 2 * mu
+    ...     def inverse(self, eta, xp):
+    ...         return eta / 2
+    ...     def derivative(self, eta, xp):
+    ...         return xp.ones_like(eta) / 2
+    >>> xglm.fit([0, 0, 1, 1], [1, 3, 7, 9], link=Doubled()).coef.round(6)
+    array([ 4., 12.])
     """
 
     mean_range: tuple[float, float] = (-math.inf, math.inf)

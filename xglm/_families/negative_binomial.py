@@ -23,6 +23,13 @@ class NegativeBinomial(BuiltIn):
     theta
         A positive number, or an array of them that broadcasts against the batch. Infinity gives the
         Poisson family. To estimate it for each fit, pass `family="negative_binomial"` instead.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> xglm.fit([0, 0, 1, 1], [1, 3, 7, 9], xglm.NegativeBinomial([1.0, 10.0])).se.round(2)
+    array([[0.87, 1.15],
+           [0.55, 0.64]])
     """
 
     name = "negative_binomial"

@@ -18,7 +18,7 @@ from xglm._inference.comparison import UNUSABLE
 from xglm._inference.distributions import log_tail
 from xglm._inference.fitted import refreshed_root
 from xglm._inference.null_tests import without_holes
-from xglm._inference.per_row import InModel
+from xglm._inference.per_row import InModel, turned_information
 from xglm._linalg.cholesky import inverse_cholesky
 from xglm._linalg.products import apply, apply_transpose, turn
 from xglm._problem.row_block import response_of
@@ -64,15 +64,8 @@ def is_linear(spec: Spec) -> bool:
 
 def metric_of(spec: Spec, data: Data, estimates: Estimates) -> Metric:
     """A long fit goes a slice at a time, so that the basis is the only copy of its design."""
-    turned = Task(_turned_gram).summed(spec, 1, data, estimates)
+    turned = Task(turned_information).summed(spec, 1, data, estimates)
     return Task(_metric).per_row(spec, 1, data, Task(_with_fresh_root).run(spec, 1, estimates, turned))
-
-
-def _turned_gram(spec: Spec, data: Data, estimates: Estimates) -> Array:
-    rows = InModel.of(spec, data, estimates)
-    return rows.block.design.explicit(spec.xp).turned_gram(
-        cov_root(spec, estimates), rows.score_and_weights()[1], spec.xp
-    )
 
 
 def _with_fresh_root(spec: Spec, estimates: Estimates, turned: Array) -> Estimates:

@@ -37,7 +37,7 @@ class _Fields(NamedTuple):
 class Test(_Fields):
     """A χ² test when the scale is known, else an F test with `df` in the numerator.
 
-    It unpacks as `(statistic, df, p_value)`.
+    It unpacks as `(statistic, df, p_value)`, each with one number for each fit.
     """
 
     __test__ = False  # For pytest, which collects classes by this name.

@@ -36,7 +36,11 @@ class Estimate(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """Predictions for new rows. The interval is NaN for a row that is not `estimable`."""
+    """Predictions for m new rows, each field of shape (..., m).
+
+    `eta` is the linear predictor, and `lower` and `upper` are the ends of the interval for `mean`. They are NaN for a
+    row that is not `estimable`. It unpacks as `(eta, eta_se, mean, mean_se, lower, upper, estimable)`.
+    """
 
     eta: Array
     eta_se: Array

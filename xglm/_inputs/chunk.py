@@ -12,7 +12,17 @@ class _Fields(NamedTuple):
 
 
 class Chunk(_Fields):
-    """Some rows for `fit_chunks`. The arrays are as in `fit`. It unpacks as `(x, y, trials, weights, offset)`."""
+    """Some rows for `fit_chunks`. The arrays, `exposure` and `frequencies` too, are as in `fit`.
+
+    It unpacks as `(x, y, trials, weights, offset)`.
+
+    Examples
+    --------
+    >>> import xglm
+    >>> chunks = [xglm.Chunk([0, 1], [2, 12], exposure=[1, 2]), xglm.Chunk([0, 1], [6, 12], exposure=[3, 2])]
+    >>> xglm.fit_chunks(chunks, "poisson").predict([0, 1], exposure=1).round(6)
+    array([2., 6.])
+    """
 
     exposure: Any = None
     frequencies: Any = None

@@ -1,4 +1,4 @@
-"""An uncompressed ZIP file of one JSON header and NumPy's .npy arrays. docs/saving.md gives the format."""
+"""An uncompressed ZIP file of one JSON header and NumPy's .npy arrays. docs/format.md gives the format."""
 
 import json
 import math

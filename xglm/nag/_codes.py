@@ -42,11 +42,31 @@ class _Coded(Exception):
 
 
 class NagError(_Coded, InputError):
-    """An `InputError` with NAG's `code`, and its `ifail` or `info`."""
+    """An `InputError` with NAG's `code`, and its `ifail` or `info`.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> try:
+    ...     nag.glm_poisson([[0], [1], [2]], [1], [1, -2, 3])
+    ... except nag.NagError as error:
+    ...     print(error.code, error.ifail)
+    NE_REAL_ARG_LT 1
+    """
 
 
 class NagWarning(_Coded, FitWarning):
-    """A `FitWarning` with NAG's `code`, and its `ifail` or `info`. The results are still returned."""
+    """A `FitWarning` with NAG's `code`, and its `ifail` or `info`. The results are still returned.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from xglm import nag
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = nag.glm_poisson([[0], [1]], [1], [2, 6])
+    >>> caught[0].category is nag.NagWarning, caught[0].message.code
+    (True, 'NE_ZERO_DOF_ERROR')
+    """
 
 
 def coded(code: str | int) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -100,7 +100,14 @@ def glm_normal(
     *,
     outfile: Any = None,
 ) -> ScaledGlmResult:
-    """Normal errors. Returns (s, dev, idf, b, irank, se, cov, v); `dev` is the residual sum of squares."""
+    """Normal errors. Returns (s, dev, idf, b, irank, se, cov, v); `dev` is the residual sum of squares.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> nag.glm_normal([[0], [0], [1], [1]], [1], [1, 3, 7, 9]).b.round(4)
+    array([2., 6.])
+    """
     control = _Control(tol, maxit, iprint, eps, outfile)
     return _fit("gaussian", x, isx, y, None, link, mean, wt, s, a, v, control)
 
@@ -122,7 +129,14 @@ def glm_gamma(
     *,
     outfile: Any = None,
 ) -> ScaledGlmResult:
-    """Gamma errors. Returns (s, dev, idf, b, irank, se, cov, v); `dev` is the adjusted deviance."""
+    """Gamma errors. Returns (s, dev, idf, b, irank, se, cov, v); `dev` is the adjusted deviance.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> nag.glm_gamma([[0], [0], [1], [1]], [1], [1, 3, 7, 9]).b.round(4)
+    array([ 0.5  , -0.375])
+    """
     control = _Control(tol, maxit, iprint, eps, outfile)
     return _fit("gamma", x, isx, y, None, link, mean, wt, s, a, v, control)
 
@@ -143,7 +157,14 @@ def glm_poisson(
     *,
     outfile: Any = None,
 ) -> GlmResult:
-    """Poisson errors. Returns (dev, idf, b, irank, se, cov, v)."""
+    """Poisson errors. Returns (dev, idf, b, irank, se, cov, v).
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> nag.glm_poisson([[0], [0], [1], [1]], [1], [1, 3, 7, 9]).b.round(4)
+    array([0.6931, 1.3863])
+    """
     control = _Control(tol, maxit, iprint, eps, outfile)
     return GlmResult(*_fit("poisson", x, isx, y, None, link, mean, wt, 0.0, a, v, control)[1:])
 
@@ -164,7 +185,14 @@ def glm_binomial(
     *,
     outfile: Any = None,
 ) -> GlmResult:
-    """Binomial errors, with `y` successes out of `t`. Returns (dev, idf, b, irank, se, cov, v)."""
+    """Binomial errors, with `y` successes out of `t`. Returns (dev, idf, b, irank, se, cov, v).
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> nag.glm_binomial([[1], [0], [-1]], [1], [19, 29, 24], [516, 560, 293]).b.round(4)
+    array([-2.8682, -0.4264])
+    """
     control = _Control(tol, maxit, iprint, eps, outfile)
     return GlmResult(*_fit("binomial", x, isx, y, t, link, mean, wt, 0.0, 0.0, v, control)[1:])
 

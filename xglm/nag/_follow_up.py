@@ -114,6 +114,14 @@ def glm_constrain(v: Any, c: Any, b: Any, s: float) -> ConstrainResult:
     """Impose cᵀβ = 0, with one constraint in each column of `c`, on any solution `b`. Returns (b, se, cov).
 
     `s` is the scale.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> x = [[1, 0], [1, 0], [0, 1], [0, 1]]  # both dummies, beside the intercept
+    >>> dev, idf, b, irank, se, cov, v = nag.glm_poisson(x, [1, 1], [1, 3, 7, 9])
+    >>> nag.glm_constrain(v, [[0], [1], [1]], b, 1.0).b.round(4)
+    array([ 1.3863, -0.6931,  0.6931])
     """
     b = array("b", b, None)
     refuse("NE_INT_ARG_LT", "ip", b.size, b.size < 1, "b needs at least 1 entry")
@@ -140,7 +148,16 @@ def glm_constrain(v: Any, c: Any, b: Any, s: float) -> ConstrainResult:
 
 @coded("NE_BAD_PARAM")
 def glm_estfunc(irank: int, b: Any, cov: Any, v: Any, f: Any, tol: float = 0.0) -> EstfuncResult:
-    """Estimate f·β. Returns (est, stat, sestat, z), with NaN for the last three if it is not estimable."""
+    """Estimate f·β. Returns (est, stat, sestat, z), with NaN for the last three if it is not estimable.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> x = [[1, 0], [1, 0], [0, 1], [0, 1]]  # both dummies, beside the intercept
+    >>> dev, idf, b, irank, se, cov, v = nag.glm_poisson(x, [1, 1], [1, 3, 7, 9])
+    >>> round(float(nag.glm_estfunc(irank, b, cov, v, [0, 1, -1]).stat), 4)
+    -1.3863
+    """
     b, irank = array("b", b, None), int(scalar("NE_BAD_PARAM", "irank", irank, whole=True))
     f, cov, tol = array("f", f, b.size), unpack(cov, b.size), scalar("NE_BAD_PARAM", "tol", tol)
     refuse("NE_INT_ARG_LT", "irank", irank, irank < 1, "must be at least 1")
@@ -177,6 +194,13 @@ def glm_predict(
     """Predict for errors 'N', 'B', 'P' or 'G'. Returns (eta, seeta, pred, sepred).
 
     With `vfobs`, `sepred` includes the variance of a future observation.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> fit = nag.glm_poisson([[0], [0], [1], [1]], [1], [1, 3, 7, 9])
+    >>> nag.glm_predict("P", [[1]], [1], fit.b, fit.cov, False).pred.round(4)
+    array([8.])
     """
     family, usual = letter("errfn", errfn, _ERRORS)
     chosen, b = link_of(family, usual if link is None else link, a), array("b", b, None)

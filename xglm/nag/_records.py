@@ -157,6 +157,13 @@ def binomial_reg(
     Give `data`, with one record a row, or else `dfun` with `nvar`, `nrec` and `chunksize`.
     `dfun(irec, count, comm)` returns `count` records from `irec` on, or a pair of them and an error
     number; a number above 100 stops the fit. Returns (dev, df, b, se, cov, model, info).
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> records = [[1, 19, 516], [0, 29, 560], [-1, 24, 293]]  # x, successes, trials
+    >>> nag.binomial_reg(records, yvar=1, bdvar=2).b.round(3)
+    array([-2.868, -0.426])
     """
     _require(1, "rec1", rec1, 0)
     if nvar is not None:
@@ -244,18 +251,42 @@ def _variables_of(model: Any) -> _Variables:
 
 
 def logit_reg(data: Any = None, **arguments: Any) -> RegResult:
-    """`binomial_reg` with the logit link."""
+    """`binomial_reg` with the logit link.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> records = [[1, 19, 516], [0, 29, 560], [-1, 24, 293]]  # x, successes, trials
+    >>> nag.logit_reg(records, yvar=1, bdvar=2).b.round(3)
+    array([-2.868, -0.426])
+    """
     return binomial_reg(data, link="G", **arguments)
 
 
 def probit_reg(data: Any = None, **arguments: Any) -> RegResult:
-    """`binomial_reg` with the probit link."""
+    """`binomial_reg` with the probit link.
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> records = [[1, 19, 516], [0, 29, 560], [-1, 24, 293]]  # x, successes, trials
+    >>> nag.probit_reg(records, yvar=1, bdvar=2).b.round(3)
+    array([-1.606, -0.198])
+    """
     return binomial_reg(data, link="P", **arguments)
 
 
 @coded(5)
 def extr_reg(model: Model, data: Any) -> ExtractResult:
-    """The fitted values, deviance residuals and leverages of the records in `data`. Returns (fv, res, lev)."""
+    """The fitted values, deviance residuals and leverages of the records in `data`. Returns (fv, res, lev).
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> records = [[1, 19, 516], [0, 29, 560], [-1, 24, 293]]  # x, successes, trials
+    >>> nag.extr_reg(nag.logit_reg(records, yvar=1, bdvar=2).model, records).lev.round(2)
+    array([0.77, 0.42, 0.81])
+    """
     x, y, trials, weights, offset = _variables_of(model).checked(_records(5, "data", data, model.variables.nvar), 0)
     rows = model.fit.diagnostics(x, y, trials=trials, weights=weights, offset=offset)
     return ExtractResult(*map(np.array, (rows.fitted, rows.residuals, rows.leverage)))
@@ -263,7 +294,15 @@ def extr_reg(model: Model, data: Any) -> ExtractResult:
 
 @coded(5)
 def predict_reg(model: Model, data: Any) -> PredictRegResult:
-    """The predicted counts for records laid out as in the fit; their response is ignored. Returns (pred, se)."""
+    """The predicted counts for records laid out as in the fit; their response is ignored. Returns (pred, se).
+
+    Examples
+    --------
+    >>> from xglm import nag
+    >>> records = [[1, 19, 516], [0, 29, 560], [-1, 24, 293]]  # x, successes, trials
+    >>> nag.predict_reg(nag.logit_reg(records, yvar=1, bdvar=2).model, [[0.5, 0, 100]]).pred.round(1)
+    array([4.4])
+    """
     chunk = _variables_of(model).chunk(_records(5, "data", data, model.variables.nvar))
     rows = model.fit.prediction(chunk.x, chunk.offset, chunk.trials)
     return PredictRegResult(np.array(rows.mean), np.array(rows.mean_se))
