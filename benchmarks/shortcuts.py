@@ -18,12 +18,13 @@ from unittest import mock
 import numpy as np
 
 import grid
+import lasso
 import workloads
 import xglm
 from run import timed_fit
 from timing import machine, medians, seconds, table
 from xglm._api import passes
-from xglm._execution import plan, tall
+from xglm._execution import path, plan
 from xglm._irls.least_squares import solve
 from xglm_backends.compiler.cache import calls
 
@@ -82,6 +83,8 @@ CALLS = {
     "cells": lambda: workloads.cells().fit,
     "case-control": lambda: _case_control(firth="fallback"),
     "rare variants": _rare_variants,
+    "a lasso path": lambda: lasso.Workload.of(8000, 400).fit,
+    "its folds": lambda: lasso.Workload.of(2000, 300, folds=10).fit,
     "chunks": partial(_chunks, offset=False),
     "chunks with an offset": partial(_chunks, offset=True),
 }
@@ -91,8 +94,12 @@ def _never(*_):
     return None
 
 
-def _only_in_float64(spec, *arguments, fit_sample=tall.fit_sample):
-    return None if spec.bits == 32 else fit_sample(spec, *arguments)
+def _in_float64(*arguments, next_point=path.next_point):
+    return next_point(*arguments[:-1], rough=False)
+
+
+def _no_proposal(spec, subset, response, alpha, strengths, coef, wanted, rough, next_point=path.next_point):
+    return next_point(spec, subset, response, alpha, strengths, coef, wanted & False, rough)
 
 
 def _without_presolve(name):
@@ -140,7 +147,8 @@ SHORTCUTS = {
         {"_irls.chords._FROM_COLUMNS": math.inf},
         ["wide responses", "wide responses, array code", "tall", "tall, array code"],
     ),
-    "Its factors are in float32": ({"_execution.tall.fit_sample": _only_in_float64}, TALL),
+    "A path proposes its points": ({"_execution.path.next_point": _no_proposal}, ["a lasso path"]),
+    "Its Gram matrices are in float32": ({"_execution.path.next_point": _in_float64}, ["a lasso path", "its folds"]),
     "Chunks start from the first": ({"_execution.tall.fit_sample": _never}, ["chunks"]),
     "The null model shares the passes": ({"_api.passes._WithNullModel": _Afterwards}, ["chunks with an offset"]),
 }

@@ -1,8 +1,8 @@
 """Fits with many rows. Passes are what they cost, so cheap ones go most of the way.
 
 A sample of the rows gives a start. With many columns, most of a pass is the Gram matrix, so the steps are then those
-of the chord method, which reuses a factor and needs only the score: one by the sample's factor, a Newton step in
-float32, and the rest by its factor. Safeguarded Newton then usually needs one full pass.
+of the chord method, which reuses a factor and needs only the score: one by the sample's factor, then a Newton step,
+and the rest by its factor. Safeguarded Newton then usually needs one full pass.
 """
 
 from dataclasses import replace
@@ -20,7 +20,6 @@ from xglm._irls.start import DataSummary, Start, first_estimate
 from xglm._linalg.centring import uncenter
 from xglm._linalg.factor import Factor
 from xglm._problem.penalty import NO_PENALTY
-from xglm._problem.precision import in_dtype
 from xglm._problem.problem import Problem, problem_of, rough_center
 from xglm._problem.solution import Solution
 from xglm._problem.spec import Data, Spec
@@ -35,20 +34,17 @@ def sliced_problem(spec: Spec, data: Data, center: Array | None, kernel: bool) -
 
 def fit_tall(spec: Spec, plan: Plan, data: Data) -> Solution:
     """Make one fit, whose rows are taken in slices."""
-    center, sample, steering = rough_center(spec, data), None, spec
+    center = rough_center(spec, data)
     some = data.rows(slice(0, data.y.shape[1], SAMPLE_STRIDE)) if plan.design is Form.SLICED else data
-    if plan.start is StartFrom.CHORDS:  # float32 will do for the factors that only steer, if it does for the sample.
-        steering = replace(spec, bits=32, data_bits=None)
-        sample = fit_sample(steering, some, steering.floats(center), 1, plan.kernel)
-    if sample is None and plan.start in (StartFrom.SAMPLE, StartFrom.CHORDS):
-        steering, sample = spec, fit_sample(spec, some, center, 1, plan.kernel)
-    if sample is None:
-        return safeguarded_newton(sliced_problem(spec, data, center, plan.kernel), 1)
-    center, sample = spec.floats(steering.floats(center)), in_dtype(spec, sample)
-    problem = sliced_problem(spec, data, center, plan.kernel)._replace(start=sample.coef)
-    if plan.start is StartFrom.SAMPLE:
+    sample = (
+        fit_sample(spec, some, center, 1, plan.kernel) if plan.start in (StartFrom.SAMPLE, StartFrom.CHORDS) else None
+    )
+    problem = sliced_problem(spec, data, center, plan.kernel)
+    if sample is not None:
+        problem = problem._replace(start=sample.coef)
+    if sample is None or plan.start is StartFrom.SAMPLE:
         return safeguarded_newton(problem, 1)
-    start = _near_the_optimum(problem, sliced_problem(steering, data, steering.floats(center), plan.kernel), sample)
+    start = _near_the_optimum(problem, sample)
     state = iterate(problem, start.summary, SAFEGUARDED_NEWTON, SAFEGUARDED_NEWTON.state_at(problem, start))
     return SAFEGUARDED_NEWTON.finish(problem, start.summary, state)
 
@@ -84,18 +80,13 @@ def first_look(spec: Spec, first: Data, count: int) -> tuple[Array | None, Array
     return center, first.start if sample is None else uncenter(sample.coef, center, spec.xp)
 
 
-def _near_the_optimum(problem: Problem, steering: Problem, sample: Start) -> Start:
-    """Return a start that is all but the optimum. Its summary is that of all the rows, whose rank is the sample's.
-
-    Newton's step is taken in the `steering` problem, which may be in float32. The chord steps mend its errors.
-    """
+def _near_the_optimum(problem: Problem, sample: Start) -> Start:
+    """Return a start that is all but the optimum. Its summary is that of all the rows, whose rank is the sample's."""
     xp, (r_inverse, lengths), growth = problem.spec.xp, sample.solved.factor, SAMPLE_STRIDE**0.5
     sampled = Solved(Factor(r_inverse / growth, lengths * growth), householder=xp.zeros_like(sample.summary.invalid))
     start = first_estimate(problem, 1, thorough=True, sampled=sampled)
-    first = in_dtype(steering.spec, start)
-    state = FULL_NEWTON.state_at(steering, first)
-    found = evaluate(steering, FULL_NEWTON.trial(steering, state)[1], state.point)
-    point = newton_step(steering, first.summary, found, cholesky(steering, found.sums), state.active)
-    point, weight = in_dtype(problem.spec, (point, found.weight))
-    coef = after_chord_steps(problem, start.summary, point, weight, state.active)
+    state = FULL_NEWTON.state_at(problem, start)
+    found = evaluate(problem, FULL_NEWTON.trial(problem, state)[1], state.point)
+    point = newton_step(problem, start.summary, found, cholesky(problem, found.sums), state.active)
+    coef = after_chord_steps(problem, start.summary, point, found.weight, state.active)
     return start._replace(coef=xp.where(xp.all(xp.isfinite(coef)), coef, start.coef))
