@@ -57,3 +57,14 @@ def test_tuples_keep_their_fields_and_flags_their_values():
         "RANK_CHANGED": 16,
         "SATURATED": 32,
     }
+
+
+def test_results_keep_their_attributes_and_methods():
+    x, y = [0, 1, 2, 3, 4], [1, 3, 2, 5, 4]
+    path, estimate = xglm.fit_path(x, y, penalties=[1]), xglm.fit(x, y).estimate([0, 1])
+    found = xglm.associate(None, [x], y)
+    assert {"penalties", "coef", "deviance", "status", "cv_deviance", "cv_se", "names"} <= set(dir(path))
+    assert {"coef", "se", "statistic", "p_value", "log_p_value", "count", "status", "firth"} <= set(dir(found))
+    methods = (path.best, path.summary, path.plot, estimate.conf_int, estimate.to_frame, found.to_frame)
+    defaults = [{key: own.default for key, own in inspect.signature(method).parameters.items()} for method in methods]
+    assert defaults == [{"rule": "min"}, {}, {}, {"level": 0.95}, {"level": 0.95, "exponentiate": False}, {}]
