@@ -41,13 +41,13 @@ class Associations:
     coef: Array
     """The candidate's coefficient. Under the score test, the estimate after one step from the null fit."""
     se: Array
-    """Its standard error."""
+    """The standard error of `coef`."""
     statistic: Array
     """χ² on one degree of freedom, or two if `joint`; F if the scale is estimated. Wald's is (coef / se)²."""
     p_value: Array
     """Two-sided, and not adjusted for the number of tests."""
     log_p_value: Array
-    """Its natural logarithm, which stays accurate where the p-value underflows."""
+    """The natural logarithm of the p-value, which stays accurate where that underflows."""
     count: Array
     """The rows in use."""
     status: Array

@@ -316,7 +316,7 @@ class Fit(Inference):
     def plot(self, column: str | None = None, *, by: Any = None) -> Any:
         """A matplotlib figure: diagnostic panels for one fit, intervals for a few, and histograms for many.
 
-        Those show each coefficient's estimates, and under them its Wald p-values.
+        The histograms show each coefficient's estimates, and under them its Wald p-values.
 
         Parameters
         ----------

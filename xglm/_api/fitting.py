@@ -101,8 +101,8 @@ def fit(
         First coefficients, shape (..., p). A start much worse than the mean response is set aside.
     tol
         Lets a hard fit stop once the deviance changes by less than tol · (1 + deviance). Without it, a fit goes on
-        until each coefficient is within 1e-5 standard errors of the optimum, or 0.01 in float32. Ordinary fits reach
-        that either way. In float32, a tol under 1.2e-6 is ignored.
+        until each coefficient is within 1e-5 standard errors of the optimum, or 0.01 in float32. Most fits end
+        that close whatever tol is. In float32, a tol under 1.2e-6 is ignored.
     max_iter
         The most steps to take; 200 by default.
     rank_tol

@@ -66,7 +66,7 @@ class Path:
     """
 
     penalties: Array
-    """They fall, and have the shape (..., L)."""
+    """The values of λ, which fall, shape (..., L)."""
     coef: Array
     """For the columns as they were given, with the shape (..., L, p) and the intercept first."""
     deviance: Array
@@ -76,7 +76,7 @@ class Path:
     cv_deviance: Array | None
     """The mean deviance of a held-out row, shape (..., L). None without folds."""
     cv_se: Array | None
-    """Its standard error over the folds."""
+    """The standard error of `cv_deviance` over the folds."""
     names: tuple[str, ...]
     """The name of each coefficient."""
     _spec: Spec = field(kw_only=True)
