@@ -163,6 +163,15 @@ def test_a_wild_value_in_a_row_that_is_not_in_use_changes_nothing(form, wild, in
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_members_with_other_rows_in_use_have_their_own_centres(form):
+    x, kept = X.copy(), np.arange(90) % 7 > 0
+    x[~kept, 0] = 1e12
+    found = quietly(path, form(x), weights=np.array([kept, 0 * kept]), invalid="flag")
+    assert_same(found, path(x[kept], Y[0, kept], folds=FOLDS[kept]), 0)
+    assert np.all(found.status[1] & Status.INVALID_DATA)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
 def test_a_fold_is_trained_without_regard_to_a_wild_value_that_it_holds_out(form):
     x, y, total = X[:, :6].copy(), X[:, 0] + X[:, 9], 0
     x[0, 0] = 1e9
