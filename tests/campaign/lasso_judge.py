@@ -43,6 +43,16 @@ class _One:
     def rows(self, coef):
         return [self.weights * own for own in self.model.rows(self.y, self.x @ coef + self.offset, self.alpha)]
 
+    def curvature(self, coef):
+        """The greater of the expected and the observed weight. Near a boundary the second can be far greater.
+
+        A step by it is the distance to the optimum, and its decrement bounds that distance in standard errors.
+        """
+        (low, high), eta = self.model.valid_eta, self.x @ coef + self.offset
+        step = 1e-4 * np.minimum(np.minimum(eta - low, high - eta), 1 + np.abs(eta))
+        below, above = (self.weights * self.model.rows(self.y, eta + own, self.alpha)[0] for own in (-step, step))
+        return np.fmax(self.rows(coef)[1], (below - above) / (2 * step))
+
     def objective(self, coef):
         (low, high), eta = self.model.valid_eta, self.x @ coef + self.offset
         penalty = np.sum(np.where(coef == 0, 0, 2 * self.lasso * np.abs(coef) + self.ridge * coef**2))
@@ -63,7 +73,8 @@ class _One:
 
     def at_optimum(self, coef, deviance, kept=slice(None)):
         """No score may miss its condition, and Newton's step in the active columns must be short."""
-        score, information, pearson, deviances = (own[kept] for own in self.rows(coef))
+        score, _, pearson, deviances = (own[kept] for own in self.rows(coef))
+        information = self.curvature(coef)[kept]
         x, eps = self.x[kept], np.finfo(self.dtype).eps
         blur = ROUNDINGS * eps * (1 + np.abs(x) @ np.abs(coef) + np.abs(self.offset + 0 * self.y)[kept])
         rounding = np.sum((information + np.abs(score)) * blur**2)

@@ -22,7 +22,6 @@ _NEARLY_ACTIVE = 0.95  # A column whose score is this share of its λ may enter,
 _FEWEST_ENTERING = 128  # Columns at 0 that one step may consider. With more active ones than that, it is as many.
 _SLOW = 0.05  # A chord step whose decrement is more than this share of the last one's is worth a new factor.
 _FADED = 0.5  # If a weight falls below this share of the factor's, the steps may be short only because of that row.
-_STEEP = 100  # If a row's observed weight is so many times the expected, a short step can be long in standard errors.
 _GROWTH = 100  # Of the first decrement. A step of a standard error more than that shows that the steps diverge.
 _SLOWING = 16  # The share by which a later chord step lowers the decrement is about 4 times larger. This has a margin.
 _MOST_BLURRED = 0.2  # The damping's share of the curvature, in all directions together, up to which float32 serves.
@@ -65,8 +64,7 @@ class Proposal(NamedTuple):
             return self.found
         at = _Iterate(self.coef, score - strengths.ridge * self.coef, None, strengths)
         short = spec.tolerances.accuracy**2 * _unit(spec, self.terms)
-        steep = spec.xp.any(self.terms.weights > _STEEP * self.terms.expected, axis=1)
-        return self.found & ~steep & (_chord_step(spec, self.step, at)[0].decrement <= short)
+        return self.found & (_chord_step(spec, self.step, at)[0].decrement <= short)
 
 
 def next_point(
