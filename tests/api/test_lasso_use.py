@@ -80,6 +80,15 @@ def test_repeated_and_constant_columns_change_no_fitted_value(width):
     assert_allclose(more.coef[1:3] - more.coef[-3:-1], plain.coef[1:3], 1e-7)
 
 
+def test_unpenalised_columns_may_be_dependent():
+    dummies, factors = np.eye(3)[np.arange(90) // 30], np.r_[0, 0, 0, np.ones(20)]
+    found = path(np.c_[dummies, X[:, :20]], penalty_factors=factors, penalties=PENALTIES / 23)
+    wanted = path(np.c_[dummies[:, 1:], X[:, :20]], penalty_factors=factors[1:], penalties=PENALTIES / 22)
+    assert not found.status.any()
+    assert_allclose(found.cv_deviance, wanted.cv_deviance, 1e-5)
+    assert_allclose(found.coef[:, 4:], wanted.coef[:, 3:], 1e-4, 1e-5)
+
+
 def test_only_unpenalised_columns_can_separate():
     y, free = 1.0 * (X[:, 0] > 0), np.r_[0, np.ones(59)]
     assert not path(y=y).status.any()

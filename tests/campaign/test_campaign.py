@@ -183,6 +183,7 @@ HARD_LASSOS = {
     "an outlier whose weight fades during the chord steps": 290,
     "a response of 1e11 with more columns than rows": 421,
     "no fit of a block to iterate": 92,
+    "an outlier in a free column of a path": 131470,
     "a row so near a boundary that its observed weight is huge": 91216,
 }
 

@@ -167,6 +167,8 @@ def _newton_step(spec: Spec, subset: Subset, at: _Iterate, likely: Array, width:
     score, coef, lasso, ridge = (take_each(values, places, xp) for values in (at.score, at.coef, *at.strengths))
     gram = subset.grams(places, at.weights, rough, xp)
     damping = DAMPING[32 if rough else spec.bits] * xp.linalg.diagonal(gram)
+    if not rough:  # Damping could hide a free column's long step, if an outlier inflates that column's length.
+        damping = xp.where(lasso == 0, 0.0, damping)
     gram += (damping + xp.astype(ridge, gram.dtype))[:, None, :] * spec.backend.eye(width, gram)
     found = proximal_step(spec, gram, score, coef, lasso, None)
     failed = found.unfinished
