@@ -79,11 +79,10 @@ class DenseColumns(NamedTuple):
 
     @property
     def center(self) -> Array | None:
-        return self._with_first(self.means, 0.0) if self.intercept else None
-
-    def _with_first(self, values: Array, first: float) -> Array:
-        ones = self.backend.full((*values.shape[:-1], int(self.intercept)), first, values)
-        return self.backend.xp.concat([ones, values], axis=-1)
+        if not self.intercept:
+            return None
+        first = self.backend.full((self.means.shape[0], 1), 0.0, self.means)
+        return self.backend.xp.concat([first, self.means], axis=1)
 
     def transpose_times(self, values: Array) -> Array:
         """Return Xᵀv for several vectors of each fit. The shapes are (batch, m, n) and (batch, m, p)."""

@@ -83,7 +83,7 @@ def next_point(
     last = largest = xp.full_like(coef[:, 0], xp.inf)
     for steps in range(_MOST_STEPS + 1):
         move = subset.design.times(coef, xp)
-        terms = row_terms(spec, response, predictor(response, move), alpha)
+        terms = row_terms(spec, response, response.eta(move), alpha)
         if step is not None:
             faded = xp.any(terms.weights < _FADED * step.weights, axis=1)
             found = found & ~(going & faded)
@@ -144,12 +144,6 @@ def _without_the_weakest(spec: Spec, likely: Array, at_zero: Array, urgency: Arr
         return likely
     ranks = xp.argsort(xp.argsort(xp.where(entering, -urgency, 0.0), axis=1), axis=1)
     return likely & (~at_zero | (ranks < room))
-
-
-def predictor(response: Response, move: Array) -> Array:
-    """Return η from Xβ."""
-    move = move if response.live is None else move * response.live
-    return move if response.offset is None else move + response.offset
 
 
 def _chord_step(spec: Spec, step: _Step, at: _Iterate) -> tuple[_Step, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from xglm import _progress
 from xglm._design.screened import Subset
 from xglm._execution.batch import Flat, with_replaced
-from xglm._execution.continuation import Proposal, Strengths, next_point, predictor
+from xglm._execution.continuation import Proposal, Strengths, next_point
 from xglm._execution.memory import fit_by_plan
 from xglm._execution.working_sets import Screened, Screener, Screening, fit_screened
 from xglm._irls.convergence import kkt_excess, status_on_path
@@ -245,7 +245,7 @@ class _Path:
             settled = proposal.is_settled(spec, score, Strengths(*strengths))
             coef = xp.take(xp.concat([coef, xp.zeros_like(coef[:, :1])], axis=1), spots, axis=1)
             excess = kkt_excess(spec, coef, scores[:, k, :] - ridge * coef, lasso, terms, screening.squares)
-            goodness = goodness_of_fit(spec, self.alpha, screening.response, predictor(screening.response, move))
+            goodness = goodness_of_fit(spec, self.alpha, screening.response, screening.response.eta(move))
             status = status_on_path(spec, goodness, excess, settled)
             deviance = _infinite_where(spec, None if goodness.zeros is None else goodness.zeros > 0, goodness.deviance)
             violators = xp.any((excess > 0) & xp.isfinite(excess) & found[:, None], axis=0)
@@ -258,7 +258,7 @@ class _Path:
         spec, xp = self.spec, self.spec.xp
         if response is None:
             return xp.zeros_like(move[:, 0])
-        goodness = goodness_of_fit(spec, alpha, response, predictor(response, move))
+        goodness = goodness_of_fit(spec, alpha, response, response.eta(move))
         finite = valid(spec, goodness) if goodness.zeros is None else valid(spec, goodness) & (goodness.zeros == 0)
         return xp.where(finite, goodness.deviance, xp.inf)
 

@@ -5,13 +5,13 @@ set, one pass finds the score of every other column. Those that exceed their λ 
 conditions, and the worst of them join the set. A fit has converged only when there are none.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from xglm import _progress
 from xglm._design.screened import Columns, DenseColumns, SparseColumns, take_each
 from xglm._execution.batch import Flat, block_length
+from xglm._execution.row_space import Fitter
 from xglm._irls.convergence import kkt_excess, with_violations
 from xglm._irls.working import row_terms
 from xglm._linalg.products import join, stretch, stretch_all
@@ -23,8 +23,6 @@ from xglm._status import Status
 from xglm_backends import Array
 from xglm_backends.protocol import blocks
 from xglm_backends.trees import tree_map
-
-Fitter = Callable[[Spec, Data], Solution]
 
 _FEWEST_ADDED = 16  # Columns that may join in a round. A larger set may double.
 _MOST_ROUNDS = 60  # Doubling reaches any size in twenty. The rest are for columns that take each other's places.

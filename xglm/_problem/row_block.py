@@ -37,6 +37,15 @@ class Response(NamedTuple):
     def likelihood(self, spec: Spec, alpha: Array | None) -> Likelihood:
         return Likelihood(spec.model, spec.xp, self.y, self.failures, alpha)
 
+    def move(self, products: Array) -> Array:
+        """Return the change in η that these products of the design and some coefficients make."""
+        return products if self.live is None else products * self.live
+
+    def eta(self, products: Array) -> Array:
+        """Return η from Xβ."""
+        move = self.move(products)
+        return move if self.offset is None else move + self.offset
+
     def without(self, rows: Array, spec: Spec) -> "Response":
         """Take some more rows out of the model."""
         xp, model = spec.xp, spec.model
@@ -87,12 +96,10 @@ class RowBlock(NamedTuple):
 
     def move(self, step: Array, xp: Any) -> Array:
         """Return the change in η that a change in the coefficients makes."""
-        change, live = self.design.times(step, xp), self.response.live
-        return change if live is None else change * live
+        return self.response.move(self.design.times(step, xp))
 
     def eta(self, coef: Array, xp: Any) -> Array:
-        eta, offset = self.move(coef, xp), self.response.offset
-        return eta if offset is None else eta + offset
+        return self.response.eta(self.design.times(coef, xp))
 
 
 def live_rows(spec: Spec, block: RowBlock) -> Array:

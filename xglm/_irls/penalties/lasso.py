@@ -56,7 +56,8 @@ def proximal_step(spec: Spec, gram: Array, score: Array, coef: Array, lasso: Arr
     xp, backend = spec.xp, spec.backend
     count = max(array.shape[0] for array in (gram, score, coef, lasso))
     lasso = lasso if held is None else xp.where(held, xp.inf, lasso)
-    model = gram, score, coef, lasso = stretch_all((gram, score, coef, lasso), count, xp)
+    gram, score, coef, lasso = stretch_all((gram, score, coef, lasso), count, xp)
+    model = gram, coef, lasso
     signs = xp.where(coef == 0, _entering(spec, score, lasso), xp.sign(coef))
     signs = xp.where(lasso == 0, 1.0, signs if held is None else xp.where(held, 0.0, signs))
     step = _turn(spec, model, ProximalStep(xp.zeros_like(coef), signs, score, None, None))
@@ -89,13 +90,13 @@ def on_active(spec: Spec, r_inverse: Array, signs: Array, pull: Array, lasso: Ar
     return spec.floats(apply(r_inverse, turned, xp)), spec.floats(xp.vecdot(turned, turned))
 
 
-def _turn(spec: Spec, model: tuple[Array, Array, Array, Array], step: ProximalStep) -> ProximalStep:
+def _turn(spec: Spec, model: tuple[Array, Array, Array], step: ProximalStep) -> ProximalStep:
     """Solve for the present signs, and go as far as they allow.
 
     If some coefficients would cross 0, there are two moves: up to the first crossing, which never raises the model, or
     the whole way with all of those set to 0, which usually lowers it more.
     """
-    xp, (gram, _, coef, lasso), signs = spec.xp, model, step.signs
+    xp, (gram, coef, lasso), signs = spec.xp, model, step.signs
     active, identity = signs != 0, spec.backend.eye(coef.shape[1], gram)
     r_inverse = inverse_cholesky(xp.where(active[:, :, None] & active[:, None, :], gram, identity), spec.backend)
     move, decrement = on_active(spec, r_inverse, signs, step.pull, lasso)
